@@ -1,0 +1,56 @@
+"""Optimal control of discrete-time switched linear systems, with a proof."""
+
+from hybridctl._arrays import Array, IntArray
+from hybridctl._constraints import Bounds, Switching
+from hybridctl._errors import (
+    HybridctlError,
+    InfeasibleError,
+    PluginError,
+    ProblemError,
+    SolverError,
+    TooLargeError,
+    UnsupportedProblemError,
+)
+from hybridctl._interfaces import Action, Controller, Policy, Projection, Relaxation, Relaxed, Step
+from hybridctl._problem import Feature, Problem
+from hybridctl._registry import available, hookimpl, make_controller, register
+from hybridctl._result import Result, Status
+from hybridctl._simulator import Simulator, solve
+from hybridctl._system import SwitchedSystem
+from hybridctl._weights import per_mode, per_step
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Action",
+    "Array",
+    "Bounds",
+    "Controller",
+    "Feature",
+    "HybridctlError",
+    "InfeasibleError",
+    "IntArray",
+    "PluginError",
+    "Policy",
+    "Problem",
+    "ProblemError",
+    "Projection",
+    "Relaxation",
+    "Relaxed",
+    "Result",
+    "Simulator",
+    "SolverError",
+    "Status",
+    "Step",
+    "SwitchedSystem",
+    "Switching",
+    "TooLargeError",
+    "UnsupportedProblemError",
+    "available",
+    "hookimpl",
+    "make_controller",
+    "per_mode",
+    "per_step",
+    "register",
+    "solve",
+]

@@ -1,0 +1,136 @@
+"""Turn what the user gives into checked numbers and read-only float64 arrays."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import reprlib
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hybridctl._errors import ProblemError
+
+Array: TypeAlias = NDArray[np.float64]
+IntArray: TypeAlias = NDArray[np.int64]
+BoolArray: TypeAlias = NDArray[np.bool_]
+
+_AnyArray = TypeVar("_AnyArray", bound=NDArray[Any])
+
+
+def frozen(array: _AnyArray) -> _AnyArray:
+    """Make an array read-only, in place."""
+    array.setflags(write=False)
+    return array
+
+
+def as_array(
+    name: str, value: object, *, stack: tuple[int, str] | None = None, free: float | None = None
+) -> Array:
+    """Copy `value` to a read-only, real, finite float64 array.
+
+    Parameters
+    ----------
+    name
+        What the messages call the value.
+    stack
+        ``(ndim, unit)``: at that many dimensions the first axis counts modes or steps, and a
+        message says which one is at fault.
+    free
+        The infinity that is allowed, and that ``None`` stands for.
+    """
+    raw = _rectangular(name, value, stack[1] if stack else "row")
+    if raw.dtype == object:
+        raw = _from_objects(name, raw, free)
+    if raw.dtype.kind not in "biufc":
+        raise ProblemError(f"{name} must hold numbers, got {reprlib.repr(value)}.")
+    bad = ~np.isfinite(raw)
+    if free is not None:
+        bad &= raw != free
+    if raw.dtype.kind == "c":
+        bad |= raw.imag != 0
+    if bad.any():
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        entry = raw[index]
+        if stack and raw.ndim == stack[0]:
+            name, index = f"{name} of {stack[1]} {index[0]}", index[1:]
+        kind = "a complex value" if entry.imag else "NaN" if np.isnan(entry) else "an infinity"
+        where = f" at {list(index)}" if index else ""
+        raise ProblemError(f"{name} has {kind} ({entry}){where}; it must be real and finite.")
+    return frozen(np.array(raw.real, dtype=np.float64, order="C"))
+
+
+def _rectangular(name: str, value: object, unit: str) -> NDArray[Any]:
+    if isinstance(value, list | tuple):
+        value = [_dense(item) for item in value]
+    try:
+        return np.asarray(_dense(value))
+    except ValueError:
+        items = value if isinstance(value, list) else []
+    shapes = [_rectangular(f"{name} of {unit} {i}", x, "row").shape for i, x in enumerate(items)]
+    odd = next((i for i, shape in enumerate(shapes) if shape != shapes[0]), None)
+    if odd is None:
+        raise ProblemError(f"{name} is not a rectangular array of numbers.")
+    raise ProblemError(
+        f"{name} is ragged: {unit} {odd} has shape {shapes[odd]}, but {unit} 0 has shape "
+        f"{shapes[0]}. They must all have one shape."
+    )
+
+
+def _dense(value: Any) -> Any:
+    return value.toarray() if hasattr(value, "toarray") else value
+
+
+def _from_objects(name: str, raw: NDArray[Any], free: float | None) -> NDArray[Any]:
+    entries = [free if entry is None else entry for entry in raw.ravel()]
+    for entry in entries:
+        if not isinstance(entry, numbers.Number):
+            raise ProblemError(f"{name} must hold numbers, but it has {reprlib.repr(entry)}.")
+    try:
+        return np.array(entries, dtype=complex).reshape(raw.shape)
+    except OverflowError:
+        raise ProblemError(f"{name} has a number too large for float64.") from None
+
+
+def as_vector(name: str, value: object, size: int) -> Array:
+    """Return a vector of shape (size,), given as a row, a column or, for size 1, a scalar."""
+    array = as_array(name, value)
+    if array.size != size or (array.ndim > 1 and (array.ndim > 2 or 1 not in array.shape)):
+        raise ProblemError(f"{name} must be a vector of {size} entries, got shape {array.shape}.")
+    return array.reshape(size)
+
+
+def check_number(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False
+) -> float:
+    """Return an option as a finite float from `low` (above it, if `strict`) to below `high`."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        try:
+            number = float(value)
+        except OverflowError:
+            number = math.inf
+        if (low < number if strict else low <= number) and number < high:
+            return number
+    span = f"{'above' if strict else 'of at least'} {low:g}"
+    span += f" and below {high:g}" if high < math.inf else ""
+    raise ProblemError(f"{name} must be a finite number {span}, got {reprlib.repr(value)}.")
+
+
+def check_count(name: str, value: Any, low: int = 0) -> int:
+    """Return an option as an int of at least `low`; a float such as 1e6 will do."""
+    whole = isinstance(value, numbers.Integral) or (
+        isinstance(value, float | np.floating) and float(value).is_integer()
+    )
+    if isinstance(value, bool) or not whole or value < low:
+        raise ProblemError(
+            f"{name} must be a whole number of at least {low}, got {reprlib.repr(value)}."
+        )
+    return int(value)
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Return an option that must be true or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise ProblemError(f"{name} must be true or false, got {reprlib.repr(value)}.")
+    return bool(value)

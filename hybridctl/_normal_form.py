@@ -1,0 +1,138 @@
+"""The one form in which every method sees a problem, and its Riccati map."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hybridctl._arrays import Array, BoolArray
+from hybridctl._automaton import Automaton
+from hybridctl._constraints import Bounds
+from hybridctl._errors import overflow
+from hybridctl._system import SwitchedSystem
+
+
+@dataclass(frozen=True, eq=False)
+class NormalForm:
+    """A problem, less its bounds, as the paper's problem on a graph.
+
+    The state z (d,) is ``x - x_ref``, with a constant 1 appended where there are offsets,
+    references or switching costs. The input w (m,) absorbs R, S and `u_ref`::
+
+        z(k+1) = A z + B w        cost = Σ ½ (|G z|² + |w|²) + ½ |Gf z(N)|² + edge costs
+        u = Uz z + Uw w
+
+    Quadratic forms are held as roots: F stands for ``P = F'F``, and the value ½ |F z|². That
+    keeps them semidefinite and halves the digits that are lost to cancellation.
+
+    Attributes
+    ----------
+    A, B, G, Uz, Uw : ndarray
+        Shapes (T, q, d, d), (T, q, d, m), (T, q, d, d), (T, q, m, d) and (T, q, m, m), where T
+        is N, or 1 if no step differs from another. Step k is row ``k % T``.
+    Gf : (d, d) ndarray
+    x_ref : (N + 1, n) ndarray
+    automaton : Automaton
+    origin : object
+        Forms with the same origin share their graph and, counted from the end, their steps.
+    """
+
+    A: Array
+    B: Array
+    G: Array
+    Uz: Array
+    Uw: Array
+    Gf: Array
+    x_ref: Array
+    automaton: Automaton
+    origin: object = field(default_factory=object)
+
+    @property
+    def horizon(self) -> int:
+        """The number of steps, N."""
+        return len(self.x_ref) - 1
+
+    def lift(self, k: int, x: Array) -> Array:
+        """Return the z (d,) of the state `x` (n,) at step k."""
+        if len(x) == len(self.Gf):
+            return x
+        z = np.ones(len(self.Gf))
+        np.subtract(x, self.x_ref[k], out=z[:-1])
+        return z
+
+    def riccati(self, k: int, mode: int, F: Array, edge_cost: float = 0.0) -> tuple[Array, Array]:
+        """Apply the Riccati map of step k and a mode to a batch of roots F (..., d, d).
+
+        Returns
+        -------
+        roots : (..., d, d) ndarray
+            The cost-to-go one step earlier, `edge_cost` included.
+        gains : (..., m, d) ndarray
+            The best input of the original problem is ``u = gains @ z``.
+        """
+        at = k % len(self.A), mode
+        d, m = self.B[at].shape
+        squares = np.zeros((*F.shape[:-2], m + 2 * d + 1, m + d))
+        squares[..., :d, :m] = F @ self.B[at]
+        squares[..., :d, m:] = F @ self.A[at]
+        squares[..., d : d + m, :m] = np.eye(m)
+        squares[..., d + m : -1, m:] = self.G[at]
+        squares[..., -1, -1] = np.sqrt(2 * edge_cost)
+        upper = np.asarray(np.linalg.qr(squares, mode="r"))
+        if not np.isfinite(upper).all():
+            raise overflow("the cost-to-go")
+        K = np.linalg.solve(upper[..., :m, :m], upper[..., :m, m:])
+        return upper[..., m:, m:].copy(), self.Uz[at] - self.Uw[at] @ K
+
+    def tail(self, k: int, automaton: Automaton) -> NormalForm:
+        """Return the steps from k on, under the automaton of those steps."""
+        first = k % len(self.A)
+        stages = {name: getattr(self, name)[first:] for name in ("A", "B", "G", "Uz", "Uw")}
+        return replace(self, x_ref=self.x_ref[k:], automaton=automaton, **stages)
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The factored weights: `stage` and `held` as `factor_stage` returns them, and Qf's root."""
+
+    stage: Array
+    held: BoolArray
+    final: Array
+
+
+def normal_form(
+    system: SwitchedSystem,
+    factors: Factors,
+    x_ref: Array,
+    u_ref: Array,
+    bounds: Bounds,
+    automaton: Automaton,
+    affine: bool,
+) -> NormalForm:
+    """Reduce a checked problem to its normal form."""
+    q, n, m = system.B.shape
+    moving = affine and bool((x_ref != x_ref[0]).any() or (u_ref != u_ref[0]).any())
+    steps = len(u_ref) if moving else len(factors.stage)
+    d = n + affine
+    A, G = np.zeros((2, steps, q, d, d))
+    B, Uz, Uw = np.zeros((steps, q, d, m)), np.zeros((steps, q, m, d)), np.zeros((steps, q, m, m))
+    Gf = np.zeros((d, d))
+
+    Uw[:] = np.linalg.inv(factors.stage[..., :m, :m]) * ~factors.held[..., None]
+    Uz[..., :n] = -Uw @ factors.stage[..., :m, m:]
+    with np.errstate(all="ignore"):
+        A[..., :n, :n] = system.A
+        if affine:
+            rest = np.clip(0.0, bounds.u_min, bounds.u_max)
+            Uz[..., n] = np.where(factors.held, rest, u_ref[:steps, None])
+            drift = np.einsum("qij,kj->kqi", system.A, x_ref[:steps]) - x_ref[1 : steps + 1, None]
+            A[..., :n, n] = drift + system.c
+            A[..., n, n] = 1
+        A[..., :n, :] += system.B @ Uz
+        B[..., :n, :] = system.B @ Uw
+    if not (np.isfinite(A).all() and np.isfinite(B).all()):
+        raise overflow("the model, scaled by its weights,")
+    G[..., :n, :n] = factors.stage[..., m:, m:]
+    Gf[:n, :n] = factors.final
+    return NormalForm(A, B, G, Uz, Uw, Gf, x_ref, automaton)

@@ -1,0 +1,193 @@
+"""Find strategies by name, through pluggy."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import warnings
+from collections.abc import Iterable, Mapping
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any, TypeAlias, TypeVar
+
+import pluggy
+
+from hybridctl._errors import PluginError, ProblemError, suggest
+from hybridctl._interfaces import Controller, Projection, Relaxation
+
+hookimpl = pluggy.HookimplMarker("hybridctl")
+_hookspec = pluggy.HookspecMarker("hybridctl")
+
+KINDS: dict[str, type] = {
+    "controller": Controller,
+    "relaxation": Relaxation,
+    "projection": Projection,
+}
+Spec: TypeAlias = str | Mapping[str, Any]
+_Class = TypeVar("_Class", bound=type)
+
+
+class _Hooks:
+    @_hookspec
+    def hybridctl_controllers(self) -> None:
+        """Return subclasses of Controller."""
+
+    @_hookspec
+    def hybridctl_relaxations(self) -> None:
+        """Return subclasses of Relaxation."""
+
+    @_hookspec
+    def hybridctl_projections(self) -> None:
+        """Return subclasses of Projection."""
+
+
+class Registry:
+    """The strategies of some plugins, and those that a script has added."""
+
+    def __init__(self, plugins: Iterable[EntryPoint]) -> None:
+        self.failures: list[str] = []
+        self.scripted: dict[tuple[str, str], type] = {}
+        # kind -> name -> class -> package; more than one class under a name is a clash
+        self._found: dict[str, dict[str, dict[type, str]]] = {kind: {} for kind in KINDS}
+        for plugin in sorted(plugins, key=lambda plugin: (plugin.name, plugin.value)):
+            package = f"{plugin.dist.name} ({plugin.module})" if plugin.dist else plugin.module
+            try:
+                offered = _gather(plugin)
+            except (Exception, SystemExit) as error:
+                self.failures.append(
+                    f"The plugin {package} failed to load: {type(error).__name__}: {error}"
+                )
+                continue
+            for kind, cls in offered:
+                self._found[kind].setdefault(cls.name, {})[cls] = package
+
+    def add(self, cls: Any) -> None:
+        """Add a class of a script's. An earlier one from the same module gives way to it."""
+        kind = _kind_of(cls)
+        owners = self._found[kind].setdefault(cls.name, {})
+        earlier = self.scripted.get((kind, cls.name))
+        if earlier is not None and earlier.__module__ == cls.__module__:
+            del owners[earlier]
+        if rivals := [package for other, package in owners.items() if other is not cls]:
+            raise _clash(kind, cls.name, [*rivals, cls.__module__])
+        owners.setdefault(cls, cls.__module__)
+        self.scripted[kind, cls.name] = cls
+
+    def names(self, kind: str) -> list[str]:
+        return sorted(self._found[kind])
+
+    def find(self, kind: str, name: str) -> type:
+        owners = self._found[kind].get(name)
+        if not owners:
+            hint = suggest(name, self._found[kind])
+            raise PluginError(" ".join([f"Unknown {kind} {name!r}. {hint}", *self.failures]))
+        if len(owners) > 1:
+            raise _clash(kind, name, owners.values())
+        return next(iter(owners))
+
+
+def _clash(kind: str, name: str, packages: Iterable[str]) -> PluginError:
+    return PluginError(
+        f"Two {kind}s are named {name!r}, from {' and '.join(packages)}. Rename or uninstall one."
+    )
+
+
+def _gather(plugin: EntryPoint) -> list[tuple[str, Any]]:
+    """Load one plugin, in a manager of its own so that its faults stay its own."""
+    manager = pluggy.PluginManager("hybridctl")
+    manager.add_hookspecs(_Hooks)
+    manager.register(plugin.load())
+    hooks = {f"hybridctl_{kind}s": kind for kind in KINDS}
+    for hook in vars(manager.hook).keys() - hooks.keys():
+        raise PluginError(f"Unknown hook {hook!r}. {suggest(hook, hooks)}")
+    if not any(getattr(manager.hook, hook).get_hookimpls() for hook in hooks):
+        raise PluginError(f"It has no hook. Mark one of {', '.join(hooks)} with @hookimpl.")
+    offered = []
+    for hook, kind in hooks.items():
+        for classes in getattr(manager.hook, hook)():
+            for cls in [classes] if isinstance(classes, type) else classes:
+                if _kind_of(cls) != kind:
+                    raise PluginError(f"{hook} returned {cls.__name__}, which is no {kind}.")
+                offered.append((kind, cls))
+    return offered
+
+
+def _kind_of(cls: Any) -> str:
+    kinds = [k for k, base in KINDS.items() if isinstance(cls, type) and issubclass(cls, base)]
+    if not kinds:
+        raise PluginError(f"{cls!r} is not a subclass of Controller, Relaxation or Projection.")
+    if not isinstance(getattr(cls, "name", None), str) or not cls.name:
+        raise PluginError(f'{cls.__name__} needs a name: add name = "..." to the class.')
+    if inspect.isabstract(cls):
+        missing = ", ".join(sorted(cls.__abstractmethods__))
+        raise PluginError(f"{cls.__name__} is abstract: it must define {missing}.")
+    return kinds[0]
+
+
+@functools.cache
+def registry() -> Registry:
+    """Return the registry of this process, loading the installed plugins the first time."""
+    loaded = Registry(entry_points(group="hybridctl"))
+    for failure in loaded.failures:
+        warnings.warn(failure, RuntimeWarning, stacklevel=2)
+    return loaded
+
+
+def register(cls: _Class) -> _Class:
+    """Class decorator: make a Controller, Relaxation or Projection available by its `name`."""
+    registry().add(cls)
+    return cls
+
+
+def available() -> dict[str, list[str]]:
+    """Return the sorted names of the "controllers", "relaxations" and "projections"."""
+    return {f"{kind}s": registry().names(kind) for kind in KINDS}
+
+
+@functools.cache
+def _signature(cls: type) -> inspect.Signature:
+    return inspect.signature(cls)
+
+
+def _make(kind: str, spec: object, options: dict[str, Any]) -> Any:
+    if isinstance(spec, KINDS[kind]):
+        if options:
+            raise ProblemError(
+                f"The options {', '.join(options)} came with a {kind} that is already made. Give "
+                "them to its constructor, or give its name."
+            )
+        return spec
+    if isinstance(spec, Mapping) and "name" in spec:
+        options = {**spec, **options}
+        spec = options.pop("name")
+    if not isinstance(spec, str):
+        raise ProblemError(
+            f'A {kind} is a name, a mapping {{"name": ..., **options}} or an instance of '
+            f"{KINDS[kind].__name__}, got {spec!r}."
+        )
+    cls = registry().find(kind, spec)
+    known = _signature(cls).parameters
+    if not any(option.kind is option.VAR_KEYWORD for option in known.values()):
+        for key in options.keys() - known.keys():
+            raise ProblemError(f"{spec!r} has no option {key!r}. {suggest(key, known)}")
+    try:
+        return cls(**options)
+    except TypeError as error:
+        raise ProblemError(f"The {kind} {spec!r} cannot be made: {error}") from error
+
+
+def make_controller(spec: Spec | Controller, /, **options: Any) -> Controller:
+    """Return the controller for a name, a mapping ``{"name": ..., **options}`` or an instance."""
+    controller: Controller = _make("controller", spec, options)
+    return controller
+
+
+def make_relaxation(spec: Spec | Relaxation, /, **options: Any) -> Relaxation:
+    """Return the relaxation for a name, a mapping ``{"name": ..., **options}`` or an instance."""
+    relaxation: Relaxation = _make("relaxation", spec, options)
+    return relaxation
+
+
+def make_projection(spec: Spec | Projection, /, **options: Any) -> Projection:
+    """Return the projection for a name, a mapping ``{"name": ..., **options}`` or an instance."""
+    projection: Projection = _make("projection", spec, options)
+    return projection

@@ -1,0 +1,29 @@
+"""Building blocks for the authors of strategies.
+
+`NormalForm` and `Automaton` are the types of `Problem.normal_form` and `Problem.automaton`.
+"""
+
+from hybridctl._arrays import check_count, check_flag, check_number
+from hybridctl._automaton import Automaton, Cursor
+from hybridctl._errors import import_extra, overflow
+from hybridctl._interfaces import check_support
+from hybridctl._normal_form import NormalForm
+from hybridctl._registry import make_projection, make_relaxation
+from hybridctl._weights import root
+from hybridctl._windows import Windows
+
+__all__ = [
+    "Automaton",
+    "Cursor",
+    "NormalForm",
+    "Windows",
+    "check_count",
+    "check_flag",
+    "check_number",
+    "check_support",
+    "import_extra",
+    "make_projection",
+    "make_relaxation",
+    "overflow",
+    "root",
+]

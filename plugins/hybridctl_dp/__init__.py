@@ -1,0 +1,12 @@
+"""Dynamic programming over sets of Riccati matrices: a feedback law for every state."""
+
+import hybridctl as hc
+from hybridctl_dp._finite import ExactDP
+
+__all__ = ["ExactDP"]
+
+
+@hc.hookimpl
+def hybridctl_controllers() -> list[type[hc.Controller]]:
+    """Offer this package's controllers."""
+    return [ExactDP]

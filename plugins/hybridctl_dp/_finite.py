@@ -1,0 +1,92 @@
+"""The dynamic programs over a finite horizon."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+import hybridctl as hc
+from hybridctl.kit import Cursor, NormalForm, check_number, check_support, overflow
+from hybridctl_dp.sets import RiccatiSet, backup
+
+_UNBOUNDED = frozenset(hc.Feature) - {hc.Feature.STATE_BOUNDS, hc.Feature.INPUT_BOUNDS}
+
+
+class SetPolicy(hc.Policy):
+    """Acts by the least member of the set of each step and automaton node."""
+
+    def __init__(self, form: NormalForm, reduce: Callable[[RiccatiSet], RiccatiSet]) -> None:
+        self._form, self.horizon = form, form.horizon
+        automaton = form.automaton
+        self._cursor = Cursor(automaton)
+        self._sets: list[dict[int, RiccatiSet]] = []
+        later = dict.fromkeys(np.flatnonzero(automaton.live[-1]).tolist(), form.Gf[None])
+        for k in reversed(range(form.horizon)):
+            sets = {
+                node: reduce(backup(form, k, node, automaton.edges(k, node), later))
+                for node in np.flatnonzero(automaton.live[k]).tolist()
+            }
+            self._sets.insert(0, sets)
+            later = {node: members.roots for node, members in sets.items()}
+        sizes = [len(members.roots) for sets in self._sets for members in sets.values()]
+        self.stats = {"matrices": sum(sizes), "largest_set": max(sizes)}
+
+    def value(self, x: hc.Array) -> float:
+        """Return the cost that the sets promise from the state `x` (n,) at step 0."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            value = self._sets[0][self._form.automaton.start].values(self._form.lift(0, x)).min()
+        if not np.isfinite(value):
+            raise overflow("the cost")
+        return float(value)
+
+    def act(self, step: hc.Step) -> hc.Action:
+        members = self._sets[step.k][self._cursor.node(step.k, step.previous_mode)]
+        return members.action(self._form.lift(step.k, step.x))
+
+
+def _megabytes(form: NormalForm, matrices: float) -> float:
+    d, m = form.B.shape[2:]
+    return float(matrices * 8 * (d * d + m * d + d + 2) / 1e6)
+
+
+def _too_large(name: str, limit: float, way_out: str) -> hc.TooLargeError:
+    return hc.TooLargeError(
+        f"The Riccati sets of {name!r} need more than its memory_limit of {limit:g} MB. Use "
+        f"'branch-and-bound', which proves the optimum for one x0, or {way_out}."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExactDP(hc.Controller):
+    """The full Riccati sets: the optimal feedback law for every state, at q^N matrices.
+
+    Parameters
+    ----------
+    memory_limit : float
+        Megabytes. A problem whose sets would need more is refused before any work.
+    """
+
+    name = "exact-dp"
+    supports = _UNBOUNDED
+
+    memory_limit: float = 500.0
+
+    def __post_init__(self) -> None:
+        check_number("memory_limit", self.memory_limit, strict=True)
+
+    def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
+        """Build the sets; `x0` (n,) serves only for the bound."""
+        check_support(self, problem)
+        form = problem.normal_form
+        automaton = form.automaton
+        paths, total = automaton.live[-1].astype(float), 0.0
+        for k in reversed(range(form.horizon)):
+            paths = np.append(paths, 0)[automaton.successor].sum(axis=1) * automaton.live[k]
+            total += paths.sum()
+            if _megabytes(form, total) > self.memory_limit:
+                raise _too_large(self.name, self.memory_limit, "'pruned-dp'")
+        policy = SetPolicy(form, lambda members: members)
+        policy.lower_bound, policy.tolerance = policy.value(x0), 1e-10
+        return policy
