@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -58,20 +58,26 @@ class Automaton:
             nodes.append(target)
         return nodes
 
-    def shortest_path(self, scores: Array) -> IntArray:
-        """Return the admissible modes (N,) with the least sum of the finite `scores` (N, q)."""
+    def shortest_path(self, scores: Array, prefix: Sequence[int] = ()) -> IntArray:
+        """Return the admissible modes (N,) with the least sum of the finite `scores` (N, q).
+
+        They start with `prefix`, which must be admissible.
+        """
+        modes, fixed = np.zeros(len(scores), np.int64), len(prefix)
+        modes[:fixed] = prefix
         if len(self.successor) == 1:
-            return np.asarray(np.where(self.successor[0] >= 0, scores, np.inf).argmin(axis=1))
+            modes[fixed:] = np.where(self.successor[0] >= 0, scores[fixed:], np.inf).argmin(axis=1)
+            return modes
         choices = np.zeros(self.live[1:].shape, np.int16)
         to_go = np.append(np.where(self.live[-1], 0.0, np.inf), np.inf)  # entry -1 is "no edge"
-        for k in reversed(range(len(scores))):
+        for k in reversed(range(fixed, len(scores))):
             nodes = np.flatnonzero(self.live[k])
             totals = to_go[self.successor[nodes]] + scores[k]
             choices[k, nodes] = totals.argmin(axis=1)
             to_go[:] = np.inf
             to_go[nodes] = totals.min(axis=1)
-        modes, node = np.zeros(len(scores), np.int64), self.start
-        for k in range(len(scores)):
+        node = self.walk(prefix)[-1]
+        for k in range(fixed, len(scores)):
             modes[k] = choices[k, node]
             node = self.successor[node, modes[k]]
         return modes

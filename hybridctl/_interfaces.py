@@ -7,8 +7,10 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple
 
-from hybridctl._arrays import Array, IntArray
-from hybridctl._errors import UnsupportedProblemError
+import numpy as np
+
+from hybridctl._arrays import Array, IntArray, as_array
+from hybridctl._errors import ProblemError, SolverError, UnsupportedProblemError
 from hybridctl._problem import Feature, Problem
 
 
@@ -126,3 +128,36 @@ def check_support(controller: Controller, problem: Problem) -> None:
             f"{name_of(controller)!r} does not support {', '.join(sorted(missing))}. "
             "Remove them from the problem, or use a controller that does ('hybridctl list')."
         )
+
+
+def check_relaxed(relaxation: Relaxation, problem: Problem, relaxed: object) -> Relaxed:
+    """Return what a relaxation gave, or raise `SolverError` if it is not a sound `Relaxed`."""
+    (q, n, m), N = problem.system.B.shape, problem.horizon
+    owner = f"The relaxation {name_of(relaxation)!r}"
+    if not isinstance(relaxed, Relaxed):
+        raise SolverError(f"{owner} returned {type(relaxed).__name__}, not a Relaxed.")
+    parts = []
+    for field, part, shape in zip(
+        Relaxed._fields, relaxed, [(N + 1, n), (N, m), (N, q)], strict=True
+    ):
+        try:
+            parts.append(as_array(field, part))
+        except ProblemError as error:
+            raise SolverError(f"{owner} is at fault: {error}") from None
+        if parts[-1].shape != shape:
+            raise SolverError(f"{owner} returned {field} of shape {parts[-1].shape}, not {shape}.")
+    return Relaxed(*parts)
+
+
+def check_modes(projection: Projection, problem: Problem, modes: Any) -> IntArray:
+    """Return what a projection gave, or raise `SolverError` if it is not N admissible modes."""
+    owner, given = f"The projection {name_of(projection)!r}", np.asarray(modes)
+    N, q = problem.horizon, problem.system.n_modes
+    if given.shape != (N,) or given.dtype.kind not in "iu" or not np.isin(given, range(q)).all():
+        raise SolverError(f"{owner} must return {N} integers from 0 to {q - 1}, not {given!r}.")
+    if (k := len(problem.automaton.walk(given.tolist())) - 1) < N:
+        raise SolverError(
+            f"{owner} returned modes that cannot obey the switching rules from step {k} on. "
+            "problem.automaton.shortest_path(scores) gives admissible ones."
+        )
+    return given.astype(np.int64)

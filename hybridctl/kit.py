@@ -6,7 +6,7 @@
 from hybridctl._arrays import check_count, check_flag, check_number
 from hybridctl._automaton import Automaton, Cursor
 from hybridctl._errors import import_extra, overflow
-from hybridctl._interfaces import check_support
+from hybridctl._interfaces import check_modes, check_relaxed, check_support
 from hybridctl._normal_form import NormalForm
 from hybridctl._registry import make_projection, make_relaxation
 from hybridctl._weights import root
@@ -19,7 +19,9 @@ __all__ = [
     "Windows",
     "check_count",
     "check_flag",
+    "check_modes",
     "check_number",
+    "check_relaxed",
     "check_support",
     "import_extra",
     "make_projection",

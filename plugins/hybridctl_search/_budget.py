@@ -1,0 +1,41 @@
+"""The limits of one solve."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+SLICE = 0.01  # seconds of compiled work between two looks at the clock and at Ctrl-C
+
+
+@dataclass
+class Budget:
+    """Counts nodes and seconds against their limits.
+
+    Every stage sizes its work by counts, never by the clock, which only cuts work short. That is
+    why a solve that ends by `node_limit` repeats exactly.
+    """
+
+    time_limit: float = math.inf
+    node_limit: float = math.inf
+    nodes: int = 0
+    watcher: Callable[[], None] | None = None  # called at every look at the clock
+    started: float = field(default_factory=time.perf_counter)
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    def seconds_left(self) -> float:
+        return self.time_limit - self.elapsed()
+
+    def expired(self) -> bool:
+        """Whether the time is up."""
+        if self.watcher is not None:
+            self.watcher()
+        return self.seconds_left() <= 0
+
+    def spent(self) -> bool:
+        """Whether the time or the nodes are used up."""
+        return self.nodes >= self.node_limit or self.expired()

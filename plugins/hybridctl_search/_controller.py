@@ -1,0 +1,69 @@
+"""The controller "branch-and-bound"."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import hybridctl as hc
+from hybridctl.kit import check_count, check_number
+
+
+class Progress(NamedTuple):
+    """The state of a solve, as its callback sees it. `cost` is inf before a first schedule."""
+
+    seconds: float
+    nodes: int
+    cost: float
+    lower_bound: float
+    gap: float
+    stage: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class BranchAndBound(hc.Controller):
+    """Search the tree of mode sequences from x0, and prove the best one optimal.
+
+    It turns to stronger bounds by itself. Its policy is feedback along the plan.
+
+    Parameters
+    ----------
+    gap : float
+        The relative gap to prove.
+    time_limit : float or None
+        Seconds, compilation apart. At a limit, the best schedule comes back with a valid bound.
+    node_limit : int or None
+        The number of prefixes to evaluate. A solve that ends by it repeats exactly.
+    callback : callable, optional
+        Called with a `Progress` about ten times a second, and at the end.
+    """
+
+    name = "branch-and-bound"
+    supports = frozenset(hc.Feature)
+
+    gap: float = 1e-6
+    time_limit: float | None = 10.0
+    node_limit: int | None = None
+    callback: Callable[[Progress], object] | None = None
+
+    def __post_init__(self) -> None:
+        check_number("gap", self.gap, 0, 1)
+        if self.time_limit not in (None, float("inf")):
+            check_number("time_limit", self.time_limit, strict=True)
+        if self.node_limit is not None:
+            check_count("node_limit", self.node_limit, 1)
+        if self.callback is not None and not callable(self.callback):
+            raise hc.ProblemError(f"callback must be a function, got {self.callback!r}.")
+
+    def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
+        """Solve the problem from `x0` (n,)."""
+        from hybridctl_search._solve import solve
+
+        return solve(self, problem, x0, None, replanning=False)
+
+    def redesign(self, problem: hc.Problem, x0: hc.Array, previous: hc.Policy | None) -> hc.Policy:
+        """Solve a window, with the last window's table and its plan moved on by a step."""
+        from hybridctl_search._solve import solve
+
+        return solve(self, problem, x0, previous, replanning=True)

@@ -1,0 +1,225 @@
+"""One solve: its best schedule, its best bound, and the tree searches that improve both."""
+
+from __future__ import annotations
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+import hybridctl as hc
+from hybridctl.kit import overflow
+from hybridctl_plan import Pricer
+from hybridctl_plan.kernels import Plan
+from hybridctl_search._budget import SLICE, Budget
+from hybridctl_search._prefix import step_seconds
+from hybridctl_search._table import Table
+from hybridctl_search._tree import (
+    BEST,
+    BOUND,
+    COST,
+    CUTOFF,
+    DEPTH,
+    EXPANDED,
+    FLOOR,
+    JOINS,
+    NODE,
+    NODES,
+    NOISE,
+    Tree,
+    appraise,
+    descend,
+)
+
+_QP_SECONDS = 2e-4  # the estimated time of a node that needs a QP
+
+
+class Search:
+    """What is known so far: `modes` (None at first), their `cost`, and a proven `bound`."""
+
+    def __init__(self, pricer: Pricer, gap: float, budget: Budget) -> None:
+        self.pricer, self.budget = pricer, budget
+        self.modes: hc.IntArray | None = None
+        self.cost, self.bound, self.stage = math.inf, 0.0, ""
+        # A little inside the gap, so that round-off in the run cannot carry it outside.
+        self.keep = 1 - max(gap * 0.98, 2e-13)
+        self.polished = False  # whether a local search has run
+        self.needs_qp = bool(pricer.model.box.size and pricer.model.U.size)
+        self.join_seconds = step_seconds(pricer.model) / 2
+        self.node_seconds = 2 * self.join_seconds + self.needs_qp * _QP_SECONDS
+
+    def offer(self, modes: hc.IntArray, cost: float | None = None) -> None:
+        """Keep a schedule if it is the best so far."""
+        cost = self.pricer.cost(modes) if cost is None else cost
+        if cost < self.cost:
+            self.modes, self.cost = modes.copy(), cost
+
+    @property
+    def proven(self) -> bool:
+        """Whether the gap is closed, or no schedule can exist."""
+        return self.bound >= self.keep * self.cost
+
+    def done(self) -> bool:
+        """Whether to stop."""
+        return self.proven or self.budget.spent()
+
+
+class Pass:
+    """One walk over every prefix whose bound is below a `ceiling`. It can pause and go on."""
+
+    def __init__(self, search: Search, table: Table, ceiling: float = math.inf) -> None:
+        self._search, self._table, self.ceiling = search, table, ceiling
+        pricer = search.pricer
+        self._live = pricer.form.automaton.live
+        tree, plan, start = Tree.empty(pricer.model), pricer.plan, pricer.form.automaton.start
+        tree.Z[0, 0, -1] = pricer.z0
+        tree.labels[0] = math.inf
+        tree.labels[0, 0] = 0, 0, 0, start
+        tree.levels[:] = math.inf, ceiling, math.inf, search.keep
+        appraise(
+            table, table.cell[0, start], tree.Z[0, 0], tree.labels[0, 0], math.inf, plan.W, plan.R
+        )
+        self.root_bound = float(tree.labels[0, 0, BOUND])
+        if not tree.labels[0, 0, NOISE] < 1e150:
+            raise overflow("the cost")
+        search.bound = max(search.bound, self.root_bound)
+        self._walkers = [(tree, plan._replace(modes=plan.modes.copy()))]
+        self.seconds = 0.0  # estimated, so that it repeats exactly
+        self.finished = False
+
+    def run(self, seconds: float, pool: ThreadPoolExecutor | None = None) -> None:
+        """Search for about that much more work, on two cores if given a pool."""
+        search, end = self._search, self.seconds + seconds
+        while not self.finished:
+            joins = int(min(SLICE, end - self.seconds) / search.join_seconds) + 1
+            if pool is not None and self.seconds > SLICE and not search.needs_qp:
+                self._share()
+            busy = [walker for walker in self._walkers if walker[0].counters[DEPTH] >= 0]
+            nodes = int(min((search.budget.node_limit - search.budget.nodes) / len(busy), 1e15))
+            for tree, _ in busy:
+                tree.levels[BEST] = search.cost
+                tree.levels[CUTOFF] = min(self.ceiling, search.keep * search.cost)
+                tree.counters[NODES] = tree.counters[JOINS] = 0
+            if pool is None or len(busy) == 1:
+                self._walk(*busy[0], max(nodes, 1), joins)
+            else:
+                other = pool.submit(self._walk, *busy[1], max(nodes, 1), joins)
+                self._walk(*busy[0], max(nodes, 1), joins)
+                other.result()
+            self._collect([tree for tree, _ in busy])
+            if search.done() or self.seconds >= end:
+                break
+
+    def _collect(self, trees: list[Tree]) -> None:
+        search, joins = self._search, 0
+        for tree in trees:
+            _, nodes, work = tree.counters.tolist()
+            search.budget.nodes += nodes
+            joins = max(joins, work)
+            search.offer(tree.best, float(tree.levels[BEST]))
+        self.seconds += joins * search.join_seconds
+        bound, self.finished = search.cost, True
+        for tree, _ in self._walkers:
+            bound = min(bound, tree.levels[FLOOR])
+            if (depth := tree.counters[DEPTH]) >= 0:
+                self.finished = False
+                bound = min(bound, tree.labels[: depth + 1, :, BOUND].min())
+        search.bound = max(search.bound, float(bound))
+
+    def _walk(self, tree: Tree, plan: Plan, nodes: int, joins: int) -> None:
+        model = self._search.pricer.model
+        while descend(model, self._live, self._table, tree, plan, nodes, joins) == EXPANDED:
+            self._solve_children(tree, plan.modes)
+
+    def _solve_children(self, tree: Tree, path: hc.IntArray) -> None:
+        """Raise the bounds of the newest prefixes to those of their QPs, and close the leaves."""
+        search, table, pricer = self._search, self._table, self._search.pricer
+        k, plan, automaton = int(tree.counters[DEPTH]), pricer.plan, pricer.form.automaton
+        plan.modes[:] = path
+        nodes = automaton.walk(path[: k - 1].tolist()) if automaton.cost.any() else None
+        switching = 0.0 if nodes is None else automaton.cost[nodes[:-1], path[: k - 1]].sum()
+        for mode, label in enumerate(tree.labels[k]):
+            if not label[BOUND] < tree.levels[CUTOFF]:
+                continue
+            plan.modes[k - 1] = mode
+            plan.roots[k] = table.roots[table.first[table.cell[k, int(label[NODE])]]]
+            cost, bound = pricer.price(0, k, pricer.z0)
+            paid = switching + (0.0 if nodes is None else automaton.cost[nodes[-1], mode])
+            label[BOUND] = max(label[BOUND], bound + paid)
+            tree.counters[JOINS] += k + int(_QP_SECONDS / search.join_seconds)
+            if search.budget.expired():
+                tree.counters[JOINS] += int(SLICE / search.join_seconds)
+            if k == len(path):
+                tree.levels[FLOOR] = min(tree.levels[FLOOR], label[BOUND])
+                label[BOUND] = math.inf
+                if cost + paid < tree.levels[BEST]:
+                    tree.best[:], tree.levels[BEST] = plan.modes, cost + paid
+                    tree.levels[CUTOFF] = min(self.ceiling, search.keep * (cost + paid))
+
+    def _share(self) -> None:
+        """Give an idle walker the open prefix nearest to the root."""
+        model = self._search.pricer.model
+        if len(self._walkers) == 1:
+            idle = Tree.empty(model)
+            idle.counters[DEPTH], idle.levels[:] = -1, self._walkers[0][0].levels
+            self._walkers.append((idle, Plan.empty(model)))
+        self._walkers.sort(key=lambda walker: bool(walker[0].counters[DEPTH] < 0))
+        (giver, path), (taker, copy) = self._walkers
+        if taker.counters[DEPTH] >= 0:
+            return
+        depth = giver.counters[DEPTH]
+        levels, slots = np.nonzero(giver.labels[: depth + 1, :, BOUND] < giver.levels[CUTOFF])
+        if len(levels) > 1:
+            # Every other one, for the two to have about as much to do.
+            levels, slots = levels[::2], slots[::2]
+            taker.labels[: depth + 1, :, BOUND] = math.inf
+            taker.labels[0, 0, COST:], taker.Z[0, 0] = giver.labels[0, 0, COST:], giver.Z[0, 0]
+            taker.labels[levels, slots] = giver.labels[levels, slots]
+            taker.Z[levels, slots] = giver.Z[levels, slots]
+            giver.labels[levels, slots, BOUND] = math.inf
+            taker.counters[DEPTH], copy.modes[:] = depth, path.modes
+
+    def path(self) -> list[int]:
+        """Return the modes of the deepest open prefix."""
+        tree, plan = self._walkers[0]
+        return list(plan.modes[: max(tree.counters[DEPTH] - 1, 0)].tolist())
+
+
+class Deepening:
+    """Passes under rising ceilings. Each one that ends lifts the bound, in constant memory."""
+
+    def __init__(self, search: Search, table: Table) -> None:
+        self._search, self.table = search, table
+        self._pass = Pass(search, table, 0.0)
+        self.root_bound = self._pass.root_bound
+        self._rise, self._last_seconds = 0.0, 0.0
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether a pass without a ceiling has ended, so that no search can add anything."""
+        return self._pass.finished and self._pass.ceiling == math.inf
+
+    def run(self, seconds: float, pool: ThreadPoolExecutor | None) -> None:
+        """Search for about that much more work."""
+        search = self._search
+        while seconds > 0 and not (search.done() or self.exhausted):
+            if self._pass.finished:
+                self._pass = Pass(search, self.table, self._next_ceiling())
+            before = self._pass.seconds
+            self._pass.run(seconds, pool)
+            seconds -= self._pass.seconds - before + 1e-4
+
+    def _next_ceiling(self) -> float:
+        """Aim at four times the work of the last pass, as work grows exponentially with it."""
+        search, last = self._search, self._pass
+        if search.modes is None:
+            return math.inf
+        base = max(last.ceiling, self.root_bound)
+        if not self._rise:
+            self._rise = (search.cost - base) / 32
+        else:
+            growth = (last.seconds + 1e-4) / (self._last_seconds + 1e-4)
+            self._rise *= min(math.log(4) / math.log(max(growth, 1.01)), 1.5)
+        self._last_seconds = last.seconds
+        ceiling = max(base + self._rise, search.bound * (1 + 1e-12))
+        return ceiling if ceiling + self._rise / 2 < search.cost else math.inf

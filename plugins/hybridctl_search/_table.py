@@ -1,0 +1,146 @@
+"""Bound tables, and the cheap one."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+import hybridctl as hc
+from hybridctl.kit import overflow
+from hybridctl_plan.jit import Cube, IndexTable, Indices, Matrix, kernel
+from hybridctl_plan.kernels import Model, riccati
+from hybridctl_plan.linalg import EPS, TINY, copy, diagonalise, dot
+from hybridctl_search._budget import SLICE, Budget
+
+
+class Table(NamedTuple):
+    """Lower bounds on the cost-to-go from each cell (step, node). The search takes the greater.
+
+    One is the least ½ |F z|² over the cell's roots F. The other, if there is one, is ½ z'Lz for a
+    symmetric L that may be indefinite.
+    """
+
+    cell: IndexTable  # (N + 1, V): the cell's number, or -1
+    first: Indices  # (cells + 1,): its members are roots[first[cell] : first[cell + 1]]
+    roots: Cube
+    sizes: Matrix  # (cells, d): the size of each column of its roots and of that step's G
+    signed: Cube  # (cells, d, d), or no rows
+
+
+@kernel
+def meet(F: Matrix, other: Matrix, work: Cube) -> None:
+    """Lower F to a greatest root whose square is below both squares.
+
+    With ``[F; other] = [U1; U2] R`` and U orthonormal, U1'U1 and U2'U2 sum to I and so share
+    their eigenvectors; in each direction the smaller is kept. Nothing is inverted, so singular
+    and badly scaled pairs need no special care.
+    """
+    d = len(F)
+    U, R, C, V = work[0], work[1], work[2], work[3]
+    for j in range(d):
+        for a in range(d):
+            U[j, a], U[j, d + a], R[a, j] = F[a, j], other[a, j], 0.0
+        before = dot(U[j], U[j], 2 * d)
+        for _ in range(2):  # Gram-Schmidt is orthogonal to round-off the second time
+            for c in range(j):
+                along = dot(U[c], U[j], 2 * d)
+                R[c, j] += along
+                for a in range(2 * d):
+                    U[j, a] -= along * U[c, a]
+        square = dot(U[j], U[j], 2 * d)
+        dependent = square < max(1e-28 * before, TINY)
+        R[j, j] = 0.0 if dependent else math.sqrt(square)
+        for a in range(2 * d):
+            U[j, a] = 0.0 if dependent else U[j, a] / R[j, j]
+        for c in range(j + 1):
+            C[c, j] = C[j, c] = dot(U[c], U[j], d)
+    diagonalise(C, V, d)
+    for j in range(d):
+        share = math.sqrt(max(min(C[j, j], 1.0 - C[j, j]) - 2 * d * EPS, 0.0))
+        for a in range(d):
+            total = 0.0
+            for c in range(a + 1):
+                total += V[j, c] * R[c, a]
+            F[j, a] = share * total
+
+
+@kernel
+def gauge(model: Model, table: Table, k: int, cell: int) -> None:
+    """Fill the sizes of one cell."""
+    G = model.G[k % len(model.G)]
+    for b in range(len(model.Gf)):
+        size = 0.0
+        for j in range(table.first[cell] - len(G), table.first[cell + 1]):
+            F = table.roots[j] if j >= table.first[cell] else G[table.first[cell] - 1 - j]
+            total = 0.0
+            for a in range(len(F)):
+                total += F[a, b] * F[a, b]
+            if not total <= size:
+                size = total
+        table.sizes[cell, b] = math.sqrt(size)
+
+
+@kernel
+def _fill(
+    model: Model, table: Table, steps: Indices, nodes: Indices, low: int, high: int, work: Cube
+) -> None:
+    """Fill the cells from high - 1 down to `low`."""
+    image = table.roots[len(steps)]
+    for cell in range(high - 1, low - 1, -1):
+        k, node, F = steps[cell], nodes[cell], table.roots[cell]
+        if k == len(table.cell) - 1:
+            copy(model.Gf, F)
+        else:
+            t, started = k % len(model.A), False
+            for i in range(model.A.shape[1]):
+                target = model.successor[node, i]
+                if target >= 0 and table.cell[k + 1, target] >= 0:
+                    G, later = (
+                        model.G[t, i % model.G.shape[1]],
+                        table.roots[table.cell[k + 1, target]],
+                    )
+                    out = image if started else F
+                    riccati(
+                        model.BA[t, i], G, model.edge_cost[node, i], later, out, work[0], work[1]
+                    )
+                    if started:
+                        meet(F, image, work)
+                    started = True
+        gauge(model, table, k, cell)
+
+
+def number_cells(mask: NDArray[np.bool_]) -> tuple[hc.IntArray, hc.IntArray, hc.IntArray]:
+    """Number the cells of a mask (N + 1, V) by step: return the table, their steps and nodes."""
+    steps, nodes = np.divmod(np.flatnonzero(mask), mask.shape[1])
+    cell = np.full(mask.shape, -1)
+    cell[mask] = np.arange(len(steps))
+    return cell, steps, nodes
+
+
+def cell_seconds(model: Model) -> float:
+    """Estimate the time that `cheap_table` takes for one cell."""
+    return float(model.A.shape[1] * (6e-7 + 4.5e-8 * len(model.Gf) ** 3))
+
+
+def cheap_table(model: Model, mask: NDArray[np.bool_], budget: Budget) -> Table:
+    """Return the table whose one root a cell is the meet of its Riccati images.
+
+    It does not depend on x0. Where time runs out the rest is zero, which is still a bound.
+    """
+    cell, steps, nodes = number_cells(mask)
+    count, d = len(steps), len(model.Gf)
+    roots = np.zeros((count + 1, d, d))  # the last is scratch
+    table = Table(cell, np.arange(count + 1), roots, np.zeros((count, d)), np.empty((0, d, d)))
+    width = 2 * d + model.U.shape[2] + 1
+    work = np.empty((4, width, width))
+    stride = max(int(SLICE / cell_seconds(model)), 1)
+    for high in range(count, 0, -stride):
+        if high < count and budget.expired():
+            break
+        _fill(model, table, steps, nodes, max(high - stride, 0), high, work)
+    if not math.isfinite(table.sizes.sum()):
+        raise overflow("the cost-to-go")
+    return table

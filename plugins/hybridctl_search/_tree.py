@@ -1,0 +1,209 @@
+"""The compiled depth-first search. Its whole state is in arrays, so it can pause at any node."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hybridctl_plan.jit import Cube, Indices, Mask, Matrix, Stack, Vector, kernel
+from hybridctl_plan.kernels import FEASIBLE, Model, Plan, rollout, state_excess, sweep
+from hybridctl_plan.linalg import EPS
+from hybridctl_search._prefix import charge, join, join_signed, move, rank
+from hybridctl_search._table import Table
+
+# The columns of a prefix's label. BOUND is inf once the prefix is closed.
+BOUND, COST, NOISE, NODE = range(4)
+# The entries of Tree.counters, and of Tree.levels.
+DEPTH, NODES, JOINS = range(3)
+BEST, CUTOFF, FLOOR, KEEP = range(4)
+# Why `descend` returned.
+FINISHED, PAUSED, EXPANDED = range(3)
+
+
+class Tree(NamedTuple):
+    """The open siblings along one path. Level 0 is the empty prefix, in slot 0."""
+
+    Z: Stack  # (N + 1, q, r + 1, d)
+    labels: Cube  # (N + 1, q, 4)
+    best: Indices  # (N,): the modes of the best schedule
+    counters: Indices
+    levels: Vector  # FLOOR is the least bound cut off; a schedule of cost J cuts off at KEEP × J
+    charged: Matrix  # (r + 1, d) scratch
+
+    @classmethod
+    def empty(cls, model: Model) -> Tree:
+        N, q, shape = len(model.x_ref) - 1, model.A.shape[1], (rank(model) + 1, len(model.Gf))
+        return cls(
+            np.zeros((N + 1, q, *shape)),
+            np.empty((N + 1, q, 4)),
+            np.zeros(N, np.int64),
+            np.zeros(3, np.int64),
+            np.empty(4),
+            np.empty(shape),
+        )
+
+
+@kernel
+def _blur(sizes: Vector, Z: Matrix, radius: float) -> float:
+    """Bound ``Σ sizes[a] |z[a]|`` over the states that Z reaches with |ξ| ≤ radius."""
+    r, total = len(Z) - 1, 0.0
+    for a in range(Z.shape[1]):
+        spread = 0.0
+        for j in range(r):
+            spread += abs(Z[j, a])
+        total += sizes[a] * (abs(Z[r, a]) + radius * spread)
+    return total if total >= 0.0 else math.inf
+
+
+@kernel
+def appraise(
+    table: Table, cell: int, Z: Matrix, label: Vector, cutoff: float, W: Matrix, R: Matrix
+) -> int:
+    """Raise a prefix's bound by joining it to a cell, and return the number of joins.
+
+    An allowance for round-off comes off each join. Where an unstable direction has no weight, Z
+    outgrows the cost by many digits; the allowance then outgrows the join, and the prefix keeps
+    its parent's bound. A completion that could prove a bound J wrong has ½ |ξ|² < J.
+    """
+    sizes, joins = table.sizes[cell], 0
+    if len(table.signed):
+        total, joins = label[COST] + join_signed(table.signed[cell], Z, W, R), 1
+        if total > label[BOUND]:
+            radius = math.sqrt(2.0 * total)
+            blur = _blur(sizes, Z, radius)
+            total -= 4.0 * EPS * (label[NOISE] * radius + blur * blur + total)
+            if total > label[BOUND]:
+                label[BOUND] = total
+            if total >= cutoff:
+                return joins
+    least = math.inf
+    for j in range(table.first[cell], table.first[cell + 1]):
+        value = join(table.roots[j], Z, W, R)
+        joins += 1
+        if not value >= least:
+            least = value if value >= 0.0 else 0.0  # NaN proves nothing
+            if label[COST] + least <= label[BOUND]:
+                break
+    total = label[COST] + least
+    radius = math.sqrt(2.0 * max(total, label[BOUND]))
+    label[NOISE] = max(label[NOISE], _blur(sizes, Z, radius))
+    total -= 4.0 * EPS * label[NOISE] * radius
+    if total > label[BOUND]:
+        label[BOUND] = total
+    return joins
+
+
+@kernel
+def expand(
+    model: Model,
+    live: Mask,
+    table: Table,
+    k: int,
+    Z: Matrix,
+    label: Vector,
+    children: Cube,
+    labels: Matrix,
+    cutoff: float,
+    charged: Matrix,
+    W: Matrix,
+    R: Matrix,
+    counters: Indices,
+) -> None:
+    """Fill in the q children of a prefix of k steps. Those that cannot be taken are closed."""
+    t, node, paid = k % len(model.A), int(label[NODE]), -1.0
+    checked = len(model.box) > 0 and len(Z) == 1
+    for i in range(len(children)):
+        target, child = model.successor[node, i], labels[i]
+        child[BOUND] = math.inf
+        if target < 0 or not live[k + 1, target]:
+            continue
+        if paid < 0.0 or model.G.shape[1] > 1:
+            paid = charge(model.G[t, i % model.G.shape[1]], Z, charged, W, R)
+        A = model.A[t, i]
+        move(A, model.BA[t, i], charged, children[i], W)
+        counters[NODES] += 1
+        if (
+            checked
+            and state_excess(model.box, A, model.x_ref[k + 1], Z[0], children[i, 0]) > FEASIBLE
+        ):
+            continue
+        child[BOUND], child[NOISE], child[NODE] = label[BOUND], label[NOISE], target
+        child[COST] = label[COST] + paid + model.edge_cost[node, i]
+        cell = table.cell[k + 1, target]
+        counters[JOINS] += 1 + appraise(table, cell, children[i], child, cutoff, W, R)
+
+
+@kernel
+def _leaf_cost(model: Model, tree: Tree, plan: Plan) -> float:
+    """Price the path anew by the backward recursion, which is stable where the forward is not."""
+    N = len(plan.modes)
+    for a in range(tree.Z.shape[3]):
+        plan.states[0, a] = tree.Z[0, 0, -1, a]
+    sweep(model, plan, 0 if tree.Z.shape[2] > 1 else N, N)
+    cost, node = rollout(model, plan, 0, N), int(tree.labels[0, 0, NODE])
+    for k in range(N):
+        cost += model.edge_cost[node, plan.modes[k]]
+        node = model.successor[node, plan.modes[k]]
+    return cost
+
+
+@kernel
+def descend(
+    model: Model, live: Mask, table: Table, tree: Tree, plan: Plan, nodes: int, joins: int
+) -> int:
+    """Search on, lowest bound first, until the tree is closed or a counter reaches its limit.
+
+    The path is in ``plan.modes``. With inputs and bounds it returns after each expansion, for the
+    caller to solve the children's QPs and to close the leaves.
+    """
+    counters, levels, N = tree.counters, tree.levels, len(plan.modes)
+    needs_qp = len(model.box) > 0 and tree.Z.shape[2] > 1
+    while counters[DEPTH] >= 0:
+        k = counters[DEPTH]
+        labels, slot = tree.labels[k], 0
+        for i in range(1, len(labels)):
+            if labels[i, BOUND] < labels[slot, BOUND]:
+                slot = i
+        label = labels[slot]
+        if label[BOUND] >= levels[CUTOFF]:
+            levels[FLOOR] = min(levels[FLOOR], label[BOUND])
+            counters[DEPTH] -= 1
+            continue
+        if counters[JOINS] >= joins or (k < N and counters[NODES] >= nodes):
+            return PAUSED
+        if k:
+            plan.modes[k - 1] = slot
+        if k == N:
+            cost = _leaf_cost(model, tree, plan)
+            counters[JOINS] += N
+            if cost < levels[BEST]:
+                levels[BEST], levels[CUTOFF] = cost, min(levels[CUTOFF], levels[KEEP] * cost)
+                for j in range(N):
+                    tree.best[j] = plan.modes[j]
+            elif not cost < math.inf:
+                levels[FLOOR] = min(levels[FLOOR], label[BOUND])
+        else:
+            children, below = tree.Z[k + 1], tree.labels[k + 1]
+            Z, charged = tree.Z[k, slot], tree.charged
+            expand(
+                model,
+                live,
+                table,
+                k,
+                Z,
+                label,
+                children,
+                below,
+                levels[CUTOFF],
+                charged,
+                plan.W,
+                plan.R,
+                counters,
+            )
+            counters[DEPTH] += 1
+        label[BOUND] = math.inf
+        if needs_qp:
+            return EXPANDED
+    return FINISHED
