@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import Cursor, NormalForm, check_number, check_support, overflow
-from hybridctl_dp.sets import RiccatiSet, backup
+from hybridctl.kit import Cursor, NormalForm, check_count, check_number, check_support, overflow
+from hybridctl_dp._sets import RiccatiSet, backup
 
 _UNBOUNDED = frozenset(hc.Feature) - {hc.Feature.STATE_BOUNDS, hc.Feature.INPUT_BOUNDS}
 
@@ -41,6 +42,11 @@ class SetPolicy(hc.Policy):
             raise overflow("the cost")
         return float(value)
 
+    def matrices(self, k: int) -> hc.Array:
+        """Return the matrices P (count, d, d) of step k, whose least ½ z'Pz is the value."""
+        roots = np.concatenate([members.roots for members in self._sets[k].values()])
+        return roots.mT @ roots
+
     def act(self, step: hc.Step) -> hc.Action:
         members = self._sets[step.k][self._cursor.node(step.k, step.previous_mode)]
         return members.action(self._form.lift(step.k, step.x))
@@ -49,13 +55,6 @@ class SetPolicy(hc.Policy):
 def _megabytes(form: NormalForm, matrices: float) -> float:
     d, m = form.B.shape[2:]
     return float(matrices * 8 * (d * d + m * d + d + 2) / 1e6)
-
-
-def _too_large(name: str, limit: float, way_out: str) -> hc.TooLargeError:
-    return hc.TooLargeError(
-        f"The Riccati sets of {name!r} need more than its memory_limit of {limit:g} MB. Use "
-        f"'branch-and-bound', which proves the optimum for one x0, or {way_out}."
-    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +85,65 @@ class ExactDP(hc.Controller):
             paths = np.append(paths, 0)[automaton.successor].sum(axis=1) * automaton.live[k]
             total += paths.sum()
             if _megabytes(form, total) > self.memory_limit:
-                raise _too_large(self.name, self.memory_limit, "'pruned-dp'")
+                raise hc.TooLargeError(
+                    f"The Riccati sets of 'exact-dp' need more than its memory_limit of "
+                    f"{self.memory_limit:g} MB. Use 'branch-and-bound', which proves the optimum "
+                    "for one x0, or 'pruned-dp'."
+                )
         policy = SetPolicy(form, lambda members: members)
         policy.lower_bound, policy.tolerance = policy.value(x0), 1e-10
+        return policy
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrunedDP(hc.Controller):
+    """The Riccati sets without their redundant members: a law within `gap` at every state.
+
+    A member is dropped when, scaled by 1 + ε, it is above a convex combination of those kept.
+    Each step then overstates the value by at most that factor, and (1 + ε)^-N = 1 - gap.
+
+    Parameters
+    ----------
+    gap : float
+        From every state, the optimal cost is at least (1 - gap) times that of this law.
+    max_set : int
+        The most members that one set may keep.
+    time_limit : float
+        Seconds, compilation apart. Past either limit the problem is refused.
+    """
+
+    name = "pruned-dp"
+    supports = _UNBOUNDED
+
+    gap: float = 1e-4
+    max_set: int = 1000
+    time_limit: float = 10.0
+
+    def __post_init__(self) -> None:
+        check_number("gap", self.gap, 1e-12, 1)
+        check_count("max_set", self.max_set, 1)
+        check_number("time_limit", self.time_limit, strict=True)
+
+    def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
+        """Build the sets; `x0` (n,) serves only for the bound."""
+        from hybridctl_dp._prune import prune
+
+        check_support(self, problem)
+        keep = 1 - 0.99 * self.gap  # the rest of the gap is room for round-off
+        slack = np.sqrt(np.expm1(-np.log(keep) / problem.horizon))
+        deadline = time.perf_counter() + self.time_limit
+
+        def reduce(members: RiccatiSet) -> RiccatiSet:
+            kept = prune(members.roots, slack * members.roots, self.max_set, deadline)
+            if kept is None:
+                raise hc.TooLargeError(
+                    f"At gap={self.gap:g}, the sets of 'pruned-dp' outgrow max_set={self.max_set} "
+                    f"or time_limit={self.time_limit:g} s. Raise one of the three, or use "
+                    "'branch-and-bound', which proves the optimum for one x0."
+                )
+            return members.select(kept)
+
+        policy = SetPolicy(problem.normal_form, reduce)
+        policy.lower_bound, policy.tolerance = keep * policy.value(x0), self.gap
+        policy.stats = {**policy.stats, "loss_bound": 1 / keep - 1}
         return policy

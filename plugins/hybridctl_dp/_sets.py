@@ -10,8 +10,6 @@ import numpy as np
 import hybridctl as hc
 from hybridctl.kit import NormalForm
 
-__all__ = ["RiccatiSet", "backup"]
-
 _BATCH = 200_000  # numbers in the roots that are mapped at once; it caps the scratch memory
 
 
