@@ -11,7 +11,10 @@ from hybridctl._errors import (
     TooLargeError,
     UnsupportedProblemError,
 )
+from hybridctl._files import Case, load, load_result, save
 from hybridctl._interfaces import Action, Controller, Policy, Projection, Relaxation, Relaxed, Step
+from hybridctl._iosystem import to_iosystem
+from hybridctl._plots import plot, plot_regions
 from hybridctl._problem import Feature, Problem
 from hybridctl._registry import available, hookimpl, make_controller, register
 from hybridctl._result import Result, Status
@@ -25,6 +28,7 @@ __all__ = [
     "Action",
     "Array",
     "Bounds",
+    "Case",
     "Controller",
     "Feature",
     "HybridctlError",
@@ -48,9 +52,15 @@ __all__ = [
     "UnsupportedProblemError",
     "available",
     "hookimpl",
+    "load",
+    "load_result",
     "make_controller",
     "per_mode",
     "per_step",
+    "plot",
+    "plot_regions",
     "register",
+    "save",
     "solve",
+    "to_iosystem",
 ]

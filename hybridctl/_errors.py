@@ -41,6 +41,10 @@ class SolverError(HybridctlError):
     """A method failed, overflowed, found no schedule or returned an illegal action."""
 
 
+class ControllerFault(SolverError):
+    """The Simulator caught a controller in the wrong, as opposed to its giving up."""
+
+
 class PluginError(HybridctlError):
     """A strategy or an optional package is missing, broken or named twice."""
 

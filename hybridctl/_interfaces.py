@@ -48,6 +48,9 @@ class Relaxed(NamedTuple):
 class Policy(ABC):
     """The feedback law of one run. It may keep state from one step to the next.
 
+    Steps come in order. Outside the Simulator (python-control, plots) one step may be asked about
+    several times, and then the last call is the one that counts.
+
     Attributes
     ----------
     horizon : int or None

@@ -11,7 +11,7 @@ import numpy as np
 
 from hybridctl._arrays import Array, IntArray
 from hybridctl._automaton import Automaton
-from hybridctl._errors import InfeasibleError, SolverError, TooLargeError
+from hybridctl._errors import ControllerFault, InfeasibleError, TooLargeError
 from hybridctl._history import History
 from hybridctl._interfaces import Policy
 from hybridctl._problem import RULES, Feature, Problem, quadratic_cost, tracking_errors
@@ -55,8 +55,8 @@ class Referee:
             f"{self._controller!r} chose. Loosen them, or look further ahead."
         )
 
-    def accept(self, k: int, action: Any, allowed: tuple[int, ...]) -> tuple[int, Array]:
-        """Return the mode and input of a legal action and record it, or raise `SolverError`."""
+    def check(self, k: int, action: Any, allowed: tuple[int, ...]) -> tuple[int, Array]:
+        """Return the mode and input of a legal action, or raise `ControllerFault`."""
         try:
             mode, u = operator.index(action.mode), np.asarray(action.u)
             if u.dtype.char != "d":
@@ -73,11 +73,14 @@ class Referee:
             raise self._fault(k, f"gave the input {u}, which is not finite (an overflow?)")
         if self._bounded:
             u = self._within_bounds(k, u)
+        return mode, u
+
+    def record(self, mode: int) -> None:
+        """Note that a mode was applied."""
         if self._history is not None:
             self._history.advance(mode)
         if self._automaton is not None:
             self._node = int(self._automaton.successor[self._node, mode])
-        return mode, u
 
     def _within_bounds(self, k: int, u: Array) -> Array:
         low, high = self._problem.bounds.u_min, self._problem.bounds.u_max
@@ -92,8 +95,8 @@ class Referee:
         rule = self._history.objection(mode)
         return f"breaks the rule {rule}" if rule else "leaves no way to obey the rules to the end"
 
-    def _fault(self, k: int, what: str) -> SolverError:
-        return SolverError(f"At step {k}, the controller {self._controller!r} {what}.")
+    def _fault(self, k: int, what: str) -> ControllerFault:
+        return ControllerFault(f"At step {k}, the controller {self._controller!r} {what}.")
 
 
 def _outside(values: Array, low: Array, high: Array, size: Any) -> Any:
@@ -140,7 +143,7 @@ def judge(
     if not -_ROUND_OFF * cost <= cost - bound <= allowance:
         noise = _cost_noise(problem, *run)
         if not bound <= cost * (1 + 1e-7) + noise:
-            raise SolverError(
+            raise ControllerFault(
                 f"The controller {name!r} claims the lower bound {bound!r}, but its own run costs "
                 f"{cost!r}. The bound is wrong, or the problem is too ill-conditioned for float64."
             )

@@ -17,6 +17,7 @@ from hybridctl._interfaces import Controller, Projection, Relaxation
 hookimpl = pluggy.HookimplMarker("hybridctl")
 _hookspec = pluggy.HookspecMarker("hybridctl")
 
+DEFAULT_CONTROLLER = "branch-and-bound"
 KINDS: dict[str, type] = {
     "controller": Controller,
     "relaxation": Relaxation,
@@ -74,6 +75,11 @@ class Registry:
 
     def names(self, kind: str) -> list[str]:
         return sorted(self._found[kind])
+
+    def classes(self) -> list[type]:
+        return [
+            cls for names in self._found.values() for owners in names.values() for cls in owners
+        ]
 
     def find(self, kind: str, name: str) -> type:
         owners = self._found[kind].get(name)
@@ -144,8 +150,14 @@ def available() -> dict[str, list[str]]:
 
 
 @functools.cache
-def _signature(cls: type) -> inspect.Signature:
-    return inspect.signature(cls)
+def options_of(cls: type) -> Mapping[str, inspect.Parameter]:
+    """Return the parameters of a strategy's constructor."""
+    return inspect.signature(cls).parameters
+
+
+def option_names() -> set[str]:
+    """Return the names of the options of all strategies."""
+    return {name for cls in registry().classes() for name in options_of(cls)}
 
 
 def _make(kind: str, spec: object, options: dict[str, Any]) -> Any:
@@ -165,7 +177,7 @@ def _make(kind: str, spec: object, options: dict[str, Any]) -> Any:
             f"{KINDS[kind].__name__}, got {spec!r}."
         )
     cls = registry().find(kind, spec)
-    known = _signature(cls).parameters
+    known = options_of(cls)
     if not any(option.kind is option.VAR_KEYWORD for option in known.values()):
         for key in options.keys() - known.keys():
             raise ProblemError(f"{spec!r} has no option {key!r}. {suggest(key, known)}")

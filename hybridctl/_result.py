@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import html
+import itertools
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
+
 from hybridctl._arrays import Array, IntArray
+from hybridctl._errors import import_extra
 from hybridctl._problem import Problem
 
 
@@ -60,3 +65,75 @@ class Result:
     violations: IntArray
     controller: str
     problem: Problem
+
+    def to_pandas(self) -> Any:
+        """Return a DataFrame of K + 1 rows by time: the states, the inputs and "mode".
+
+        The last row has no input and no mode. It needs the extra `pandas`.
+        """
+        pandas, system = import_extra("pandas", "pandas"), self.problem.system
+        inputs = np.vstack([self.inputs, np.full(system.n_inputs, np.nan)])
+        frame = pandas.DataFrame(
+            np.hstack([self.states, inputs]),
+            index=pandas.Index(self.time, name="time"),
+            columns=[*system.state_names, *system.input_names],
+        )
+        modes = pandas.array([*self.modes, None], dtype="Int64")
+        frame.insert(frame.shape[1], "mode", modes, allow_duplicates=True)
+        return frame
+
+    def to_control(self) -> Any:
+        """Return a python-control `TimeResponseData`, with time on the last axis.
+
+        The outputs are the states (n, K + 1). The inputs (m, K + 1) hold their last value once
+        more; without a continuous input, the mode is the input. ``params["modes"]`` has the modes.
+        It needs the extra `control`.
+        """
+        control, system = import_extra("control", "control"), self.problem.system
+        inputs = self.inputs if system.n_inputs else self.modes[:, None].astype(float)
+        return control.TimeResponseData(
+            self.time,
+            self.states.T,
+            self.states.T,
+            np.vstack([inputs, inputs[-1:]]).T,
+            issiso=False,
+            output_labels=list(system.state_names),
+            state_labels=list(system.state_names),
+            input_labels=list(system.input_names) or ["mode"],
+            title=self.controller,
+            params={"modes": self.modes},
+        )
+
+    def __repr__(self) -> str:
+        gap = "" if self.gap is None else f", gap={self.gap:.1e}"
+        outcome = f"{self.status}, cost={self.cost:.10g}{gap}"
+        return f"Result({self.controller!r}, {outcome}, steps={len(self.modes)})"
+
+    def __str__(self) -> str:
+        return "\n".join(f"{label:<13}{text}" for label, text in _summary(self))
+
+    def _repr_html_(self) -> str:
+        rows = (
+            f'<tr><th>{label}</th><td style="text-align: left">{html.escape(text)}</td></tr>'
+            for label, text in _summary(self)
+        )
+        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
+
+
+def _summary(result: Result) -> list[tuple[str, str]]:
+    rows = [("controller", result.controller), ("status", str(result.status))]
+    rows.append(("cost", f"{result.cost:.16g}"))
+    if result.lower_bound is not None:
+        rows += [("lower bound", f"{result.lower_bound:.16g}"), ("gap", f"{result.gap:.1e}")]
+    names, words = result.problem.system.mode_names, []
+    for mode, run in itertools.groupby(result.modes):
+        length = len(list(run))
+        words.append(names[mode] + (f"×{length}" if length > 1 else ""))
+        if len(" ".join(words)) > 48:
+            words[-1] = "..."
+            break
+    rows.append(("modes", f"{' '.join(words)}  ({len(result.modes)} steps)"))
+    if len(result.violations):
+        count, first = len(result.violations), result.violations[0]
+        rows.append(("violations", f"state bounds broken at {count} step(s), first at {first}"))
+    return rows

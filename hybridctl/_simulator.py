@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, IntArray, as_array, as_vector, check_count, frozen
 from hybridctl._errors import (
+    ControllerFault,
     HybridctlError,
     ProblemError,
-    SolverError,
     TooLargeError,
     UnsupportedProblemError,
     overflow,
@@ -22,11 +22,10 @@ from hybridctl._errors import (
 from hybridctl._interfaces import Controller, Policy, Step, check_support, name_of
 from hybridctl._problem import Problem
 from hybridctl._referee import Referee, broken_state_bounds, judge
-from hybridctl._registry import Spec, make_controller
+from hybridctl._registry import DEFAULT_CONTROLLER, Spec, make_controller
 from hybridctl._result import Result, Status
 from hybridctl._system import SwitchedSystem
 
-DEFAULT_CONTROLLER = "branch-and-bound"
 MAX_TRAJECTORY = 200_000_000  # numbers
 
 Plant: TypeAlias = Callable[[int, Array, int, Array], ArrayLike]
@@ -87,7 +86,7 @@ class Simulator:
         run = _Run(problem, name_of(controller), x0, steps, started)
         disturb, measure = self._perturbations(steps, rng)
         seen = measure(0, x0) if measure else x0
-        policy = run.policy = _design(controller, problem, seen, steps)
+        policy = run.policy = design_policy(controller, problem, seen, steps)
         run.designed = time.perf_counter()
 
         x, mode, states = x0, problem.switching.initial_mode, run.states
@@ -99,7 +98,8 @@ class Simulator:
                         seen = measure(k, x) if measure else x
                     allowed = referee.allowed(k)
                     action = policy.act(Step(k, seen.copy(), mode, allowed))
-                    mode, u = referee.accept(k, action, allowed)
+                    mode, u = referee.check(k, action, allowed)
+                    referee.record(mode)
                     x = plant(k, x, mode, u)
                     if disturb:
                         x = disturb(k, x)
@@ -113,7 +113,7 @@ class Simulator:
             raise
         except Exception as cause:
             past = run.done >= problem.horizon
-            failure = SolverError(
+            failure = ControllerFault(
                 f"Step {run.done} of {run.name!r} failed: {type(cause).__name__}: {cause}"
                 + (" (That is past the horizon. To run on, use 'mpc'.)" if past else "")
             )
@@ -159,7 +159,7 @@ class _Run:
             raise overflow("the cost")
         if nominal and len(result.violations):
             self.done = k = int(result.violations[0])
-            raise SolverError(
+            raise ControllerFault(
                 f"At step {k - 1}, the controller {self.name!r} led the undisturbed plant out of "
                 f"the state bounds, to x({k}) = {self.states[k]}."
             )
@@ -201,16 +201,24 @@ class _Run:
         )
 
 
-def _design(controller: Controller, problem: Problem, x0: Array, steps: int) -> Policy:
+def design_policy(controller: Controller, problem: Problem, x0: Array, steps: int) -> Policy:
+    """Design a controller for a run of at least `steps` steps."""
     policy = controller.design(problem, x0)
     if not isinstance(policy, Policy):
-        raise SolverError(f"design() of {name_of(controller)!r} returned {policy!r}, not a Policy.")
+        raise ControllerFault(
+            f"design() of {name_of(controller)!r} returned {policy!r}, not a Policy."
+        )
+    check_horizon(policy, name_of(controller), steps)
+    return policy
+
+
+def check_horizon(policy: Policy, name: str, steps: int) -> None:
+    """Refuse to run a policy for more steps than it has planned."""
     if policy.horizon is not None and steps > policy.horizon:
         raise UnsupportedProblemError(
-            f"{name_of(controller)!r} plans for a horizon of {policy.horizon} steps, and {steps} "
-            "were asked for. To run past the horizon, use the controller 'mpc', which replans."
+            f"{name!r} plans for a horizon of {policy.horizon} steps, and {steps} were asked for. "
+            "To run past the horizon, use the controller 'mpc', which replans."
         )
-    return policy
 
 
 def _read_plant(model: SwitchedSystem, plant: Any) -> Callable[[int, Array, int, Array], Array]:

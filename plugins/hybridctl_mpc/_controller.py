@@ -88,7 +88,7 @@ class _Replanner(hc.Policy):
 
     @property
     def stats(self) -> dict[str, Any]:  # type: ignore[override]
-        relaxed = {"relaxed_steps": list(self._relaxed)} if self._relax else {}
+        relaxed = {"relaxed_steps": np.array(self._relaxed, int)} if self._relax else {}
         return {"step_seconds": np.array(self._seconds), **self._totals, **relaxed}
 
     def act(self, step: hc.Step) -> hc.Action:

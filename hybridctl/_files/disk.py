@@ -1,0 +1,93 @@
+"""Bytes in and out: size limits, atomic writes, and errors that name the file."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import reprlib
+import secrets
+import shutil
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from hybridctl._errors import HybridctlError, ProblemError, TooLargeError, suggest
+
+VERSION = 1  # of the problem and result formats
+MAX_PROBLEM_BYTES = 32_000_000  # of a TOML or JSON problem
+MAX_BYTES = 500_000_000  # of any other file, and of what it unpacks to
+
+FileName: TypeAlias = str | os.PathLike[str]
+
+
+def as_path(name: Any) -> Path:
+    """Return a file's name as a path."""
+    if not isinstance(name, str | os.PathLike):
+        raise ProblemError(f"A file name is needed, got {reprlib.repr(name)}.")
+    return Path(name)
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before each error that is raised inside."""
+    try:
+        yield
+    except HybridctlError as error:
+        raise type(error)(f"{path}: {error}") from None
+    except OSError as error:
+        raise ProblemError(f"{path}: {error.strerror or error}.") from None
+
+
+def kind_of(path: Path, kinds: Collection[str]) -> str:
+    """Return the file's extension in lower case, if it is one of `kinds`."""
+    if (kind := path.suffix.lower()) not in kinds:
+        raise ProblemError(f"The extension {path.suffix!r} is not known. {suggest(kind, kinds)}")
+    return kind
+
+
+def check_size(size: float, limit: int = MAX_BYTES) -> None:
+    """Refuse data of more than `limit` bytes."""
+    if size > limit:
+        raise TooLargeError(
+            f"The data is past the limit of {limit / 1e6:g} MB. Large matrices fit better in a "
+            ".npz or .mat file that holds only the model."
+        )
+
+
+def check_version(version: object) -> None:
+    """Refuse a format version that this release does not know."""
+    if isinstance(version, bool) or version not in (VERSION, str(VERSION)):
+        raise ProblemError(
+            f"version is {reprlib.repr(version)}, and this release reads version {VERSION}. A "
+            "newer file needs a newer hybridctl."
+        )
+
+
+def read_bytes(path: Path, limit: int = MAX_BYTES) -> bytes:
+    """Return a file's content, if it is within the limit."""
+    check_size(path.stat().st_size, limit)
+    with path.open("rb") as file:
+        data = file.read(limit + 1)  # a pipe or a device has no size to look at first
+    check_size(len(data), limit)
+    return data
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Replace a file in one step, so that a failure leaves the old one whole."""
+    path = path.resolve()
+    temporary = path.with_name(f".hybridctl-{secrets.token_hex(6)}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.is_file():
+            shutil.copymode(path, temporary)
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def as_text_cell(text: str) -> str:
+    """Mark a CSV cell as text, if a spreadsheet would take it for a formula."""
+    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r", "'")) else text

@@ -1,0 +1,57 @@
+"""Save a problem or a result."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from hybridctl._arrays import as_vector
+from hybridctl._errors import ProblemError
+from hybridctl._files import disk, results, schema, text
+from hybridctl._files.problems import Case
+from hybridctl._problem import Problem
+from hybridctl._registry import DEFAULT_CONTROLLER
+from hybridctl._result import Result
+
+
+def save(item: Problem | Case | Result, path: disk.FileName) -> None:
+    """Write a problem to .toml or .json, or a result to .json, .csv, .npz or .mat.
+
+    A `Case` is a problem with its x0, controller and description. The file replaces an old one
+    in a single step, and `load` or `load_result` gives every number back exactly.
+    """
+    if not isinstance(item, Problem | Case | Result):
+        raise ProblemError(
+            f"save() takes a Problem, a Case or a Result, then a file; got {type(item).__name__}."
+        )
+    path = disk.as_path(path)
+    with disk.naming(path):
+        if isinstance(item, Result):
+            data = results.encode_result(item, disk.kind_of(path, results.KINDS))
+            disk.check_size(len(data))
+        else:
+            as_toml = disk.kind_of(path, (".toml", ".json")) == ".toml"
+            document = _document(item if isinstance(item, Case) else Case(item))
+            data = (text.to_toml(document) if as_toml else text.to_json(document) + "\n").encode()
+            disk.check_size(len(data), disk.MAX_PROBLEM_BYTES)
+        disk.write_atomically(path, data)
+
+
+def _document(case: Case) -> dict[str, Any]:
+    head: dict[str, Any] = {"version": disk.VERSION}
+    if case.description:
+        head["description"] = case.description
+    if case.x0 is not None:
+        head["x0"] = as_vector("x0", case.x0, case.problem.system.n_states)
+    document, controller = (
+        head | schema.document_of(case.problem),
+        schema.read_strategy(case.controller),
+    )
+    if controller != {"name": DEFAULT_CONTROLLER}:
+        try:
+            document["controller"] = json.loads(
+                json.dumps(controller, default=lambda x: x.tolist())
+            )
+        except AttributeError:
+            raise ProblemError("Only names, numbers and lists can be saved as options.") from None
+    return document
