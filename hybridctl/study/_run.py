@@ -1,0 +1,173 @@
+"""Run controllers × problems on joblib."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import re
+import time
+from collections.abc import Generator, Iterable, Mapping
+from typing import Any, NamedTuple
+
+from hybridctl._arrays import check_count
+from hybridctl._errors import HybridctlError, ProblemError, import_extra
+from hybridctl._files import disk
+from hybridctl._files.text import plain
+from hybridctl._interfaces import Controller, name_of
+from hybridctl._registry import DEFAULT_CONTROLLER, Spec, make_controller, registry
+from hybridctl._result import Status
+from hybridctl._simulator import solve
+from hybridctl.study._problems import Task, digest_of, tasks_of
+from hybridctl.study._rows import Row, append_rows, read_rows, write_rows
+from hybridctl.study._summary import Study
+
+# The node limit makes the reference repeat exactly; the time limit is only a backstop.
+_REFERENCE = {"name": DEFAULT_CONTROLLER, "gap": 1e-12, "node_limit": 5e6, "time_limit": 120}
+
+
+class _Entrant(NamedTuple):
+    label: str
+    controller: Controller
+    digest: str
+
+
+def run(
+    controllers: Iterable[Spec | Controller] | Mapping[str, Spec | Controller],
+    problems: Iterable[Any] | Mapping[str, Any],
+    *,
+    path: disk.FileName | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> Study:
+    """Run each controller on each problem, and measure it against the proven optimum.
+
+    Parameters
+    ----------
+    controllers : list, or mapping from labels
+        Names, mappings ``{"name": ..., **options}`` or instances.
+    problems : list, or mapping from labels
+        Files, Cases, pairs (problem, x0), or what `family` returns.
+    path : path, optional
+        A CSV file that gets each row as it is finished. Rows that it already has are not run again.
+    workers : int, optional
+        The number of processes, by default one a core.
+    client : dask.distributed.Client or str, optional
+        A Dask cluster to run on instead, or its scheduler's address.
+    progress : bool
+        Whether to show a progress bar on a terminal.
+    """
+    from rich.console import Console
+    from rich.progress import track
+
+    entrants, tasks = _entrants(controllers), tasks_of(problems)
+    if not entrants or not tasks:
+        raise ProblemError("A study needs at least one controller and one problem.")
+    workers = -1 if workers is None else check_count("workers", workers, 1)
+    file = None if path is None else disk.as_path(path)
+    known = {row.key: row for row in read_rows(file)} if file else {}
+    if file:
+        write_rows(file, known.values())
+    jobs = [(task, [e for e in entrants if _key(task, e) not in known]) for task in tasks]
+    jobs = [job for job in jobs if job[1]]
+    console = Console(stderr=True)
+    hidden = not (progress and console.is_terminal)
+    with contextlib.closing(_finished(jobs, workers, client)) as batches:
+        for rows in track(
+            batches, "study", len(jobs), console=console, transient=True, disable=hidden
+        ):
+            known |= {row.key: row for row in rows}
+            if file:
+                append_rows(file, rows)
+    ours = [known.pop(_key(task, entrant)) for task in tasks for entrant in entrants]
+    if file:
+        write_rows(file, [*known.values(), *ours])
+    return Study(tuple(ours))
+
+
+def _key(task: Task, entrant: _Entrant) -> str:
+    return "k" + digest_of(repr((task.label, task.digest, entrant.label, entrant.digest)))
+
+
+def _settings(value: Any) -> Any:
+    """Describe a strategy by its class and its public attributes, alike in every process."""
+    if callable(value) or not hasattr(value, "__dict__"):
+        return re.sub(r" at 0x\w+", "", repr(plain(value)))
+    public = {key: _settings(x) for key, x in vars(value).items() if not key.startswith("_")}
+    return name_of(value), type(value).__qualname__, public
+
+
+def label_of(spec: Any) -> str:
+    """Return a strategy's name, with the options that were given."""
+    if isinstance(spec, Mapping) and "name" in spec:
+        options = ", ".join(f"{key}={label_of(x)}" for key, x in spec.items() if key != "name")
+        return f"{spec['name']}({options})" if options else str(spec["name"])
+    return name_of(spec) if isinstance(spec, Controller) else str(spec)
+
+
+def _entrants(controllers: Any) -> list[_Entrant]:
+    if isinstance(controllers, Mapping) and "name" not in controllers:
+        labelled = list(controllers.items())
+    else:
+        single = isinstance(controllers, str | Mapping | Controller)
+        labelled = [(label_of(spec), spec) for spec in ([controllers] if single else controllers)]
+    entrants, labels = [], [label for label, _ in labelled]
+    for j, (label, spec) in enumerate(labelled):
+        controller, repeat = make_controller(spec), labels[:j].count(label)
+        label = f"{label} #{repeat + 1}" if repeat else str(label)
+        entrants.append(_Entrant(label, controller, digest_of(repr(_settings(controller)))))
+    return entrants
+
+
+def _finished(
+    jobs: list[tuple[Task, list[_Entrant]]], workers: int, client: Any
+) -> Generator[list[Row], None, None]:
+    """Yield each problem's rows as they are finished."""
+    import joblib
+
+    scripted = list(registry().scripted.values())
+    calls = (joblib.delayed(_work)(*job, scripted) for job in jobs)
+    with contextlib.ExitStack() as stack:
+        if client is not None:
+            distributed = import_extra("distributed", "dask")
+            if isinstance(client, str):
+                try:
+                    client = stack.enter_context(distributed.Client(client))
+                except (OSError, ValueError) as error:
+                    raise ProblemError(f"No Dask scheduler at {client!r}: {error}") from None
+            stack.enter_context(joblib.parallel_config("dask", client=client))
+        if jobs:
+            yield from joblib.Parallel(workers, return_as="generator_unordered")(calls)
+
+
+def _work(task: Task, entrants: list[_Entrant], scripted: list[type]) -> list[Row]:
+    """Solve one problem with every entrant. `scripted` are the caller's registered classes."""
+    for cls in scripted:
+        registry().add(cls)
+    problem, x0 = task.made()
+    reference, proven = None, False
+    with contextlib.suppress(HybridctlError):
+        best = solve(problem, x0, _REFERENCE)
+        reference = best.cost
+        proven = best.status is Status.OPTIMAL or (best.gap is not None and best.gap <= 1e-11)
+    rows = []
+    for entrant in entrants:
+        started = time.perf_counter()
+        row = Row(
+            task.label, entrant.label, "failed", None, None, reference, proven, None, 0, "", ""
+        )
+        try:
+            result = solve(problem, x0, entrant.controller)
+            row = row._replace(status=str(result.status), cost=result.cost, gap=result.gap)
+            row = row._replace(excess=excess_of(result.cost, reference))
+        except Exception as error:
+            row = row._replace(message=" ".join(f"{type(error).__name__}: {error}".split())[:1000])
+        rows.append(row._replace(seconds=time.perf_counter() - started, key=_key(task, entrant)))
+    return rows
+
+
+def excess_of(cost: float, reference: float | None) -> float | None:
+    """Return a cost's relative excess over a reference."""
+    if reference is None:
+        return None
+    return (cost - reference) / reference if reference else math.inf if cost else 0.0

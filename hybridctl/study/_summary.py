@@ -1,0 +1,126 @@
+"""What a study's rows add up to."""
+
+from __future__ import annotations
+
+import statistics
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hybridctl._files import disk
+from hybridctl._plots import legend_beside, new_axes
+from hybridctl.study._rows import Row, write_rows
+
+THRESHOLDS = (1e-2, 1e-5, 1e-7, 1e-8, 1e-10, 0.0)  # the paper's
+_ROUND_OFF = 1e-15  # an excess up to this counts as 0
+
+
+class Summary(NamedTuple):
+    """One controller over a study.
+
+    `within` maps each threshold to the percentage of the problems whose excess is at most that;
+    a failure is within none. `unproven` counts the problems without a proven optimum.
+    """
+
+    within: dict[float, float]
+    failed: int
+    unproven: int
+    median_seconds: float
+
+
+@dataclass(frozen=True, repr=False)
+class Study:
+    """The `rows` of a study, by problem and then by controller. Printed, it is the table."""
+
+    rows: tuple[Row, ...]
+
+    def _by_controller(self) -> dict[str, list[Row]]:
+        groups: dict[str, list[Row]] = {}
+        for row in self.rows:
+            groups.setdefault(row.controller, []).append(row)
+        return groups
+
+    def summary(self, thresholds: Sequence[float] = THRESHOLDS) -> dict[str, Summary]:
+        """Return the paper's threshold table, by controller."""
+        return {
+            label: Summary(
+                {
+                    t: 100 * float(np.mean(_excesses(rows) <= max(t, _ROUND_OFF)))
+                    for t in thresholds
+                },
+                sum(row.cost is None for row in rows),
+                sum(not row.proven for row in rows),
+                statistics.median(row.seconds for row in rows),
+            )
+            for label, rows in self._by_controller().items()
+        }
+
+    def table(self, published: Mapping[str, Sequence[float]] | None = None) -> str:
+        """Return the summary as text. `published` adds rows of six percentages, by label."""
+        summaries, groups = self.summary(), self._by_controller()
+        heads = [f"{t:.0e}".replace("e-0", "e-") if t else "0" for t in THRESHOLDS]
+        count = len(self.rows) // len(summaries)
+        lines = _line(f"% of {count} within", [*heads, "failed", "ms"])
+        for label, shares in (published or {}).items():
+            lines += _line(label, [f"{share:.1f}" for share in shares])
+        notes = []
+        for label, (within, failed, _, seconds) in summaries.items():
+            cells = [f"{np.floor(share * 10 + 1e-9) / 10:.1f}" for share in within.values()]
+            lines += _line(
+                label, [*cells, str(failed), f"{1000 * seconds:.{1 if seconds < 1 else 0}f}"]
+            )
+            if failed:
+                notes.append(
+                    f"{label}: {next(row.message for row in groups[label] if row.message)}"
+                )
+        if unproven := max(summary.unproven for summary in summaries.values()):
+            notes.append(
+                f"{unproven} of the problems have no proven optimum. There, the excess is over the "
+                "best cost that branch-and-bound found."
+            )
+        for note in notes:
+            lines += textwrap.wrap(note, 80, initial_indent="* ", subsequent_indent="  ")
+        return "\n".join(lines)
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the share of the problems within each excess, and return the Axes."""
+        ax = new_axes((8, 4)) if ax is None else ax
+        groups, entries = self._by_controller(), {}
+        for j, (label, rows) in enumerate(groups.items()):
+            excesses = np.sort(_excesses(rows).clip(_ROUND_OFF))
+            levels = np.unique([_ROUND_OFF, *excesses[np.isfinite(excesses)], 1.0])
+            shares = 100 * np.searchsorted(excesses, levels, "right") / len(rows)
+            style = ("-", "--", "-.", ":")[j % 4]
+            (entries[label],) = ax.step(levels, shares, style, where="post")
+        unproven = sum(not row.proven for row in rows)
+        caveat = f" ({unproven} of {len(rows)} not proven)" if unproven else ""
+        ax.set(xscale="log", xlabel=f"relative excess over the optimum{caveat}", ylim=(0, 102))
+        ax.set_ylabel("problems within it (%)")
+        ax.grid(alpha=0.25)
+        legend_beside(ax, entries)
+        return ax
+
+    def to_csv(self, path: disk.FileName) -> None:
+        """Write the rows to a file."""
+        write_rows(disk.as_path(path), self.rows)
+
+    def __repr__(self) -> str:
+        return self.table()
+
+
+def _excesses(rows: list[Row]) -> Any:
+    return np.array([np.inf if row.excess is None else row.excess for row in rows])
+
+
+def _line(label: str, cells: list[str]) -> list[str]:
+    """Lay out a row within 80 columns; a long label goes on below."""
+    first, *rest = textwrap.wrap(
+        label if len(label) <= 24 else label.replace("(", " (", 1),
+        24,
+        subsequent_indent="  ",
+        break_on_hyphens=False,
+    ) or [""]
+    return [f"{first:<24}" + "".join(f"{cell:>7}" for cell in cells), *rest]
