@@ -1,0 +1,226 @@
+"""Conformance checks for Controllers, Relaxations and Projections.
+
+In a plugin's tests::
+
+    @parametrize_with_checks(MyProjection(), MyController(option=3))
+    def test_conformance(check):
+        check()
+"""
+
+from __future__ import annotations
+
+import functools
+import pickle
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from hybridctl._arrays import Array, frozen
+from hybridctl._constraints import Bounds, Switching
+from hybridctl._errors import (
+    ControllerFault,
+    HybridctlError,
+    SolverError,
+    UnsupportedProblemError,
+    import_extra,
+)
+from hybridctl._interfaces import (
+    Controller,
+    Projection,
+    Relaxation,
+    Relaxed,
+    Step,
+    check_modes,
+    check_relaxed,
+    name_of,
+)
+from hybridctl._problem import Feature, Problem
+from hybridctl._registry import KINDS, kind_of
+from hybridctl._result import Result
+from hybridctl._simulator import solve
+from hybridctl._system import SwitchedSystem
+from hybridctl._weights import per_mode, per_step
+
+__all__ = ["checks", "parametrize_with_checks"]
+
+_A = np.array([[[0.9, 0.3], [0, 1.1]], [[0.6, 0], [0.4, 0.8]], [[1.0, -0.3], [0.3, 0.5]]])
+_B = np.array([[[0], [1.0]], [[1.0], [0]], [[0.5], [0.5]]])
+_X0, _N = frozen(np.array([1.0, -2.0])), 5
+
+
+@functools.cache
+def _samples() -> dict[str, tuple[Problem, Array]]:
+    """Return small problems, each with one feature or corner that makes a difference to it."""
+    plain = Problem(SwitchedSystem(_A, _B), _N, 1, 1)
+    changes: dict[str, dict[str, Any]] = {
+        "plain": {},
+        "one step": {"horizon": 1},
+        "one mode": {
+            "system": SwitchedSystem(_A[:1], _B[:1]),
+            "switching": None,
+            "switch_cost": None,
+        },
+        "no input": {
+            "system": SwitchedSystem(_A),
+            "R": None,
+            "S": None,
+            "u_ref": None,
+            "bounds": None,
+        },
+        "per-step weights": {"Q": per_step(range(1, _N + 1))},
+        "hold mode": {
+            "system": SwitchedSystem(_A, _B * [[[0]], [[1]], [[1]]]),
+            "R": per_mode([0, 1, 2]),
+        },
+        "offsets": {"system": SwitchedSystem(_A, _B, c=[[0.5, 0], [0, -0.5], [0.2, 0.2]])},
+        "cross weight": {"S": [0.3, -0.4]},
+        "references": {"x_ref": np.linspace([0, 0], [1, -1], _N + 1), "u_ref": 0.2},
+        "switching costs": {"switch_cost": 0.4, "switching": Switching(initial_mode=2)},
+        "dwell times": {"switching": Switching(min_dwell=2, max_dwell=2)},
+        "allowed changes": {
+            "switching": Switching(initial_mode=1, allowed=[[1, 0, 0], [0, 1, 1], [0, 0, 1]])
+        },
+        "max_switches": {"switching": Switching(max_switches=1)},
+        "max_uses": {"switching": Switching(max_uses=2)},
+        "input bounds": {"bounds": Bounds(u_min=-0.3, u_max=0.3)},
+        "state bounds": {"bounds": Bounds(x_min=[None, -0.5])},
+    }
+    samples = {label: (plain.replace(**change), _X0) for label, change in changes.items()}
+    return samples | {"zero state": (plain, frozen(np.zeros(2)))}
+
+
+def _require(condition: object, message: str) -> None:
+    if not condition:
+        raise AssertionError(message)
+
+
+def _run(controller: Controller, problem: Problem, x0: Array) -> Result | None:
+    """Return the run, or None where the controller refuses or gives up in a permitted way."""
+    try:
+        return solve(problem, x0, controller)
+    except UnsupportedProblemError:
+        declared = problem.features and problem.features <= controller.supports
+        _require(not declared, "It refuses a feature that it lists in `supports`.")
+        _require(problem is not _samples()["plain"][0], "It refuses the paper's own problem.")
+    except SolverError as error:
+        bounded = problem.features & {Feature.STATE_BOUNDS, Feature.INPUT_BOUNDS}
+        if isinstance(error, ControllerFault) or not bounded:
+            raise
+    return None
+
+
+def _check_controller(controller: Controller, problem: Problem, x0: Array) -> None:
+    if (result := _run(controller, problem, x0)) is None:
+        return
+    if result.lower_bound is not None:
+        optimum = solve(problem, x0, gap=1e-10).cost
+        message = f"Its lower bound {result.lower_bound} is above the optimum {optimum}."
+        _require(result.lower_bound <= optimum * (1 + 1e-8), message)
+    again = solve(problem, x0, controller)
+    _require(np.isclose(again.cost, result.cost), "A second run of the same problem differs.")
+    policy, previous = controller.design(problem, x0), problem.switching.initial_mode
+    for k, node in enumerate(problem.automaton.walk(result.modes)[:-1]):
+        allowed = tuple(mode for mode, _ in problem.automaton.edges(k, node))
+        step = Step(k, result.states[k], previous, allowed)
+        first, second = policy.act(step), policy.act(step)
+        same = first.mode == second.mode and np.allclose(first.u, second.u)
+        _require(same, f"Asked about step {k} twice, its policy gives two actions.")
+        previous = int(result.modes[k])
+
+
+def _check_shift(controller: Controller) -> None:
+    """Moving the origin changes nothing, unless references or offsets are ignored."""
+    problem, shift = _samples()["plain"][0], np.array([5.0, -3.0])
+    moved = problem.replace(system=SwitchedSystem(_A, _B, shift - _A @ shift), x_ref=shift)
+    if moved.features <= controller.supports:
+        costs = solve(problem, _X0, controller).cost, solve(moved, _X0 + shift, controller).cost
+        _require(np.isclose(*costs, rtol=1e-3), f"Moving the origin changes its cost: {costs}.")
+
+
+def _check_relaxation(relaxation: Relaxation, problem: Problem, x0: Array) -> None:
+    first, second = (
+        check_relaxed(relaxation, problem, relaxation.relax(problem, x0)) for _ in "12"
+    )
+    _require(np.allclose(first.states[0], x0, atol=1e-6), "Its states do not start at x0.")
+    _require(np.allclose(first.scores, second.scores), "A second call gives other scores.")
+
+
+def _check_score_order(relaxation: Relaxation) -> None:
+    """Mode 1 keeps the state where it is wanted; modes 0 and 2 throw it far off, two ways."""
+    system = SwitchedSystem([0.5 * np.eye(2)] * 3, _B, c=[[9, 9], [0, 0], [-9, -9]])
+    problem = Problem(system, _N, 1, 1)
+    scores = check_relaxed(relaxation, problem, relaxation.relax(problem, _X0 / 10)).scores
+    best = scores[:, 1] < scores[:, [0, 2]].min(axis=1)
+    _require(best.all(), "Its scores are not lowest for the mode that fits.")
+
+
+def _relaxed(problem: Problem, x0: Array, scores: Array) -> Relaxed:
+    states = np.linspace(x0, 0 * x0, problem.horizon + 1)
+    inputs = np.zeros((problem.horizon, problem.system.n_inputs))
+    return Relaxed(frozen(states), frozen(inputs), frozen(scores))
+
+
+def _check_projection(projection: Projection, problem: Problem, x0: Array) -> None:
+    shape, rng = (problem.horizon, problem.system.n_modes), np.random.default_rng(0)
+    for scores in (np.zeros(shape), *rng.random((4, *shape))):
+        relaxed = _relaxed(problem, x0, scores)
+        first, second = (projection.project(problem, x0, relaxed) for _ in "12")
+        same = np.array_equal(check_modes(projection, problem, first), second)
+        _require(same, "A second call gives other modes.")
+
+
+def _check_clear_scores(projection: Projection) -> None:
+    """Scores that single out the optimal schedule must lead to it."""
+    problem, x0 = _samples()["plain"]
+    best = solve(problem, x0, gap=1e-10)
+    relaxed = Relaxed(best.states, best.inputs, frozen(1 - np.eye(3)[best.modes]))
+    modes = projection.project(problem, x0, relaxed)
+    _require(np.array_equal(modes, best.modes), f"Clear scores for {best.modes} give {modes}.")
+
+
+def _check_settings(strategy: Any, exercise: Callable[..., None]) -> None:
+    """A strategy holds settings only, which can be sent to a study's workers."""
+    from joblib.externals.loky.backend.reduction import dumps
+
+    kind_of(type(strategy))
+    copy = pickle.loads(dumps(strategy))
+    before = repr(vars(copy))
+    exercise(copy, _samples()["plain"][0].replace(horizon=_N - 1), _X0 * 2)
+    _require(repr(vars(copy)) == before, "A run changes it. Keep a run's state in the Policy.")
+
+
+_CHECKS: dict[str, tuple[Callable[..., None], str, Callable[..., None]]] = {
+    "controller": (_check_controller, "moved origin", _check_shift),
+    "relaxation": (_check_relaxation, "order of scores", _check_score_order),
+    "projection": (_check_projection, "clear scores", _check_clear_scores),
+}
+
+
+def _asserted(check: Callable[..., None], *arguments: Any) -> None:
+    try:
+        check(*arguments)
+    except HybridctlError as error:
+        raise AssertionError(f"{type(error).__name__}: {error}") from error
+
+
+def checks(strategy: Any) -> Iterator[tuple[str, Callable[[], None]]]:
+    """Yield (label, check) for a strategy or its class. A fault raises AssertionError."""
+    strategy = strategy() if isinstance(strategy, type) else strategy
+    kind = next((kind for kind, base in KINDS.items() if isinstance(strategy, base)), None)
+    each, label, special = _CHECKS[kind or kind_of(type(strategy))]
+    yield "settings", functools.partial(_asserted, _check_settings, strategy, each)
+    for name, sample in _samples().items():
+        yield name, functools.partial(_asserted, each, strategy, *sample)
+    yield label, functools.partial(_asserted, special, strategy)
+
+
+def parametrize_with_checks(*strategies: Any) -> Any:
+    """Return a pytest mark that gives a test's argument `check` each check of the strategies."""
+    pytest = import_extra("pytest", "test")
+    cases = [
+        pytest.param(check, id=f"{name_of(strategy)}: {label}")
+        for strategy in strategies
+        for label, check in checks(strategy)
+    ]
+    return pytest.mark.parametrize("check", cases)
