@@ -63,7 +63,7 @@ class Registry:
 
     def add(self, cls: Any) -> None:
         """Add a class of a script's. An earlier one from the same module gives way to it."""
-        kind = _kind_of(cls)
+        kind = kind_of(cls)
         owners = self._found[kind].setdefault(cls.name, {})
         earlier = self.scripted.get((kind, cls.name))
         if earlier is not None and earlier.__module__ == cls.__module__:
@@ -111,13 +111,14 @@ def _gather(plugin: EntryPoint) -> list[tuple[str, Any]]:
     for hook, kind in hooks.items():
         for classes in getattr(manager.hook, hook)():
             for cls in [classes] if isinstance(classes, type) else classes:
-                if _kind_of(cls) != kind:
+                if kind_of(cls) != kind:
                     raise PluginError(f"{hook} returned {cls.__name__}, which is no {kind}.")
                 offered.append((kind, cls))
     return offered
 
 
-def _kind_of(cls: Any) -> str:
+def kind_of(cls: Any) -> str:
+    """Return the kind of a class that can be registered, or raise `PluginError`."""
     kinds = [k for k, base in KINDS.items() if isinstance(cls, type) and issubclass(cls, base)]
     if not kinds:
         raise PluginError(f"{cls!r} is not a subclass of Controller, Relaxation or Projection.")

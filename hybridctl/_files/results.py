@@ -41,7 +41,11 @@ def encode_result(result: Result, kind: str) -> bytes:
     packed = json.dumps(text.plain(rest))
     if kind == ".csv":
         return _to_csv(result, packed).encode("utf-8-sig")  # Excel reads UTF-8 only by its mark
-    variables: dict[str, Any] = trajectory | {"version": disk.VERSION, "cost": result.cost, _REST: packed}
+    variables: dict[str, Any] = trajectory | {
+        "version": disk.VERSION,
+        "cost": result.cost,
+        _REST: packed,
+    }
     variables |= {"status": str(result.status)}
     if result.lower_bound is not None:
         variables |= {"lower_bound": result.lower_bound, "gap": result.gap}
@@ -52,7 +56,7 @@ def encode_result(result: Result, kind: str) -> bytes:
         import scipy.io
 
         scipy.io.savemat(buffer, variables, oned_as="column")
-    return buffer.getvalue()
+    return bytes(buffer.getvalue())
 
 
 def _to_csv(result: Result, packed: str) -> str:

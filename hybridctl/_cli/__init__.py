@@ -1,0 +1,37 @@
+"""The command line."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+
+import typer
+
+from hybridctl._cli import compare, listing, solve, study
+from hybridctl._errors import HybridctlError
+
+app = typer.Typer(
+    help="Optimal control of discrete-time switched linear systems, with a proof.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command("solve")(solve.solve)
+app.command("compare")(compare.compare)
+app.command("study")(study.study)
+app.command("list")(listing.list_all)
+
+
+def main() -> None:
+    """Run the command line. A user's mistake gives one message and the exit code 1."""
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a legacy console lacks some of the symbols
+    try:
+        app(prog_name="hybridctl")
+    except HybridctlError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)

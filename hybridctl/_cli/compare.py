@@ -1,0 +1,113 @@
+"""hybridctl compare"""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+from hybridctl import families
+from hybridctl._cli import options as opt
+from hybridctl._cli import output
+from hybridctl._errors import HybridctlError, ProblemError, SolverError
+from hybridctl._plots import plot as plot_runs
+from hybridctl._registry import available, make_controller
+from hybridctl._result import Result
+from hybridctl._simulator import solve
+from hybridctl.study._run import excess_of, label_of
+
+_REPLANNING_SECONDS = 10.0  # shared among the steps, unless the user sets a limit
+
+
+def compare(
+    source: opt.Source,
+    controllers: opt.Controllers = None,
+    settings: opt.Settings = None,
+    as_json: opt.AsJson = False,
+    plot: opt.PlotFile = None,
+    horizon: opt.Horizon = None,
+    x0: opt.X0 = None,
+    Q: opt.Q = None,
+    R: opt.R = None,
+    S: opt.S = None,
+    Qf: opt.Qf = None,
+    dt: opt.Dt = None,
+    continuous: opt.Continuous = False,
+    names: opt.Names = None,
+    encoding: opt.Encoding = None,
+    steps: opt.Steps = None,
+    seed: opt.Seed = 0,
+    noise: opt.Noise = 0.0,
+    disturbance: opt.Disturbance = 0.0,
+) -> None:
+    """Run several controllers, by default all, on a problem."""
+    output.check_target(plot, output.PICTURES)
+    given = {"horizon": horizon, "x0": x0, "Q": Q, "R": R, "S": S, "Qf": Qf, "dt": dt}
+    case, start = opt.open_case(source, names, encoding=encoding, continuous=continuous, **given)
+    specs = opt.controller_specs(controllers or available()["controllers"], settings, case)
+    for spec in specs if controllers or settings else ():
+        make_controller(spec)  # a mistake in the command is an error, not a row
+    loop, runs, reasons = opt.simulator(case.problem, noise, disturbance), {}, {}
+    for spec in specs:
+        label = label_of(spec)
+        try:
+            if (
+                "inner" not in spec
+                and {"inner", "time_limit"} <= opt.options_named(spec["name"]).keys()
+            ):
+                spec = {
+                    "time_limit": _REPLANNING_SECONDS / max(steps or case.problem.horizon, 1)
+                } | spec
+            with output.watched(spec) as live:
+                _warm_up(spec)
+                runs[label] = loop.run(live, start, steps=steps, rng=seed)
+        except Exception as error:
+            known = isinstance(error, HybridctlError)
+            reasons[label] = str(error) if known else f"{type(error).__name__}: {error}"
+    if not runs and len(set(reasons.values())) == 1:
+        raise ProblemError(next(iter(reasons.values())))
+    runs = dict(sorted(runs.items(), key=lambda item: float(f"{item[1].cost:.13g}")))
+    rows = _rows(runs)
+    if as_json:
+        refusals = [{"controller": label, "reason": reason} for label, reason in reasons.items()]
+        output.print_json({"results": rows, "refused": refusals})
+    else:
+        _print_table(rows, reasons)
+    if not runs:
+        raise SolverError("No controller could run this problem.")
+    if plot is not None:
+        output.save_figure(plot, lambda: plot_runs(runs)[0])
+
+
+def _warm_up(spec: dict[str, Any]) -> None:
+    """Load what a controller needs on a trivial problem, so that its time is its own."""
+    with contextlib.suppress(HybridctlError):
+        solve(*families.unstable(1, 2, 2, 0), spec)
+
+
+def _rows(runs: dict[str, Result]) -> list[dict[str, Any]]:
+    best = min((result.cost for result in runs.values()), default=None)
+    return [
+        {
+            "controller": label,
+            "status": result.status,
+            "cost": result.cost,
+            "excess": excess_of(result.cost, best),
+            "gap": result.gap,
+            "seconds": result.stats["seconds"],
+        }
+        for label, result in runs.items()
+    ]
+
+
+def _print_table(rows: list[dict[str, Any]], reasons: dict[str, str]) -> None:
+    line = "{:<20}{:<10}{:>18}{:>10}{:>11}{:>10}".format
+    print(line("controller", "status", "cost", "excess", "proven gap", "ms"))
+    for row in rows:
+        if len(label := row["controller"]) >= 20:
+            print(label)
+            label = ""
+        gap = "-" if row["gap"] is None else f"{row['gap']:.1e}"
+        figures = f"{row['cost']:.12g}", f"{row['excess']:.1e}", gap, f"{1000 * row['seconds']:.1f}"
+        print(line(label, row["status"], *figures))
+    for label, reason in reasons.items():
+        output.print_wrapped(reason, f"{label:<19} ", 20)

@@ -1,0 +1,160 @@
+"""The options that the commands share, and their meaning."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from hybridctl._arrays import Array, check_number
+from hybridctl._errors import ProblemError, suggest
+from hybridctl._files import Case, load
+from hybridctl._files.numbers import read_numbers
+from hybridctl._problem import Problem
+from hybridctl._registry import options_of, registry
+from hybridctl._simulator import Simulator
+
+Source = Annotated[
+    str, Argument(metavar="FILE", help="A .toml, .json, .mat or .npz file, or an example.")
+]
+Controllers = Annotated[
+    list[str] | None,
+    Option(
+        "--controller",
+        "-c",
+        metavar="NAME",
+        help="Repeat it for more. NAME:key=value,... sets options.",
+    ),
+]
+Settings = Annotated[
+    list[str] | None,
+    Option(
+        "--set", metavar="KEY=VALUE", help="A controller's option: gap=1e-4, relaxation.passes=3."
+    ),
+]
+AsJson = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+PlotFile = Annotated[
+    Path | None, Option("--plot", metavar="FILE", help="Draw to .png, .svg or .pdf.")
+]
+Horizon = Annotated[int | None, Option(help="The number of steps, N.")]
+X0 = Annotated[
+    str | None, Option("--x0", metavar="VECTOR", help='The initial state: "1,2" or "[1 2]".')
+]
+Q = Annotated[
+    str | None, Option("--Q", metavar="WEIGHT", help='A scalar, a diagonal or "[2 0; 0 1]".')
+]
+R = Annotated[str | None, Option("--R", metavar="WEIGHT", help="The input weight.")]
+S = Annotated[str | None, Option("--S", metavar="WEIGHT", help="The cross weight.")]
+Qf = Annotated[str | None, Option("--Qf", metavar="WEIGHT", help="The terminal weight.")]
+Dt = Annotated[float | None, Option(help="The sampling period.")]
+Continuous = Annotated[bool, Option("--continuous", help="Sample A, B and c at dt.")]
+Names = Annotated[
+    list[str] | None,
+    Option("--map", metavar="KEY=NAME", help="Read a key from another variable: A=Ad."),
+]
+Encoding = Annotated[
+    str | None, Option(metavar="NAME", help="A text file's code page, such as cp1251.")
+]
+Steps = Annotated[int | None, Option(help="Run for this many steps, not the horizon.")]
+Seed = Annotated[int, Option(min=0, help="Seeds the random numbers.")]
+Noise = Annotated[float, Option(help="The standard deviation of noise on the measured state.")]
+Disturbance = Annotated[float, Option(help="The standard deviation of a disturbance on the state.")]
+
+
+def _pair(flag: str, text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise ProblemError(f"{flag} takes KEY=VALUE, got {text!r}.")
+    return key.strip(), value.strip()
+
+
+def _literal(text: str) -> Any:
+    """Read a value as JSON, else as numbers with commas or spaces between, else as a word."""
+    with contextlib.suppress(ValueError, RecursionError):
+        return json.loads(
+            {"true": "true", "false": "false", "none": "null"}.get(text.lower(), text)
+        )
+    with contextlib.suppress(ProblemError):
+        return read_numbers("", text if "[" in text else f"[{text}]")
+    return text
+
+
+def open_case(source: str, names: Sequence[str] | None, **given: Any) -> tuple[Case, Array]:
+    """Load a problem with the pieces given on the command line, and return it with its x0."""
+    for key in given.keys() - {"encoding"}:
+        given[key] = _literal(given[key]) if isinstance(given[key], str) else given[key]
+    given["continuous"] = given["continuous"] or None
+    case = load(source, names=dict(_pair("--map", name) for name in names or ()), **given)
+    if case.variables:
+        used = (key if key == name else f"{key} = {name}" for key, name in case.variables.items())
+        print(f"Variables read from {source}: {', '.join(used)}.", file=sys.stderr)
+    if case.x0 is None:
+        raise ProblemError(
+            f"{source} has no x0. Give its {case.problem.system.n_states} entries by --x0."
+        )
+    return case, case.x0
+
+
+def _assign(spec: dict[str, Any], key: str, value: Any, default: Any = None) -> None:
+    """Set an option, or by a dotted key an option of one of the strategy's parts."""
+    part, dot, rest = key.partition(".")
+    if not dot:
+        if isinstance(spec.get(key), Mapping) and isinstance(value, str):
+            value = {**spec[key], "name": value}
+        spec[key] = value
+        return
+    inner = spec.get(part, default)
+    spec[part] = (
+        {"name": inner}
+        if isinstance(inner, str)
+        else dict(inner)
+        if isinstance(inner, Mapping)
+        else {}
+    )
+    _assign(spec[part], rest, value)
+
+
+def options_named(name: str) -> Mapping[str, Any]:
+    """Return the options of a controller, with their defaults."""
+    return {key: x.default for key, x in options_of(registry().find("controller", name)).items()}
+
+
+def controller_specs(
+    given: Sequence[str], settings: Sequence[str] | None, case: Case | None
+) -> list[dict[str, Any]]:
+    """Return a mapping for each controller. A setting goes to each one that has the option."""
+    specs = []
+    for text in given:
+        name, _, options = text.partition(":")
+        spec = dict(case.controller) if case and case.controller["name"] == name else {"name": name}
+        for key, value in (_pair("--controller", x) for x in options.split(",") if x):
+            _assign(spec, key, _literal(value), options_named(name).get(key.partition(".")[0]))
+        specs.append(spec)
+    for key, value in (_pair("--set", setting) for setting in settings or ()):
+        option, known = key.partition(".")[0], [options_named(spec["name"]) for spec in specs]
+        if len(specs) > 1 and not any(option in options for options in known):
+            hint = suggest(option, {name for options in known for name in options})
+            raise ProblemError(f"No controller has the option {option!r}. {hint}")
+        for spec, defaults in zip(specs, known, strict=True):
+            if option in defaults or len(specs) == 1:
+                _assign(spec, key, _literal(value), defaults.get(option))
+    return specs
+
+
+def simulator(problem: Problem, noise: float, disturbance: float) -> Simulator:
+    """Return the loop with Gaussian signals of the given standard deviations."""
+
+    def gaussian(name: str, level: float) -> Any:
+        n = problem.system.n_states
+        return (lambda _, rng: rng.normal(0, level, n)) if check_number(name, level) else None
+
+    return Simulator(
+        problem,
+        noise=gaussian("--noise", noise),
+        disturbance=gaussian("--disturbance", disturbance),
+    )
