@@ -1,0 +1,148 @@
+"""Every kind of lower bound, at every prefix, against enumeration."""
+
+import math
+
+import numpy as np
+import pytest
+
+import hybridctl as hc
+from hybridctl_plan import Pricer
+from hybridctl_plan._qp import least_distance
+from hybridctl_search import _bounds, _lmi
+from hybridctl_search._budget import Budget
+from hybridctl_search._prefix import start
+from hybridctl_search._search import Search
+from hybridctl_search._table import meet
+from hybridctl_search._tree import BOUND, expand
+from oracle import all_costs, random_problem
+
+
+def rescaled(problem, x0, rng):
+    """The same problem in other units for each state, and for the cost."""
+    system, bounds = problem.system, problem.bounds
+    T, unit = 10.0 ** rng.integers(-5, 6, len(x0)), 10.0 ** rng.integers(-8, 9)
+    by_step = problem.Q.strides[0] != 0 or problem.R.strides[0] != 0
+    mark = (lambda w: hc.per_step(w[:, 0])) if by_step else (lambda w: hc.per_mode(w[0]))
+    scaled = problem.replace(
+        system=hc.SwitchedSystem(T[:, None] * system.A / T, T[:, None] * system.B, T * system.c),
+        Q=mark(unit * problem.Q / T / T[:, None]),
+        R=mark(unit * problem.R),
+        S=mark(unit * problem.S / T[:, None]),
+        Qf=unit * problem.Qf / T / T[:, None],
+        x_ref=T * problem.x_ref,
+        switch_cost=unit * problem.switch_cost,
+        bounds=hc.Bounds(
+            x_min=T * bounds.x_min, x_max=T * bounds.x_max, u_min=bounds.u_min, u_max=bounds.u_max
+        ),
+    )
+    return scaled, T * x0, unit
+
+
+def prefix_bounds(search, table):
+    """Yield every admissible prefix with the bound that the search would give it."""
+    pricer, automaton = search.pricer, search.pricer.form.automaton
+    model, plan, q = pricer.model, pricer.plan, pricer.model.A.shape[1]
+    stack = [((), start(model, pricer.z0), np.array([0.0, 0, 0, automaton.start]))]
+    while stack:
+        prefix, Z, label = stack.pop()
+        children, labels = np.zeros((q, *Z.shape)), np.zeros((q, 4))
+        scratch = Z.copy(), plan.W, plan.R, np.zeros(3, np.int64)
+        expand(
+            model,
+            automaton.live,
+            table,
+            len(prefix),
+            Z,
+            label,
+            children,
+            labels,
+            math.inf,
+            *scratch,
+        )
+        for i in range(q):
+            yield (*prefix, i), labels[i, BOUND]
+            if labels[i, BOUND] < math.inf and len(prefix) + 1 < pricer.form.horizon:
+                stack.append(((*prefix, i), children[i], labels[i]))
+
+
+def tables(search, monkeypatch, rng):
+    cheap = _bounds.first_table(search, every_node=False)
+    yield cheap
+    yield _bounds.first_table(search, every_node=True)
+    for bound in _bounds.BOUNDS:
+        yield bound.tighten(search, cheap)
+    solve = _lmi.Program.solve
+
+    def sloppy(*arguments):
+        solution = solve(*arguments)
+        noise = rng.normal(0, 10.0 ** rng.integers(-6, 1), solution.guess.shape)
+        return solution._replace(guess=solution.guess + noise + noise.mT)
+
+    monkeypatch.setattr(_lmi.Program, "solve", sloppy)
+    for bound in _bounds.BOUNDS:
+        yield bound.tighten(search, cheap)
+    monkeypatch.setattr(_bounds, "_MAX_TABLE", 0)
+    yield _bounds.first_table(search, every_node=False)
+
+
+@pytest.mark.parametrize("seed", range(150))
+def test_no_bound_exceeds_the_best_completion(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    problem, x0 = random_problem(3000 + seed)
+    costs, unit = all_costs(problem, x0), 1.0
+    if not costs:
+        with pytest.raises(hc.InfeasibleError):
+            Pricer(problem, x0)
+        return
+    if seed % 2:
+        problem, x0, unit = rescaled(problem, x0, rng)
+    search = Search(Pricer(problem, x0), 1e-6, Budget())
+    for table in filter(None, tables(search, monkeypatch, rng)):
+        for prefix, bound in prefix_bounds(search, table):
+            best = min(
+                (c for s, c in costs.items() if s[: len(prefix)] == prefix), default=math.inf
+            )
+            assert bound / unit <= best * (1 + 1e-9) + 1e-12
+
+
+def test_the_lmi_closes_what_the_cheap_table_leaves_open():
+    case = hc.load("actuators")
+    best = hc.solve(case.problem, case.x0).cost
+    search = Search(Pricer(case.problem, case.x0), 1e-6, Budget())
+    cheap = _bounds.first_table(search, every_node=False)
+    tight = _bounds.BOUNDS[-1].tighten(search, cheap)
+    roots = [
+        min(b for _, (_, b) in zip(range(3), prefix_bounds(search, t), strict=False))
+        for t in (cheap, tight)
+    ]
+    assert roots[0] < 0.7 * best
+    assert 0.99 * best < roots[1] <= best
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_meet_is_below_both_and_touches_them(seed):
+    rng = np.random.default_rng(seed)
+    d = rng.integers(1, 7)
+    F, G = (
+        rng.normal(size=(2, d, d))
+        * (rng.random((2, d, 1)) < 0.8)
+        * 10.0 ** rng.integers(-3, 4, (2, 1, 1))
+    )
+    units, low = 10.0 ** rng.integers(-8, 9, d), F.copy()
+    low *= units
+    meet(low, G * units, np.empty((4, 2 * d, 2 * d)))
+    low /= units
+    room = [M.T @ M - low.T @ low for M in (F, G)]
+    size = 1e-13 * max(np.abs(F).max(), np.abs(G).max()) ** 2
+    assert min(np.linalg.eigvalsh(M)[0] for M in room) >= -size
+    assert sum(np.linalg.matrix_rank(M, tol=size) for M in room) <= d  # so it is a greatest one
+
+
+def test_the_qp_proves_infeasibility_and_does_not_trust_its_solver(monkeypatch):
+    M = np.array([[1.0, 1], [1, -1], [1, 0]])
+    low, high = np.array([1, 1, -np.inf]), np.array([np.inf, np.inf, 0.5])
+    assert least_distance(M, low, high) == (None, math.inf)
+    monkeypatch.setattr("daqp.solve", lambda *_, **__: (np.zeros(2), 0, -1, {}))
+    point, bound = least_distance(M, low, high + 1)
+    np.testing.assert_allclose(point, [1, 0], atol=1e-12)
+    assert bound == pytest.approx(0.5)
