@@ -41,6 +41,12 @@ class Automaton:
     live: BoolArray
     viable: BoolArray
 
+    @classmethod
+    def free(cls, q: int, horizon: int) -> Automaton:
+        """Return the automaton of one node, in which any mode may follow any other at no cost."""
+        live = np.ones((horizon + 1, 1), bool)
+        return cls(np.zeros((1, q), np.int64), np.zeros((1, q)), 0, live, live)
+
     def edges(self, k: int, node: int) -> Iterator[tuple[int, int]]:
         """Yield (mode, next node) for each mode that is admissible at step k from a node."""
         live = self.live[k + 1]
@@ -247,12 +253,6 @@ def reach(successor: IntArray, start: int, viable: BoolArray) -> BoolArray:
         live[k + 1, targets[targets >= 0]] = True
         live[k + 1] &= viable[k + 1]
     return live
-
-
-def free_automaton(q: int, horizon: int) -> Automaton:
-    """Return the automaton of one node, in which any mode may follow any other at no cost."""
-    live = np.ones((horizon + 1, 1), bool)
-    return Automaton(np.zeros((1, q), np.int64), np.zeros((1, q)), 0, live, live)
 
 
 def compile_rules(rules: Switching, switch_cost: Array, horizon: int) -> Automaton:

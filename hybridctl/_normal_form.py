@@ -18,7 +18,7 @@ class NormalForm:
     """A problem, less its bounds, as the paper's problem on a graph.
 
     The state z (d,) is ``x - x_ref``, with a constant 1 appended where there are offsets,
-    references or switching costs. The input w (m,) absorbs R, S and `u_ref`::
+    references, switching costs or bounds. The input w (m,) absorbs R, S and `u_ref`::
 
         z(k+1) = A z + B w        cost = Σ ½ (|G z|² + |w|²) + ½ |Gf z(N)|² + edge costs
         u = Uz z + Uw w

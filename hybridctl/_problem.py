@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, IntArray, as_array, check_count, frozen
-from hybridctl._automaton import Automaton, compile_rules, free_automaton
+from hybridctl._automaton import Automaton, compile_rules
 from hybridctl._constraints import (
     Bounds,
     Switching,
@@ -196,14 +196,12 @@ class Problem:
         """The switching rules and switching costs, as a graph."""
         if self.features & RULES or Feature.SWITCH_COSTS in self.features:
             return compile_rules(self.switching, self.switch_cost, self.horizon)
-        return free_automaton(self.system.n_modes, self.horizon)
+        return Automaton.free(self.system.n_modes, self.horizon)
 
     @cached_property
     def normal_form(self) -> NormalForm:
         """The problem, less its bounds, as the paper's problem on `automaton`."""
-        affine = bool(self.features & {Feature.OFFSETS, Feature.REFERENCES, Feature.SWITCH_COSTS})
-        if Feature.INPUT_BOUNDS in self.features:  # a held input may have to rest off zero
-            affine |= bool(((self.bounds.u_min > 0) | (self.bounds.u_max < 0)).any())
+        affine = not self.features <= RULES | {Feature.CROSS_WEIGHT}
         return normal_form(
             self.system, self._factors, self.x_ref, self.u_ref, self.bounds, self.automaton, affine
         )

@@ -8,7 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 import hybridctl as hc
-from hybridctl_plan.kernels import FEASIBLE, Model, Plan, last_breach, rollout, sensitivity, sweep
+from hybridctl_plan.kernels import (
+    FEASIBLE,
+    Model,
+    Plan,
+    last_breach,
+    rollout,
+    sensitivity,
+    sweep,
+    sweep_signed,
+)
 
 MAX_QP_ENTRIES = 20_000_000
 
@@ -62,7 +71,22 @@ class Pricer:
         model, plan = self.model if model is None else model, self.plan
         plan.states[first] = z
         sweep(model, plan, first, last)
-        free = cost = bound = rollout(model, plan, first, last)
+        return self._within_bounds(model, first, last, rollout(model, plan, first, last))
+
+    def bound(self, last: int, L: hc.Array) -> float:
+        """Bound the cost of ``plan.modes[:last]`` from x0 and then ½ z'Lz, for any symmetric L."""
+        plan = self.plan
+        if not sweep_signed(self.model, plan, last, L):
+            return 0.0
+        plan.states[0], plan.roots[last] = self.z0, 0
+        free, z = rollout(self.model, plan, 0, last), plan.states[last]
+        # Without roots, round-off goes with the size of the terms, and is amplified by the pivots.
+        free += z @ L @ z / 2 - 1e-10 * (free + np.abs(z) @ np.abs(L) @ np.abs(z))
+        return self._within_bounds(self.model, 0, last, free).bound
+
+    def _within_bounds(self, model: Model, first: int, last: int, free: float) -> Price:
+        """Bend the free trajectory in `plan`, whose cost is `free`, into the bounds."""
+        plan, cost, bound = self.plan, free, free
         if not math.isfinite(free):
             return Price(math.inf, 0.0)
         covered, base = first, None
@@ -80,8 +104,9 @@ class Pricer:
             if detours is None:
                 return Price(math.inf, bound)
             plan.detours[first:covered] = detours.reshape(covered - first, -1)
-            cost = rollout(model, plan, first, last)
-        return Price(cost, min(bound, cost))
+            rollout(model, plan, first, last)
+            cost = free + float(detours @ detours) / 2
+        return Price(cost, bound)
 
     def _detours(self, model: Model, first: int, base: hc.Array) -> tuple[hc.Array | None, float]:
         """Solve the QP around the free trajectory `base`, in the coordinates of its feedback.

@@ -109,6 +109,37 @@ def sweep(model: Model, plan: Plan, first: int, last: int) -> None:
 
 
 @kernel
+def sweep_signed(model: Model, plan: Plan, last: int, L: Matrix) -> bool:
+    """Fill the pivots before `last` for a cost-to-go ½ z'Lz that may be indefinite.
+
+    Returns whether the cost is clearly convex in the inputs. The roots are left meaningless.
+    """
+    d, m, P, W, H = len(L), plan.pivots.shape[1], plan.roots[0], plan.W, plan.R
+    copy(L, P)
+    for k in range(last - 1, -1, -1):
+        t, i = k % len(model.A), plan.modes[k]
+        BA, G = model.BA[t, i], model.G[t, i % model.G.shape[1]]
+        apply(P, BA, W)
+        for a in range(m + d):
+            for b in range(a, m + d):
+                total = dot(BA[a], W[b], d)
+                for j in range(min(a, m)):
+                    total -= H[j, a] * H[j, b]
+                if a >= m:
+                    for j in range(d):
+                        total += G[j, a - m] * G[j, b - m]
+                    P[a - m, b - m] = P[b - m, a - m] = total
+                elif b > a:
+                    plan.pivots[k, a, b] = H[a, b] = total / H[a, a]
+                elif 1.0 + total > 1e-4:
+                    plan.pivots[k, a, a] = H[a, a] = math.sqrt(1.0 + total)
+                    plan.detours[k, a] = 0.0
+                else:
+                    return False
+    return True
+
+
+@kernel
 def half_square(F: Matrix, z: Vector) -> float:
     """Return ½ |F z|²."""
     total = 0.0

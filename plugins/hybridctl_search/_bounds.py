@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from hybridctl.kit import Automaton
 from hybridctl_search._search import Search
 from hybridctl_search._table import Table, cell_seconds, cheap_table
 
 _MAX_TABLE = 15_000_000  # numbers
 _MAX_TABLE_SECONDS = 3.0
+_DEPTHS = (0.2, 0.3, 0.15, 0.4, 0.25, 0.35, 0.1)  # of the branchings, as shares of the horizon
 
 
 class Bound(Protocol):
     """A way to tighten a table."""
 
-    name: str
+    @property
+    def name(self) -> str:
+        """What the statistics call it."""
 
-    def seconds(self, search: Search, table: Table) -> float:
+    def seconds(self, search: Search) -> float:
         """Estimate the time that `tighten` takes; inf if it cannot be done."""
 
-    def tighten(self, search: Search, table: Table) -> Table | None:
-        """Return a table that is nowhere lower, or None if that fails."""
+    def tighten(self, search: Search, table: Table, path: list[int]) -> Table | None:
+        """Return a table that is nowhere lower, or None. `path` is where the search now is."""
 
 
 def first_table(search: Search, every_node: bool) -> Table:
@@ -30,42 +37,69 @@ def first_table(search: Search, every_node: bool) -> Table:
     model, automaton, budget = search.pricer.model, search.pricer.form.automaton, search.budget
     mask = automaton.viable if every_node else automaton.live
     cells = np.count_nonzero(mask)
-    share = _MAX_TABLE_SECONDS if budget.node_limit < np.inf else budget.time_limit * 0.3
+    share = _MAX_TABLE_SECONDS if budget.node_limit < math.inf else budget.time_limit * 0.3
     if cells * model.Gf.size < _MAX_TABLE and cells * cell_seconds(model) < max(share, 0.1):
         return cheap_table(model, mask, budget)
     # Too many cells: one root a step, with the rules and switching costs left out, is a bound too.
-    free = np.zeros_like(model.successor[:1]), np.zeros_like(model.edge_cost[:1])
-    ruleless = model._replace(successor=free[0], edge_cost=free[1])
-    table = cheap_table(ruleless, np.ones((len(mask), 1), bool), budget)
+    free = Automaton.free(model.A.shape[1], len(mask) - 1)
+    ruleless = model._replace(successor=free.successor, edge_cost=free.cost)
+    table = cheap_table(ruleless, free.live, budget)
     return table._replace(cell=np.repeat(table.cell, mask.shape[1], axis=1))
 
 
+@dataclass(frozen=True)
 class LmiBound:
-    """The table from the semidefinite program, made for this x0."""
+    """The table of the semidefinite program, made for this x0.
 
-    name = "lmi"
+    Without `rules` it has one matrix a step, which is looser and quicker. With a `depth`, it is
+    made for the branch that the search is in, from that share of the horizon on.
+    """
 
-    def seconds(self, search: Search, table: Table) -> float:
+    rules: bool = True
+    depth: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return "branch lmi" if self.depth else "lmi"
+
+    def _automaton(self, search: Search) -> Automaton:
+        form = search.pricer.form
+        return form.automaton if self.rules else Automaton.free(form.A.shape[1], form.horizon)
+
+    def seconds(self, search: Search) -> float:
         from hybridctl_search._lmi import lmi_seconds
 
-        cells = table.cell[search.pricer.form.automaton.live]
-        return lmi_seconds(search.pricer) if len(np.unique(cells)) == len(cells) else np.inf
+        return lmi_seconds(search.pricer.model, self._automaton(search))
 
-    def tighten(self, search: Search, table: Table) -> Table | None:
+    def tighten(self, search: Search, table: Table, path: list[int]) -> Table | None:
         from hybridctl_search._lmi import Program
 
+        automaton = self._automaton(search)
+        prefix = path[: round(self.depth * search.pricer.form.horizon)]
         try:
             with np.errstate(all="ignore"):
-                program = Program(search.pricer, search.modes)
+                program = Program(search.pricer, automaton, search.modes, prefix)
                 L = program.table(search.budget)
         except np.linalg.LinAlgError:
             return None
         if L is None or not np.isfinite(L).all():
             return None
-        signed = np.zeros((len(table.sizes), *L.shape[1:]))
-        signed[table.cell[program.steps, program.nodes]] = L
-        sizes = np.maximum(table.sizes, np.sqrt(np.abs(signed).max(axis=2)))
-        return table._replace(signed=signed, sizes=sizes)
+        signed = np.zeros((len(table.sizes), 1, *L.shape[1:]))
+        if self.rules:
+            signed[table.cell[program.steps, program.nodes], 0] = L
+        else:
+            steps, nodes = np.nonzero(table.cell[:-1] >= 0)
+            signed[table.cell[steps, nodes], 0] = L[steps]
+        sizes = np.maximum(table.sizes, np.sqrt(np.abs(signed).max(axis=(1, 3))))
+        return table._replace(signed=np.concatenate([signed, table.signed], axis=1), sizes=sizes)
 
 
-BOUNDS: tuple[Bound, ...] = (LmiBound(),)
+def stronger_bounds(search: Search, table: Table) -> Iterator[Bound]:
+    """Yield the bounds to turn to, in order."""
+    automaton, budget = search.pricer.form.automaton, search.budget
+    cells = table.cell[automaton.live]
+    patience = 10.0 if budget.node_limit < math.inf else budget.time_limit
+    rules = len(np.unique(cells)) == len(cells) and LmiBound().seconds(search) < patience / 2
+    if table.roots.size < _MAX_TABLE / 10:
+        for depth in (0.0, *_DEPTHS):
+            yield LmiBound(rules, depth)

@@ -68,7 +68,7 @@ class Pass:
     """One walk over every prefix whose bound is below a `ceiling`. It can pause and go on."""
 
     def __init__(self, search: Search, table: Table, ceiling: float = math.inf) -> None:
-        self._search, self._table, self.ceiling = search, table, ceiling
+        self._search, self.table, self.ceiling = search, table, ceiling
         pricer = search.pricer
         self._live = pricer.form.automaton.live
         tree, plan, start = Tree.empty(pricer.model), pricer.plan, pricer.form.automaton.start
@@ -128,12 +128,12 @@ class Pass:
 
     def _walk(self, tree: Tree, plan: Plan, nodes: int, joins: int) -> None:
         model = self._search.pricer.model
-        while descend(model, self._live, self._table, tree, plan, nodes, joins) == EXPANDED:
+        while descend(model, self._live, self.table, tree, plan, nodes, joins) == EXPANDED:
             self._solve_children(tree, plan.modes)
 
     def _solve_children(self, tree: Tree, path: hc.IntArray) -> None:
         """Raise the bounds of the newest prefixes to those of their QPs, and close the leaves."""
-        search, table, pricer = self._search, self._table, self._search.pricer
+        search, table, pricer = self._search, self.table, self._search.pricer
         k, plan, automaton = int(tree.counters[DEPTH]), pricer.plan, pricer.form.automaton
         plan.modes[:] = path
         nodes = automaton.walk(path[: k - 1].tolist()) if automaton.cost.any() else None
@@ -142,9 +142,15 @@ class Pass:
             if not label[BOUND] < tree.levels[CUTOFF]:
                 continue
             plan.modes[k - 1] = mode
-            plan.roots[k] = table.roots[table.first[table.cell[k, int(label[NODE])]]]
-            cost, bound = pricer.price(0, k, pricer.z0)
             paid = switching + (0.0 if nodes is None else automaton.cost[nodes[-1], mode])
+            cell, bound = table.cell[k, int(label[NODE])], 0.0
+            for L in table.signed[cell] if k < len(path) else ():
+                if bound + paid < tree.levels[CUTOFF] and L.any():
+                    bound = max(bound, pricer.bound(k, L))
+                    tree.counters[JOINS] += k + int(_QP_SECONDS / search.join_seconds)
+            if not bound:
+                plan.roots[k] = table.roots[cell]
+                cost, bound = pricer.price(0, k, pricer.z0)
             label[BOUND] = max(label[BOUND], bound + paid)
             tree.counters[JOINS] += k + int(_QP_SECONDS / search.join_seconds)
             if search.budget.expired():
@@ -189,10 +195,18 @@ class Deepening:
     """Passes under rising ceilings. Each one that ends lifts the bound, in constant memory."""
 
     def __init__(self, search: Search, table: Table) -> None:
-        self._search, self.table = search, table
+        self._search = search
         self._pass = Pass(search, table, 0.0)
         self.root_bound = self._pass.root_bound
         self._rise, self._last_seconds = 0.0, 0.0
+
+    def path(self) -> list[int]:
+        """Return the modes of the prefix that is being searched."""
+        return self._pass.path()
+
+    def adopt(self, table: Table) -> None:
+        """Go on with a tighter table."""
+        self._pass.table = table
 
     @property
     def exhausted(self) -> bool:
@@ -204,7 +218,7 @@ class Deepening:
         search = self._search
         while seconds > 0 and not (search.done() or self.exhausted):
             if self._pass.finished:
-                self._pass = Pass(search, self.table, self._next_ceiling())
+                self._pass = Pass(search, self._pass.table, self._next_ceiling())
             before = self._pass.seconds
             self._pass.run(seconds, pool)
             seconds -= self._pass.seconds - before + 1e-4
@@ -219,7 +233,7 @@ class Deepening:
             self._rise = (search.cost - base) / 32
         else:
             growth = (last.seconds + 1e-4) / (self._last_seconds + 1e-4)
-            self._rise *= min(math.log(4) / math.log(max(growth, 1.01)), 1.5)
+            self._rise *= min(math.log(4) / math.log(max(growth, 1.01)), 2.0)
         self._last_seconds = last.seconds
         ceiling = max(base + self._rise, search.bound * (1 + 1e-12))
         return ceiling if ceiling + self._rise / 2 < search.cost else math.inf

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from hybridctl_search._beam import beam
-from hybridctl_search._bounds import BOUNDS
+from hybridctl_search._beam import beam, saturated_beam
+from hybridctl_search._bounds import stronger_bounds
 from hybridctl_search._local import local_search
 from hybridctl_search._search import Deepening, Pass, Search
 from hybridctl_search._table import Table
@@ -33,25 +34,31 @@ def escalate(search: Search, table: Table) -> None:
 
 def _persevere(search: Search, table: Table, pool: ThreadPoolExecutor) -> None:
     """Alternate better schedules, deeper searches and stronger bounds, doubling the effort."""
-    budget, waiting = search.budget, list(BOUNDS)
-    deepening, effort = Deepening(search, table), 0.03
+    budget, waiting = search.budget, stronger_bounds(search, table)
+    deepening, effort, searched = Deepening(search, table), 0.03, 0.0
     _improve(search, table, effort / 3)
+    bound = next(waiting, None)
     while not (search.done() or deepening.exhausted):
-        deepening.run(effort, pool)
+        price = math.inf if bound is None else bound.seconds(search)
+        # A bound is bought once the search since the last one has cost a fair share of its price.
+        due = price * (2.0 if table.signed.size else 0.15) - searched
+        deepening.run(spell := min(effort, max(due, 0.01)), pool)
+        searched += spell
         if search.done():
             return
-        # A bound is bought once the search has cost a fair share of its price.
-        price = waiting[0].seconds(search, table) if waiting else math.inf
-        if price < 8 * effort:
-            bound = waiting.pop(0)
+        if bound is not None and spell >= due:
             if price < budget.seconds_left() / 1.5:
-                search.stage = bound.name
-                if (tighter := bound.tighten(search, table)) is not None:
-                    table, deepening = tighter, Deepening(search, tighter)
+                if (tighter := bound.tighten(search, table, deepening.path())) is not None:
+                    if table.signed.size:
+                        deepening.adopt(tighter)
+                    else:
+                        deepening = Deepening(search, tighter)
+                    search.stage, table = bound.name, tighter
                     _improve(search, table, 0.01)
-                    continue
-        _improve(search, table, effort / 4)
-        effort *= 2
+            bound, searched = next(waiting, None), 0.0
+        elif spell == effort:
+            _improve(search, table, effort / 4)
+            effort *= 2
 
 
 def _improve(search: Search, table: Table, seconds: float) -> None:
@@ -62,11 +69,14 @@ def _improve(search: Search, table: Table, seconds: float) -> None:
     )
     if search.proven:
         return
-    before = search.cost
-    for modes in beam(
-        pricer, table, max(width, 4), search.budget, 8 if pricer.model.box.size else 1
-    ):
-        search.offer(modes)
+    before, count = search.cost, 4 if pricer.model.box.size else 1
+    schedules = beam(pricer, table, max(width, 4), search.budget, count)
+    if search.needs_qp:
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            schedules += saturated_beam(pricer, table, max(width // 2, 4), search.budget, count)
+    for modes in schedules:
+        if not search.budget.expired():
+            search.offer(modes)
     if search.modes is not None and (search.cost < before or not search.polished):
         search.offer(*local_search(pricer, search.modes, search.budget))
         search.polished = True

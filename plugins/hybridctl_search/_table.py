@@ -10,24 +10,23 @@ from numpy.typing import NDArray
 
 import hybridctl as hc
 from hybridctl.kit import overflow
-from hybridctl_plan.jit import Cube, IndexTable, Indices, Matrix, kernel
+from hybridctl_plan.jit import Cube, IndexTable, Indices, Matrix, Stack, kernel
 from hybridctl_plan.kernels import Model, riccati
 from hybridctl_plan.linalg import EPS, TINY, copy, diagonalise, dot
 from hybridctl_search._budget import SLICE, Budget
 
 
 class Table(NamedTuple):
-    """Lower bounds on the cost-to-go from each cell (step, node). The search takes the greater.
+    """Lower bounds on the cost-to-go from each cell (step, node). The search takes the greatest.
 
-    One is the least ½ |F z|² over the cell's roots F. The other, if there is one, is ½ z'Lz for a
-    symmetric L that may be indefinite.
+    One is ½ |F z|² for the cell's root F. Each of the others is ½ z'Lz for a symmetric L that may
+    be indefinite.
     """
 
     cell: IndexTable  # (N + 1, V): the cell's number, or -1
-    first: Indices  # (cells + 1,): its members are roots[first[cell] : first[cell + 1]]
-    roots: Cube
-    sizes: Matrix  # (cells, d): the size of each column of its roots and of that step's G
-    signed: Cube  # (cells, d, d), or no rows
+    roots: Cube  # (cells, d, d)
+    sizes: Matrix  # (cells, d): the size of each column of its root and that step's G
+    signed: Stack  # (cells, count, d, d)
 
 
 @kernel
@@ -68,22 +67,6 @@ def meet(F: Matrix, other: Matrix, work: Cube) -> None:
 
 
 @kernel
-def gauge(model: Model, table: Table, k: int, cell: int) -> None:
-    """Fill the sizes of one cell."""
-    G = model.G[k % len(model.G)]
-    for b in range(len(model.Gf)):
-        size = 0.0
-        for j in range(table.first[cell] - len(G), table.first[cell + 1]):
-            F = table.roots[j] if j >= table.first[cell] else G[table.first[cell] - 1 - j]
-            total = 0.0
-            for a in range(len(F)):
-                total += F[a, b] * F[a, b]
-            if not total <= size:
-                size = total
-        table.sizes[cell, b] = math.sqrt(size)
-
-
-@kernel
 def _fill(
     model: Model, table: Table, steps: Indices, nodes: Indices, low: int, high: int, work: Cube
 ) -> None:
@@ -109,7 +92,14 @@ def _fill(
                     if started:
                         meet(F, image, work)
                     started = True
-        gauge(model, table, k, cell)
+        weights = model.G[k % len(model.G)]
+        for b in range(len(F)):
+            total = 0.0
+            for a in range(len(F)):
+                total += F[a, b] * F[a, b]
+                for i in range(len(weights)):
+                    total += weights[i, a, b] * weights[i, a, b]
+            table.sizes[cell, b] = math.sqrt(total)
 
 
 def number_cells(mask: NDArray[np.bool_]) -> tuple[hc.IntArray, hc.IntArray, hc.IntArray]:
@@ -133,7 +123,7 @@ def cheap_table(model: Model, mask: NDArray[np.bool_], budget: Budget) -> Table:
     cell, steps, nodes = number_cells(mask)
     count, d = len(steps), len(model.Gf)
     roots = np.zeros((count + 1, d, d))  # the last is scratch
-    table = Table(cell, np.arange(count + 1), roots, np.zeros((count, d)), np.empty((0, d, d)))
+    table = Table(cell, roots, np.zeros((count, d)), np.empty((count, 0, d, d)))
     width = 2 * d + model.U.shape[2] + 1
     work = np.empty((4, width, width))
     stride = max(int(SLICE / cell_seconds(model)), 1)

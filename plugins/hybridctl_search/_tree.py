@@ -67,32 +67,25 @@ def appraise(
     outgrows the cost by many digits; the allowance then outgrows the join, and the prefix keeps
     its parent's bound. A completion that could prove a bound J wrong has ½ |ξ|² < J.
     """
-    sizes, joins = table.sizes[cell], 0
-    if len(table.signed):
-        total, joins = label[COST] + join_signed(table.signed[cell], Z, W, R), 1
-        if total > label[BOUND]:
-            radius = math.sqrt(2.0 * total)
+    sizes, count = table.sizes[cell], table.signed.shape[1]
+    for j in range(count + 1):
+        signed = j < count
+        rest = (
+            join_signed(table.signed[cell, j], Z, W, R)
+            if signed
+            else join(table.roots[cell], Z, W, R)
+        )
+        total = label[COST] + rest
+        if total > label[BOUND] or not signed:
+            radius = math.sqrt(2.0 * (total if total > label[BOUND] else label[BOUND]))
             blur = _blur(sizes, Z, radius)
-            total -= 4.0 * EPS * (label[NOISE] * radius + blur * blur + total)
-            if total > label[BOUND]:
+            label[NOISE] = max(label[NOISE], blur)
+            total -= 4.0 * EPS * (label[NOISE] * radius + (blur * blur if signed else 0.0))
+            if total > label[BOUND]:  # false for NaN, which proves nothing
                 label[BOUND] = total
-            if total >= cutoff:
-                return joins
-    least = math.inf
-    for j in range(table.first[cell], table.first[cell + 1]):
-        value = join(table.roots[j], Z, W, R)
-        joins += 1
-        if not value >= least:
-            least = value if value >= 0.0 else 0.0  # NaN proves nothing
-            if label[COST] + least <= label[BOUND]:
-                break
-    total = label[COST] + least
-    radius = math.sqrt(2.0 * max(total, label[BOUND]))
-    label[NOISE] = max(label[NOISE], _blur(sizes, Z, radius))
-    total -= 4.0 * EPS * label[NOISE] * radius
-    if total > label[BOUND]:
-        label[BOUND] = total
-    return joins
+                if total >= cutoff:
+                    return j + 1
+    return count + 1
 
 
 @kernel

@@ -35,8 +35,13 @@ class ConeProgram:
         size = max(np.abs(x0 - reference[0, :n]).max(), np.abs(drift).max()) or 1.0
         y = cp.Variable((N + 1, n + m))
         self._values, self._n = size * y + reference, n
+        # A norm takes the size outside, where it does not swamp the solver's cones.
+        probe = np.linspace(-1, 2, N * n).reshape(N, n)
+        small, large = (penalty(cp.Constant(probe * factor)).value for factor in (1e-4, 1e4))
+        outer = size if np.allclose(small * 1e8, large, rtol=1e-12, atol=0) else 1.0
         self._penalties = [
-            penalty(size * (y[1:, :n] - y[:-1] @ AB[i].T) + drift[i]) for i in range(q)
+            outer * penalty((size * (y[1:, :n] - y[:-1] @ AB[i].T) + drift[i]) / outer)
+            for i in range(q)
         ]
         if any(p.shape != (N,) or not (p.is_convex() and p.is_nonneg()) for p in self._penalties):
             raise hc.PluginError(f"penalty() must give a convex, nonnegative expression ({N},).")
