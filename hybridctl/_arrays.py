@@ -16,6 +16,7 @@ Array: TypeAlias = NDArray[np.float64]
 IntArray: TypeAlias = NDArray[np.int64]
 BoolArray: TypeAlias = NDArray[np.bool_]
 
+ONE = np.ones(1)
 _AnyArray = TypeVar("_AnyArray", bound=NDArray[Any])
 
 

@@ -154,7 +154,7 @@ class Graph:
     ) -> None:
         self._horizon, q = horizon, len(switch_cost)
         caps = caps_of(rules)
-        self.counted = np.flatnonzero(caps < window)
+        self.counted: list[int] = np.flatnonzero(caps < window).tolist()
         self._sizes = [int(min(cap, horizon)) + 1 for cap in caps[self.counted]]
         self._budgets = math.prod(self._sizes)
         self._has_memory = bool(

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hybridctl._arrays import Array, BoolArray
+from hybridctl._arrays import ONE, Array
 from hybridctl._automaton import Automaton
 from hybridctl._constraints import Bounds
 from hybridctl._errors import overflow
 from hybridctl._system import SwitchedSystem
+from hybridctl._weights import Factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +58,8 @@ class NormalForm:
     def lift(self, k: int, x: Array) -> Array:
         """Return the z (d,) of the state `x` (n,) at step k."""
         if len(x) == len(self.Gf):
-            return x
-        z = np.ones(len(self.Gf))
-        np.subtract(x, self.x_ref[k], out=z[:-1])
-        return z
+            return np.array(x, float)
+        return np.concatenate((x - self.x_ref[k], ONE))
 
     def riccati(self, k: int, mode: int, F: Array, edge_cost: float = 0.0) -> tuple[Array, Array]:
         """Apply the Riccati map of step k and a mode to a batch of roots F (..., d, d).
@@ -92,47 +92,38 @@ class NormalForm:
         return replace(self, x_ref=self.x_ref[k:], automaton=automaton, **stages)
 
 
-@dataclass(frozen=True)
-class Factors:
-    """The factored weights: `stage` and `held` as `factor_stage` returns them, and Qf's root."""
-
-    stage: Array
-    held: BoolArray
-    final: Array
-
-
 def normal_form(
     system: SwitchedSystem,
     factors: Factors,
+    final: Array,
     x_ref: Array,
     u_ref: Array,
     bounds: Bounds,
     automaton: Automaton,
     affine: bool,
 ) -> NormalForm:
-    """Reduce a checked problem to its normal form."""
-    q, n, m = system.B.shape
-    moving = affine and bool((x_ref != x_ref[0]).any() or (u_ref != u_ref[0]).any())
-    steps = len(u_ref) if moving else len(factors.stage)
-    d = n + affine
-    A, G = np.zeros((2, steps, q, d, d))
-    B, Uz, Uw = np.zeros((steps, q, d, m)), np.zeros((steps, q, m, d)), np.zeros((steps, q, m, m))
-    Gf = np.zeros((d, d))
-
-    Uw[:] = np.linalg.inv(factors.stage[..., :m, :m]) * ~factors.held[..., None]
-    Uz[..., :n] = -Uw @ factors.stage[..., :m, m:]
+    """Reduce a checked problem to its normal form. `final` is the root of Qf."""
+    A, (G, Uw, Uz, held) = system.A, factors
     with np.errstate(all="ignore"):
-        A[..., :n, :n] = system.A
+        B = system.B @ Uw
         if affine:
-            rest = np.clip(0.0, bounds.u_min, bounds.u_max)
-            Uz[..., n] = np.where(factors.held, rest, u_ref[:steps, None])
-            drift = np.einsum("qij,kj->kqi", system.A, x_ref[:steps]) - x_ref[1 : steps + 1, None]
-            A[..., :n, n] = drift + system.c
-            A[..., n, n] = 1
-        A[..., :n, :] += system.B @ Uz
-        B[..., :n, :] = system.B @ Uw
-    if not (np.isfinite(A).all() and np.isfinite(B).all()):
-        raise overflow("the model, scaled by its weights,")
-    G[..., :n, :n] = factors.stage[..., m:, m:]
-    Gf[:n, :n] = factors.final
-    return NormalForm(A, B, G, Uz, Uw, Gf, x_ref, automaton)
+            moving = (x_ref != x_ref[0]).any() or (u_ref != u_ref[0]).any()
+            T, (q, n, m) = len(u_ref) if moving else len(G), system.B.shape
+            drift = np.einsum("qij,kj->kqi", A, x_ref[:T]) - x_ref[1 : T + 1, None] + system.c
+            rest = np.where(held, np.clip(0.0, bounds.u_min, bounds.u_max), u_ref[:T, None])
+            A, G = _padded(A, (T, q, n + 1, n + 1)), _padded(G, (T, q, n + 1, n + 1))
+            B, Uz = _padded(B, (T, q, n + 1, m)), _padded(Uz, (T, q, m, n + 1))
+            Uw, final = _padded(Uw, (T, q, m, m)), _padded(final, (n + 1, n + 1))
+            A[..., :n, n], A[..., n, n], Uz[..., n] = drift, 1, rest
+            A[..., :n, :] += system.B @ Uz
+        else:
+            A = A + system.B @ Uz
+        if not math.isfinite(A.sum() + B.sum()):
+            raise overflow("the model, scaled by its weights,")
+    return NormalForm(A, B, G, Uz, Uw, final, x_ref, automaton)
+
+
+def _padded(matrices: Array, shape: tuple[int, ...]) -> Array:
+    padded = np.zeros(shape)
+    padded[..., : matrices.shape[-2], : matrices.shape[-1]] = matrices
+    return padded

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
 from typing import Any
@@ -21,9 +21,10 @@ from hybridctl._constraints import (
     read_table,
 )
 from hybridctl._errors import ProblemError, TooLargeError
-from hybridctl._normal_form import Factors, NormalForm, normal_form
+from hybridctl._normal_form import NormalForm, normal_form
 from hybridctl._system import MAX_ENTRIES, SwitchedSystem
 from hybridctl._weights import (
+    Factors,
     Weight,
     factor_stage,
     per_mode,
@@ -105,6 +106,7 @@ class Problem:
     features: frozenset[Feature]
     _weights: tuple[Array, Array, Array]  # Q, R and S, with shapes (1 or N, 1 or q, ...)
     _factors: Factors
+    _final: Array  # the root of Qf
 
     def __init__(
         self,
@@ -142,7 +144,7 @@ class Problem:
         if (costs < 0).any():
             raise ProblemError(f"switch_cost has the entry {costs.min():g}; none may be negative.")
         with np.errstate(all="ignore"):
-            factors = Factors(*factor_stage(Q, R, S, system.B), root(Qf[0, 0]))
+            factors, final = factor_stage(Q, R, S, system.B), root(Qf[0, 0])
         vars(self).update(
             system=system,
             horizon=N,
@@ -154,6 +156,7 @@ class Problem:
             bounds=complete_bounds(Bounds() if bounds is None else bounds, n, m),
             _weights=(Q, R, S),
             _factors=factors,
+            _final=final,
         )
         vars(self).update(features=self._find_features())
 
@@ -203,7 +206,14 @@ class Problem:
         """The problem, less its bounds, as the paper's problem on `automaton`."""
         affine = not self.features <= RULES | {Feature.CROSS_WEIGHT}
         return normal_form(
-            self.system, self._factors, self.x_ref, self.u_ref, self.bounds, self.automaton, affine
+            self.system,
+            self._factors,
+            self._final,
+            self.x_ref,
+            self.u_ref,
+            self.bounds,
+            self.automaton,
+            affine,
         )
 
     def cost(self, states: Array, inputs: Array, modes: IntArray) -> float:
@@ -304,12 +314,11 @@ def steps_of(problem: Problem, first: int, horizon: int) -> Problem:
     def cut(array: Any) -> Any:
         return array if len(array) == 1 else rows_from(array, first, horizon)
 
-    factors = problem._factors
     return derive(
         problem,
         horizon=horizon,
         x_ref=rows_from(problem.x_ref, first, horizon + 1),
         u_ref=rows_from(problem.u_ref, first, horizon),
         _weights=tuple(map(cut, problem._weights)),
-        _factors=replace(factors, stage=cut(factors.stage), held=cut(factors.held)),
+        _factors=Factors(*map(cut, problem._factors)),
     )

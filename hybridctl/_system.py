@@ -5,12 +5,13 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridctl._arrays import Array, as_array, check_number, frozen
+from hybridctl._arrays import ONE, Array, as_array, check_number, frozen
 from hybridctl._errors import ProblemError, TooLargeError
 
 MAX_SIZE = 1_000  # states, inputs or modes
@@ -165,9 +166,13 @@ class SwitchedSystem:
         """The number of modes, q."""
         return len(self.B)
 
+    @cached_property
+    def _maps(self) -> list[Array]:
+        return list(np.concatenate([self.A, self.B, self.c[:, :, None]], axis=2))
+
     def step(self, x: Array, mode: int, u: Array) -> Array:
         """Return the state (n,) that follows `x` (n,) in a mode, under the input `u` (m,)."""
-        following: Array = self.A[mode].dot(x) + self.B[mode].dot(u) + self.c[mode]
+        following: Array = self._maps[mode].dot(np.concatenate((x, u, ONE)))
         return following
 
     def __repr__(self) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -156,17 +156,20 @@ def root(M: Array) -> Array:
     return factor
 
 
-def factor_stage(Q: Array, R: Array, S: Array, B: Array) -> tuple[Array, BoolArray]:
-    """Write the stage cost as a sum of squares.
+class Factors(NamedTuple):
+    """The stage cost as ``½ |G e|² + ½ |w|²``, where ``v = Uw w + Ue e``.
 
-    Returns
-    -------
-    factor : (1 or N, q, m + n, m + n) ndarray
-        Block upper triangular, with ``factor' factor = [[R, S'], [S, Q]]``.
-        A held input counts 1 in R.
-    held : (1 or N, q, m) ndarray of bool
-        The inputs that have neither effect nor cost.
+    Each has the leading axes (1 or N, q). `held` marks the inputs with neither effect nor cost.
     """
+
+    G: Array
+    Uw: Array
+    Ue: Array
+    held: BoolArray
+
+
+def factor_stage(Q: Array, R: Array, S: Array, B: Array) -> Factors:
+    """Check that the stage cost is convex, and write it as a sum of squares."""
     q, n, m = B.shape
     steps = max(len(Q), len(R), len(S))
     held = np.broadcast_to(~(R.any(axis=2) | S.any(axis=2) | B.any(axis=1)), (steps, q, m))
@@ -178,12 +181,9 @@ def factor_stage(Q: Array, R: Array, S: Array, B: Array) -> tuple[Array, BoolArr
                 f"{_first('R', singular)[0]} is singular. It must be positive definite, except on "
                 "inputs that have neither effect nor cost in that mode (zero in B, R and S)."
             )
-    factor = np.zeros((steps, q, m + n, m + n))
-    upper = np.linalg.cholesky(R).mT
-    factor[..., :m, :m] = upper
+    inverse = np.linalg.inv(np.linalg.cholesky(R)).mT * ~held[..., None]
+    cross = inverse.mT @ S.mT
     if S.any():
-        cross = np.linalg.solve(upper.mT, S.mT)
-        factor[..., :m, m:] = cross
         explained = cross.mT @ cross
         size = np.maximum(np.abs(Q), np.abs(explained)).max(axis=(2, 3))
         Q = Q - explained
@@ -193,5 +193,4 @@ def factor_stage(Q: Array, R: Array, S: Array, B: Array) -> tuple[Array, BoolArr
                 f"{_first('S', indefinite)[0]} is too large: it makes the stage cost "
                 "[[Q, S], [S', R]] indefinite. Q - S R⁻¹ S' must be positive semidefinite."
             )
-    factor[..., m:, m:] = root(Q)
-    return factor, held
+    return Factors(np.broadcast_to(root(Q), (steps, q, n, n)), inverse, -inverse @ cross, held)

@@ -92,7 +92,7 @@ class Windows:
         open_nodes = np.ones_like(graph.viable)
         targets = graph.successor[start, list(first_modes)]
         open_nodes[1] = np.isin(np.arange(len(graph.successor)), targets)
-        if len(graph.counted):
+        if graph.counted:
             # Steps that are still inside a cap's span early in the plan hold their share of it.
             spent = graph.left[:, start, None] - graph.left
             for ahead in range(1, self._horizon):
@@ -102,7 +102,7 @@ class Windows:
         if self._form is None:
             self._form = window.normal_form
         vars(window).update(normal_form=replace(self._form, automaton=window.automaton))
-        if not len(graph.counted):
+        if not graph.counted:
             self._known[key] = window
         return window
 

@@ -64,7 +64,7 @@ class PlanPolicy(hc.Policy):
         """Choose the mode and the input for one step."""
         k, plan, options = step.k, self._plan, self._options
         node = self._cursor.node(k, step.previous_mode)
-        z = self._form.lift(k, np.array(step.x, dtype=float))
+        z = self._form.lift(k, step.x)
         if len(self._model.box):
             return self._act_within_bounds(k, node, z, step.previous_mode)
         mode = choose(self._model, plan, self._tails, k, node, z, options)
@@ -75,11 +75,10 @@ class PlanPolicy(hc.Policy):
         plan, options, planned = self._plan, self._options, int(self._plan.modes[k])
         self._deviated = k > 0 and (self._deviated or previous != plan.modes[k - 1])
         if self._settled and not self._deviated:
-            drift = np.abs(z - plan.states[k])
-            if not drift.any():
+            if z.tobytes() == plan.states[k].tobytes():
                 return self._clipped(planned, plan.inputs[k])
             size = np.abs(plan.states[: k + 1]).max(axis=0)
-            if (drift <= _ON_PLAN * size).all():
+            if (np.abs(z - plan.states[k]) <= _ON_PLAN * size).all():
                 m = plan.inputs.shape[1]
                 pivots, U = np.triu(plan.pivots[k]), self._model.U[k % len(self._model.U), planned]
                 gain = U[:, m:] - U[:, :m] @ np.linalg.solve(pivots[:, :m], pivots[:, m:])

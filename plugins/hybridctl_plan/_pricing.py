@@ -15,7 +15,8 @@ from hybridctl_plan.kernels import (
     last_breach,
     rollout,
     sensitivity,
-    sweep,
+    evaluate,
+    switching_cost,
     sweep_signed,
 )
 
@@ -39,18 +40,21 @@ class Pricer:
         self.problem, self.form = problem, problem.normal_form
         self.model = Model.of(problem) if model is None else model
         self.plan = Plan.empty(self.model)
-        self.z0 = np.array(self.form.lift(0, x0), dtype=float)
-        self.solved = 0  # QPs
+        self.z0 = self.form.lift(0, x0)
 
     def cost(self, modes: hc.IntArray) -> float:
         """Return the cost of the modes (N,) with their best inputs; inf if there are none."""
-        automaton = self.form.automaton
-        nodes = automaton.walk(modes.tolist())
-        if len(nodes) <= len(modes):
-            return math.inf
         self.plan.modes[:] = modes
-        return self.price(0, len(modes), self.z0).cost + float(
-            automaton.cost[nodes[:-1], modes].sum()
+        paid = self.switching_cost(len(modes))
+        return (
+            paid if paid == math.inf else paid + self.price(0, len(self.plan.modes), self.z0).cost
+        )
+
+    def switching_cost(self, last: int) -> float:
+        """Return the switching cost of ``plan.modes[:last]``; inf if they are inadmissible."""
+        rules = self.form.automaton
+        return switching_cost(
+            rules.successor, rules.cost, rules.live, rules.start, self.plan.modes[:last]
         )
 
     def action(self, k: int) -> hc.Action:
@@ -68,10 +72,8 @@ class Pricer:
 
         Short of the horizon, ``plan.roots[last]`` is the cost-to-go. `model` replaces the bounds.
         """
-        model, plan = self.model if model is None else model, self.plan
-        plan.states[first] = z
-        sweep(model, plan, first, last)
-        return self._within_bounds(model, first, last, rollout(model, plan, first, last))
+        model = self.model if model is None else model
+        return self._within_bounds(model, first, last, *evaluate(model, self.plan, first, last, z))
 
     def bound(self, last: int, L: hc.Array) -> float:
         """Bound the cost of ``plan.modes[:last]`` from x0 and then ½ z'Lz, for any symmetric L."""
@@ -82,9 +84,13 @@ class Pricer:
         free, z = rollout(self.model, plan, 0, last), plan.states[last]
         # Without roots, round-off goes with the size of the terms, and is amplified by the pivots.
         free += z @ L @ z / 2 - 1e-10 * (free + np.abs(z) @ np.abs(L) @ np.abs(z))
-        return self._within_bounds(self.model, 0, last, free).bound
+        return self._within_bounds(
+            self.model, 0, last, free, last_breach(self.model, plan, 0, last)
+        ).bound
 
-    def _within_bounds(self, model: Model, first: int, last: int, free: float) -> Price:
+    def _within_bounds(
+        self, model: Model, first: int, last: int, free: float, breach: int
+    ) -> Price:
         """Bend the free trajectory in `plan`, whose cost is `free`, into the bounds."""
         plan, cost, bound = self.plan, free, free
         if not math.isfinite(free):
@@ -92,7 +98,7 @@ class Pricer:
         covered, base = first, None
         # Past the last step at which a bound is active, the free feedback is optimal. So the QP
         # covers only the steps up to there, and grows if its solution breaks a later bound.
-        while (breach := last_breach(model, plan, covered, last)) >= 0:
+        while breach >= 0:
             if not plan.inputs.size:
                 return Price(math.inf, math.inf)
             if base is None:
@@ -106,6 +112,7 @@ class Pricer:
             plan.detours[first:covered] = detours.reshape(covered - first, -1)
             rollout(model, plan, first, last)
             cost = free + float(detours @ detours) / 2
+            breach = last_breach(model, plan, covered, last)
         return Price(cost, bound)
 
     def _detours(self, model: Model, first: int, base: hc.Array) -> tuple[hc.Array | None, float]:
@@ -121,7 +128,6 @@ class Pricer:
                 f"The bounds are active over {len(base):,} steps, which makes a QP of more than "
                 f"{MAX_QP_ENTRIES:,} entries. Shorten the horizon, or use 'mpc'."
             )
-        self.solved += 1
         response = np.zeros((size, *base.shape))
         sensitivity(model, self.plan, first, response)
         M = response.reshape(size, -1).T

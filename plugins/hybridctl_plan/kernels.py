@@ -38,9 +38,9 @@ class Model(NamedTuple):
         return cls(
             form.A.copy(),
             np.concatenate([form.B, form.A], axis=3).mT.copy(),
-            (G if (G == form.G).all() else form.G).copy(),
-            np.concatenate([form.Uw, form.Uz], axis=3),
-            form.Gf,
+            (G if not form.G.strides[1] or (G == form.G).all() else form.G).copy(),
+            np.ascontiguousarray(np.concatenate([form.Uw, form.Uz], axis=3)),
+            np.array(form.Gf, order="C"),
             form.automaton.successor,
             form.automaton.cost,
             form.x_ref.copy(),
@@ -221,6 +221,31 @@ def last_breach(model: Model, plan: Plan, first: int, last: int) -> int:
                 if max(box[0, n + j] - u, u - box[1, n + j]) > 1e-14 * abs(u):
                     return k
     return -1
+
+
+@kernel
+def evaluate(model: Model, plan: Plan, first: int, last: int, z: Vector) -> tuple[float, int]:
+    """Run the modes from z under their best feedback; return the cost and the last breach."""
+    for a in range(len(z)):
+        plan.states[first, a] = z[a]
+    sweep(model, plan, first, last)
+    return rollout(model, plan, first, last), last_breach(model, plan, first, last)
+
+
+@kernel
+def switching_cost(
+    successor: IndexTable, costs: Matrix, live: Mask, node: int, modes: Indices
+) -> float:
+    """Return the switching cost of the first modes from a node; inf if they are inadmissible."""
+    total = 0.0
+    for k in range(len(modes)):
+        if not 0 <= modes[k] < successor.shape[1]:
+            return math.inf
+        total += costs[node, modes[k]]
+        node = successor[node, modes[k]]
+        if node < 0 or not live[k + 1, node]:
+            return math.inf
+    return total
 
 
 @kernel

@@ -13,7 +13,7 @@ from hybridctl_plan.kernels import Model, Plan
 from hybridctl_search._budget import Budget
 from hybridctl_search._prefix import start
 from hybridctl_search._table import Table
-from hybridctl_search._tree import BOUND, NODES, expand
+from hybridctl_search._tree import BOUND, COST, NODES, expand
 
 
 @kernel
@@ -49,8 +49,13 @@ def _widen(
         )
 
 
-def beam(pricer: Pricer, table: Table, width: int, budget: Budget, count: int) -> list[hc.IntArray]:
-    """Keep the `width` lowest prefixes at each step, and return the `count` best schedules."""
+def beam(
+    pricer: Pricer, table: Table, width: int, budget: Budget, count: int, negligible: float = 0.0
+) -> list[hc.IntArray]:
+    """Keep the `width` lowest prefixes at each step, and return the `count` best schedules.
+
+    Once the cost still to come is below the `negligible` share of the whole, it keeps only one.
+    """
     model, automaton = pricer.model, pricer.form.automaton
     q, N = model.A.shape[1], len(pricer.plan.modes)
     Z, labels = start(model, pricer.z0)[None], np.array([[0.0, 0.0, 0.0, automaton.start]])
@@ -77,7 +82,13 @@ def beam(pricer: Pricer, table: Table, width: int, budget: Budget, count: int) -
         budget.nodes += int(counters[NODES])
         labels = below.reshape(-1, 4)
         order = np.argsort(labels[:, BOUND], kind="stable")[:width]
-        kept.append(order := order[labels[order, BOUND] < math.inf])
+        order = order[labels[order, BOUND] < math.inf]
+        if (
+            len(order)
+            and abs(1 - labels[order[0], COST] / (labels[order[0], BOUND] or math.nan)) < negligible
+        ):
+            order = order[:1]
+        kept.append(order)
         Z, labels = children.reshape(-1, *Z.shape[1:])[order], labels[order]
         labels[:, BOUND] = 0  # ranks go by a prefix's own join, not by a bound that it inherits
     return _traced(kept, q, count)

@@ -31,7 +31,7 @@ def start(model: Model, z0: hc.Array) -> hc.Array:
 def step_seconds(model: Model) -> float:
     """Estimate the time of one advance and join. Budgets use it, so that they repeat exactly."""
     d = len(model.Gf)
-    return 4e-8 + 1.5e-9 * d * d + rank(model) * (5e-8 + d * (1.5e-8 + 2e-9 * d))
+    return 1.5e-7 + 1e-9 * d * d + rank(model) * (4e-8 + d * (1.3e-8 + 2.2e-9 * d))
 
 
 @kernel

@@ -43,10 +43,11 @@ class Search:
         self.cost, self.bound, self.stage = math.inf, 0.0, ""
         # A little inside the gap, so that round-off in the run cannot carry it outside.
         self.keep = 1 - max(gap * 0.98, 2e-13)
-        self.polished = False  # whether a local search has run
+        self.polished = math.inf  # the cost after the last local search
         self.needs_qp = bool(pricer.model.box.size and pricer.model.U.size)
         self.join_seconds = step_seconds(pricer.model) / 2
-        self.node_seconds = 2 * self.join_seconds + self.needs_qp * _QP_SECONDS
+        node_seconds = 2 * self.join_seconds + self.needs_qp * _QP_SECONDS
+        self.dive_seconds = pricer.form.horizon * pricer.model.A.shape[1] * node_seconds
 
     def offer(self, modes: hc.IntArray, cost: float | None = None) -> None:
         """Keep a schedule if it is the best so far."""
@@ -73,7 +74,7 @@ class Pass:
         self._live = pricer.form.automaton.live
         tree, plan, start = Tree.empty(pricer.model), pricer.plan, pricer.form.automaton.start
         tree.Z[0, 0, -1] = pricer.z0
-        tree.labels[0] = math.inf
+        tree.labels[0, 1:] = math.inf
         tree.labels[0, 0] = 0, 0, 0, start
         tree.levels[:] = math.inf, ceiling, math.inf, search.keep
         appraise(
@@ -83,7 +84,7 @@ class Pass:
         if not tree.labels[0, 0, NOISE] < 1e150:
             raise overflow("the cost")
         search.bound = max(search.bound, self.root_bound)
-        self._walkers = [(tree, plan._replace(modes=plan.modes.copy()))]
+        self._walkers = [(tree, Plan(plan.modes.copy(), *plan[1:]))]
         self.seconds = 0.0  # estimated, so that it repeats exactly
         self.finished = False
 
@@ -120,29 +121,29 @@ class Pass:
         self.seconds += joins * search.join_seconds
         bound, self.finished = search.cost, True
         for tree, _ in self._walkers:
-            bound = min(bound, tree.levels[FLOOR])
+            bound = min(bound, float(tree.levels[FLOOR]))
             if (depth := tree.counters[DEPTH]) >= 0:
                 self.finished = False
-                bound = min(bound, tree.labels[: depth + 1, :, BOUND].min())
-        search.bound = max(search.bound, float(bound))
+                bound = min(bound, float(tree.labels[: depth + 1, :, BOUND].min()))
+        search.bound = max(search.bound, bound)
 
     def _walk(self, tree: Tree, plan: Plan, nodes: int, joins: int) -> None:
         model = self._search.pricer.model
         while descend(model, self._live, self.table, tree, plan, nodes, joins) == EXPANDED:
             self._solve_children(tree, plan.modes)
+            if self._search.budget.expired():
+                return
 
     def _solve_children(self, tree: Tree, path: hc.IntArray) -> None:
         """Raise the bounds of the newest prefixes to those of their QPs, and close the leaves."""
         search, table, pricer = self._search, self.table, self._search.pricer
-        k, plan, automaton = int(tree.counters[DEPTH]), pricer.plan, pricer.form.automaton
+        k, plan = int(tree.counters[DEPTH]), pricer.plan
         plan.modes[:] = path
-        nodes = automaton.walk(path[: k - 1].tolist()) if automaton.cost.any() else None
-        switching = 0.0 if nodes is None else automaton.cost[nodes[:-1], path[: k - 1]].sum()
         for mode, label in enumerate(tree.labels[k]):
             if not label[BOUND] < tree.levels[CUTOFF]:
                 continue
             plan.modes[k - 1] = mode
-            paid = switching + (0.0 if nodes is None else automaton.cost[nodes[-1], mode])
+            paid = pricer.switching_cost(k)
             cell, bound = table.cell[k, int(label[NODE])], 0.0
             for L in table.signed[cell] if k < len(path) else ():
                 if bound + paid < tree.levels[CUTOFF] and L.any():
@@ -153,8 +154,6 @@ class Pass:
                 cost, bound = pricer.price(0, k, pricer.z0)
             label[BOUND] = max(label[BOUND], bound + paid)
             tree.counters[JOINS] += k + int(_QP_SECONDS / search.join_seconds)
-            if search.budget.expired():
-                tree.counters[JOINS] += int(SLICE / search.join_seconds)
             if k == len(path):
                 tree.levels[FLOOR] = min(tree.levels[FLOOR], label[BOUND])
                 label[BOUND] = math.inf

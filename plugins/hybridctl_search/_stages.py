@@ -14,17 +14,21 @@ from hybridctl_search._local import local_search
 from hybridctl_search._search import Deepening, Pass, Search
 from hybridctl_search._table import Table
 
-_SHORT = 0.01  # seconds of the first search, past its first dives
+_SHORT = 0.002  # seconds of a first search, past its dive to a leaf
 
 
 def escalate(search: Search, table: Table) -> None:
     """Work on a search until it is done, starting from the cheap table."""
     search.stage = "cheap"
     first = Pass(search, table)
-    dive = search.pricer.plan.modes.size * search.pricer.model.A.shape[1] * search.node_seconds
     if not search.proven:
-        first.run(_SHORT + 20 * dive)
-    if not search.done() and not first.finished:
+        first.run(_SHORT + 1.5 * search.dive_seconds)
+    for width in (12, 48):
+        if not (first.finished or search.done()):
+            # A better schedule spares the search most of its dives, and a small beam finds one.
+            _offer_beams(search, table, width, negligible=1 - search.keep)
+            first.run(_SHORT + 4 * search.dive_seconds)
+    if not (first.finished or search.done()):
         with ThreadPoolExecutor(1, "hybridctl-search") as pool:
             _persevere(search, table, pool)
     if search.modes is None and search.bound < math.inf:
@@ -35,7 +39,8 @@ def escalate(search: Search, table: Table) -> None:
 def _persevere(search: Search, table: Table, pool: ThreadPoolExecutor) -> None:
     """Alternate better schedules, deeper searches and stronger bounds, doubling the effort."""
     budget, waiting = search.budget, stronger_bounds(search, table)
-    deepening, effort, searched = Deepening(search, table), 0.03, 0.0
+    deepening, effort = Deepening(search, table), 0.03 + 4 * search.dive_seconds
+    searched = 0.0
     _improve(search, table, effort / 3)
     bound = next(waiting, None)
     while not (search.done() or deepening.exhausted):
@@ -62,21 +67,23 @@ def _persevere(search: Search, table: Table, pool: ThreadPoolExecutor) -> None:
 
 
 def _improve(search: Search, table: Table, seconds: float) -> None:
-    """Spend about that long on a beam, then search locally from its best schedule."""
-    pricer = search.pricer
-    width = int(
-        seconds / (2 * search.join_seconds * pricer.plan.modes.size * pricer.model.A.shape[1])
-    )
+    """Spend about that long on a beam, then search locally from the best schedule if it is new."""
     if search.proven:
         return
-    before, count = search.cost, 4 if pricer.model.box.size else 1
-    schedules = beam(pricer, table, max(width, 4), search.budget, count)
+    nodes = search.pricer.form.horizon * search.pricer.model.A.shape[1]
+    _offer_beams(search, table, max(int(seconds / (2 * search.join_seconds * nodes)), 8))
+    if search.modes is not None and search.cost < search.polished:
+        search.offer(*local_search(search.pricer, search.modes, search.budget))
+        search.polished = search.cost
+
+
+def _offer_beams(search: Search, table: Table, width: int, negligible: float = 0.0) -> None:
+    pricer, budget = search.pricer, search.budget
+    count = 4 if pricer.model.box.size else 1
+    schedules = beam(pricer, table, width, budget, count, negligible)
     if search.needs_qp:
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-            schedules += saturated_beam(pricer, table, max(width // 2, 4), search.budget, count)
+            schedules += saturated_beam(pricer, table, width, budget, count)
     for modes in schedules:
-        if not search.budget.expired():
+        if not budget.expired():
             search.offer(modes)
-    if search.modes is not None and (search.cost < before or not search.polished):
-        search.offer(*local_search(pricer, search.modes, search.budget))
-        search.polished = True

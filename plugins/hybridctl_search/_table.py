@@ -104,6 +104,9 @@ def _fill(
 
 def number_cells(mask: NDArray[np.bool_]) -> tuple[hc.IntArray, hc.IntArray, hc.IntArray]:
     """Number the cells of a mask (N + 1, V) by step: return the table, their steps and nodes."""
+    if mask.shape[1] == 1:
+        steps = np.arange(len(mask))
+        return steps.reshape(-1, 1), steps, np.zeros(len(mask), np.int64)
     steps, nodes = np.divmod(np.flatnonzero(mask), mask.shape[1])
     cell = np.full(mask.shape, -1)
     cell[mask] = np.arange(len(steps))
@@ -112,7 +115,7 @@ def number_cells(mask: NDArray[np.bool_]) -> tuple[hc.IntArray, hc.IntArray, hc.
 
 def cell_seconds(model: Model) -> float:
     """Estimate the time that `cheap_table` takes for one cell."""
-    return float(model.A.shape[1] * (6e-7 + 4.5e-8 * len(model.Gf) ** 3))
+    return float(model.A.shape[1] * (6e-7 + 2e-8 * len(model.Gf) ** 3))
 
 
 def cheap_table(model: Model, mask: NDArray[np.bool_], budget: Budget) -> Table:

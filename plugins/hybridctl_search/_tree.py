@@ -8,7 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridctl_plan.jit import Cube, Indices, Mask, Matrix, Stack, Vector, kernel
-from hybridctl_plan.kernels import FEASIBLE, Model, Plan, rollout, state_excess, sweep
+from hybridctl_plan.kernels import (
+    FEASIBLE,
+    Model,
+    Plan,
+    evaluate,
+    half_square,
+    state_excess,
+    switching_cost,
+)
 from hybridctl_plan.linalg import EPS
 from hybridctl_search._prefix import charge, join, join_signed, move, rank
 from hybridctl_search._table import Table
@@ -129,20 +137,6 @@ def expand(
 
 
 @kernel
-def _leaf_cost(model: Model, tree: Tree, plan: Plan) -> float:
-    """Price the path anew by the backward recursion, which is stable where the forward is not."""
-    N = len(plan.modes)
-    for a in range(tree.Z.shape[3]):
-        plan.states[0, a] = tree.Z[0, 0, -1, a]
-    sweep(model, plan, 0 if tree.Z.shape[2] > 1 else N, N)
-    cost, node = rollout(model, plan, 0, N), int(tree.labels[0, 0, NODE])
-    for k in range(N):
-        cost += model.edge_cost[node, plan.modes[k]]
-        node = model.successor[node, plan.modes[k]]
-    return cost
-
-
-@kernel
 def descend(
     model: Model, live: Mask, table: Table, tree: Tree, plan: Plan, nodes: int, joins: int
 ) -> int:
@@ -169,8 +163,12 @@ def descend(
         if k:
             plan.modes[k - 1] = slot
         if k == N:
-            cost = _leaf_cost(model, tree, plan)
-            counters[JOINS] += N
+            cost = label[COST] + half_square(model.Gf, tree.Z[k, slot, -1])
+            if tree.Z.shape[2] > 1:  # the backward recursion is stable where the forward is not
+                start = int(tree.labels[0, 0, NODE])
+                cost = evaluate(model, plan, 0, N, tree.Z[0, 0, -1])[0]
+                cost += switching_cost(model.successor, model.edge_cost, live, start, plan.modes)
+                counters[JOINS] += N
             if cost < levels[BEST]:
                 levels[BEST], levels[CUTOFF] = cost, min(levels[CUTOFF], levels[KEEP] * cost)
                 for j in range(N):
