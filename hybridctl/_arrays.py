@@ -96,6 +96,13 @@ def _from_objects(name: str, raw: NDArray[Any], free: float | None) -> NDArray[A
 
 def as_vector(name: str, value: object, size: int) -> Array:
     """Return a vector of shape (size,), given as a row, a column or, for size 1, a scalar."""
+    if (
+        type(value) is np.ndarray
+        and value.shape == (size,)
+        and value.dtype == np.float64
+        and math.isfinite(sum(value.tolist()))
+    ):
+        return frozen(value.copy())  # the usual case, at a third of the time
     array = as_array(name, value)
     if array.size != size or (array.ndim > 1 and (array.ndim > 2 or 1 not in array.shape)):
         raise ProblemError(f"{name} must be a vector of {size} entries, got shape {array.shape}.")
@@ -106,7 +113,7 @@ def check_number(
     name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False
 ) -> float:
     """Return an option as a finite float from `low` (above it, if `strict`) to below `high`."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+    if isinstance(value, float | numbers.Real) and not isinstance(value, bool):
         try:
             number = float(value)
         except OverflowError:

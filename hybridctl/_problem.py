@@ -274,15 +274,18 @@ def tracking_errors(problem: Problem, states: Array, inputs: Array) -> tuple[Arr
 
 def quadratic_cost(weights: Any, Qf: Array, e: Array, v: Array, modes: IntArray) -> float:
     """Sum the quadratic terms of a run, for weights Q, R, S of shapes (1 or N, 1 or q, ...)."""
-    total = e[-1].dot(Qf).dot(e[-1]) / 2
+    total = float(e[-1].dot(Qf).dot(e[-1])) / 2
     sides = (e[:-1], e[:-1], 0.5), (v, v, 0.5), (e[:-1], v, 1.0)
     for weight, (left, right, share) in zip(weights, sides, strict=True):
-        if weight.shape[:2] == (1, 1):
-            total += share * np.vdot(left.dot(weight[0, 0]), right)
-        else:
-            steps = np.minimum(np.arange(len(modes)), len(weight) - 1)
-            along = weight[steps, modes % weight.shape[1]]
-            total += share * np.einsum("ki,kij,kj->", left, along, right)
+        if len(weight) > 1:  # by step; the last one serves for all steps after
+            head = min(len(weight), len(modes))
+            total += share * float(
+                np.einsum("ki,kij,kj->", left[:head], weight[:head, 0], right[:head])
+            )
+            left, right = left[head:], right[head:]
+        for mode in range(weight.shape[1]):
+            rows = modes == mode if weight.shape[1] > 1 else slice(None)
+            total += share * float(np.vdot(left[rows].dot(weight[-1, mode]), right[rows]))
     return float(total)
 
 

@@ -61,12 +61,15 @@ class Registry:
             for kind, cls in offered:
                 self._found[kind].setdefault(cls.name, {})[cls] = package
 
-    def add(self, cls: Any) -> None:
-        """Add a class of a script's. An earlier one from the same module gives way to it."""
+    def add(self, cls: Any, *, replace: bool = False) -> None:
+        """Add a class of a script's.
+
+        An earlier one gives way to it if it is from the same module, or with `replace`.
+        """
         kind = kind_of(cls)
         owners = self._found[kind].setdefault(cls.name, {})
         earlier = self.scripted.get((kind, cls.name))
-        if earlier is not None and earlier.__module__ == cls.__module__:
+        if earlier is not None and (replace or earlier.__module__ == cls.__module__):
             del owners[earlier]
         if rivals := [package for other, package in owners.items() if other is not cls]:
             raise _clash(kind, cls.name, [*rivals, cls.__module__])

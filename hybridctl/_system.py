@@ -84,9 +84,9 @@ class SwitchedSystem:
             B=frozen(np.broadcast_to(B, (q, n, m)).copy()),
             c=frozen(np.broadcast_to(c, (q, n)).copy()),
             dt=None if dt is None else check_number("dt", dt, strict=True),
-            mode_names=_read_names("mode_names", mode_names, q, ""),
-            state_names=_read_names("state_names", state_names, n, "x"),
-            input_names=_read_names("input_names", input_names, m, "u"),
+            mode_names=_read_names("mode_names", mode_names, q, "{}"),
+            state_names=_read_names("state_names", state_names, n, "x[{}]"),
+            input_names=_read_names("input_names", input_names, m, "u[{}]"),
         )
 
     @classmethod
@@ -235,9 +235,9 @@ def _read_B(value: ArrayLike | None, n: int, q: int | None) -> Array:
     raise ProblemError(f"{owner}; with {n} states it must be ({n}, m), or (q, {n}, m) for q modes.")
 
 
-def _read_names(what: str, names: Any, count: int, prefix: str) -> tuple[str, ...]:
+def _read_names(what: str, names: Any, count: int, pattern: str) -> tuple[str, ...]:
     if names is None:
-        return tuple(f"{prefix}{i}" for i in range(count))
+        return tuple(pattern.format(i) for i in range(count))
     listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     if not all(isinstance(x, str) for x in listed) or not len(set(listed)) == len(listed) == count:
         raise ProblemError(f"{what} must be {count} different strings, got {reprlib.repr(names)}.")

@@ -143,7 +143,7 @@ def _finished(
 def _work(task: Task, entrants: list[_Entrant], scripted: list[type]) -> list[Row]:
     """Solve one problem with every entrant. `scripted` are the caller's registered classes."""
     for cls in scripted:
-        registry().add(cls)
+        registry().add(cls, replace=True)
     problem, x0 = task.made()
     reference, proven = None, False
     with contextlib.suppress(HybridctlError):

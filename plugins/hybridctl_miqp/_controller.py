@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import hybridctl as hc
@@ -26,7 +26,7 @@ class MIQP(hc.Controller):
         their share.
     time_limit : float or None
         Seconds of the solver's own time, for SCIP and Gurobi.
-    options : mapping
+    options : mapping, optional
         Passed on to cvxpy's `solve`, as for another solver's limits.
     """
 
@@ -36,13 +36,13 @@ class MIQP(hc.Controller):
     solver: str = "SCIP"
     gap: float = 1e-5
     time_limit: float | None = 10.0
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         check_number("gap", self.gap, 0, 1)
         if self.time_limit is not None:
             check_number("time_limit", self.time_limit, strict=True)
-        if not isinstance(self.solver, str) or not isinstance(self.options, Mapping):
+        if not isinstance(self.solver, str) or not isinstance(self.options, Mapping | None):
             raise hc.ProblemError("solver must be a name, and options a mapping.")
 
     def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:

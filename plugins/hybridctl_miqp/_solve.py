@@ -53,7 +53,7 @@ def solve(settings: MIQP, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # cvxpy calls a limit "inaccurate"; we read the status
-            program.problem.solve(solver=solver, **{**options, **settings.options})
+            program.problem.solve(solver=solver, **{**options, **(settings.options or {})})
     except (cp.SolverError, KeyError) as error:
         raise hc.SolverError(f"'miqp' got no schedule from {solver}: {error}") from error
     status = program.problem.status

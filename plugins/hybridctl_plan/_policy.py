@@ -9,9 +9,10 @@ import numpy as np
 import hybridctl as hc
 from hybridctl.kit import Cursor, overflow
 from hybridctl_plan._pricing import Pricer
-from hybridctl_plan.kernels import Plan, choose, switching_tails
+from hybridctl_plan.kernels import Plan, choose, rehearse
 
-_ON_PLAN = 1e-10  # a state this near the planned one, relatively, differs by round-off alone
+_ON_PLAN = 1e-13  # a state this near the planned one, relatively, gets the planned action
+_NEAR_PLAN = 1e-10  # and under bounds, one this near needs no new QP
 _WIDER = 2e-8  # bounds widened by this share absorb round-off, and still pass the Simulator
 
 
@@ -56,29 +57,37 @@ class PlanPolicy(hc.Policy):
         self._model, self._plan, self._cursor = model, plan, Cursor(automaton)
         self._settled = settled and self.feasible
         self._tails = np.empty(automaton.live.shape)
-        switching_tails(model, automaton.live, plan.modes, self._tails)
         self._options = np.empty((model.A.shape[1], 1 + model.U.shape[2]))
-        self._deviated = False
+        agreed = rehearse(model, plan, automaton.live, automaton.start, self._tails, self._options)
+        inputs = plan.inputs
+        if len(model.box):
+            agreed, inputs = len(modes) * self._settled, pricer.clip(inputs)
+        # Looking an action up costs a fifth of working it out.
+        states = plan.states[:agreed, : model.x_ref.shape[1]] + model.x_ref[:agreed]
+        self._rehearsed = states.tolist(), inputs
+        self._planned, self._deviated = plan.modes.tolist(), False
 
     def act(self, step: hc.Step) -> hc.Action:
         """Choose the mode and the input for one step."""
-        k, plan, options = step.k, self._plan, self._options
-        node = self._cursor.node(k, step.previous_mode)
-        z = self._form.lift(k, step.x)
+        k, x, previous, _ = step
+        node, (states, inputs) = self._cursor.node(k, previous), self._rehearsed
+        self._deviated = k > 0 and (self._deviated or previous != self._planned[k - 1])
+        if k < len(states) and not self._deviated:
+            seen = x.tolist()
+            if math.dist(seen, states[k]) <= _ON_PLAN * math.hypot(*seen):
+                return hc.Action(self._planned[k], inputs[k].copy())
+        z, options = self._form.lift(k, x), self._options
         if len(self._model.box):
-            return self._act_within_bounds(k, node, z, step.previous_mode)
-        mode = choose(self._model, plan, self._tails, k, node, z, options)
-        mode = mode if self._switch else int(plan.modes[k])
+            return self._act_within_bounds(k, node, z)
+        mode = choose(self._model, self._plan, self._tails, k, node, z, options)
+        mode = mode if self._switch else self._planned[k]
         return hc.Action(mode, options[mode, 1:].copy())
 
-    def _act_within_bounds(self, k: int, node: int, z: hc.Array, previous: int | None) -> hc.Action:
-        plan, options, planned = self._plan, self._options, int(self._plan.modes[k])
-        self._deviated = k > 0 and (self._deviated or previous != plan.modes[k - 1])
+    def _act_within_bounds(self, k: int, node: int, z: hc.Array) -> hc.Action:
+        plan, options, planned = self._plan, self._options, self._planned[k]
         if self._settled and not self._deviated:
-            if z.tobytes() == plan.states[k].tobytes():
-                return self._clipped(planned, plan.inputs[k])
             size = np.abs(plan.states[: k + 1]).max(axis=0)
-            if (np.abs(z - plan.states[k]) <= _ON_PLAN * size).all():
+            if (np.abs(z - plan.states[k]) <= _NEAR_PLAN * size).all():
                 m = plan.inputs.shape[1]
                 pivots, U = np.triu(plan.pivots[k]), self._model.U[k % len(self._model.U), planned]
                 gain = U[:, m:] - U[:, :m] @ np.linalg.solve(pivots[:, :m], pivots[:, m:])

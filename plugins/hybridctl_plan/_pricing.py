@@ -12,12 +12,12 @@ from hybridctl_plan.kernels import (
     FEASIBLE,
     Model,
     Plan,
+    evaluate,
     last_breach,
     rollout,
     sensitivity,
-    evaluate,
-    switching_cost,
     sweep_signed,
+    switching_cost,
 )
 
 MAX_QP_ENTRIES = 20_000_000

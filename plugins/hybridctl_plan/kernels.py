@@ -266,16 +266,18 @@ def sensitivity(model: Model, plan: Plan, first: int, M: Cube) -> None:
 
 
 @kernel
-def switching_tails(model: Model, live: Mask, modes: Indices, tails: Matrix) -> None:
+def switching_tails(
+    successor: IndexTable, costs: Matrix, live: Mask, modes: Indices, tails: Matrix
+) -> None:
     """Set tails[k, node] to the switching cost of modes[k:] from there; inf if inadmissible."""
     N = len(modes)
     for k in range(N, -1, -1):
         for node in range(tails.shape[1]):
             tails[k, node] = 0.0 if live[k, node] else math.inf
             if k < N and live[k, node]:
-                target = model.successor[node, modes[k]]
+                target = successor[node, modes[k]]
                 rest = tails[k + 1, target] if target >= 0 else math.inf
-                tails[k, node] = model.edge_cost[node, modes[k]] + rest
+                tails[k, node] = costs[node, modes[k]] + rest
 
 
 @kernel
@@ -315,3 +317,14 @@ def choose(
         if out[i, 0] < least:
             best, least = i, out[i, 0]
     return best
+
+
+@kernel
+def rehearse(model: Model, plan: Plan, live: Mask, node: int, tails: Matrix, out: Matrix) -> int:
+    """Fill the tails, and return for how many steps `choose` follows the plan on its own states."""
+    switching_tails(model.successor, model.edge_cost, live, plan.modes, tails)
+    for k in range(len(plan.modes)):
+        if choose(model, plan, tails, k, node, plan.states[k], out) != plan.modes[k]:
+            return k
+        node = model.successor[node, plan.modes[k]]
+    return len(plan.modes)

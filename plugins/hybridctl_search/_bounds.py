@@ -36,7 +36,7 @@ def first_table(search: Search, every_node: bool) -> Table:
     """Return the cheap table, on the live cells or on those of `every_node` that is viable."""
     model, automaton, budget = search.pricer.model, search.pricer.form.automaton, search.budget
     mask = automaton.viable if every_node else automaton.live
-    cells = np.count_nonzero(mask)
+    cells = int(np.count_nonzero(mask))
     share = _MAX_TABLE_SECONDS if budget.node_limit < math.inf else budget.time_limit * 0.3
     if cells * model.Gf.size < _MAX_TABLE and cells * cell_seconds(model) < max(share, 0.1):
         return cheap_table(model, mask, budget)

@@ -144,7 +144,7 @@ class Program:
             self._terms = _box_terms(np.concatenate([reached, model.U[t] @ wz], 2), one, model.box)
 
     def _constraints(self, margin: float) -> tuple[Any, hc.Array]:
-        """Return A and b, such that ``b - A [L; λ]`` holds each edge's matrix and then λ's limits."""
+        """Return A and b: ``b - A [L; λ]`` is each edge's matrix, and then λ's two limits."""
         N, q, d, width = self._flow.shape
         small, large = basis(d), basis(width)
         p, block, edges, count = len(small), len(large), len(self._k), len(self.steps)
@@ -166,7 +166,8 @@ class Program:
                 (terms[pairs].mT, pairs, np.arange(edges + 1)), shape=(edges * block, size)
             )
             identity = scipy.sparse.eye_array(size)
-            A = scipy.sparse.block_array([[A, priced], [None, -identity], [None, identity / _CAP]])
+            rows: Any = [[A, priced], [None, -identity], [None, identity / _CAP]]
+            A = scipy.sparse.block_array(rows)
             b = np.concatenate([b, np.zeros(size), np.ones(size)])
         return A.tocsr(), b
 

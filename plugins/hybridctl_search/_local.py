@@ -129,7 +129,7 @@ class _Search:
                 return
             if stale:
                 pricer.cost(self.modes)
-                switching_tails(model, live, self.modes, walk.tails)
+                switching_tails(model.successor, model.edge_cost, live, self.modes, walk.tails)
                 padded, stale = np.append(self.modes, np.full(self.reach + 1, -1)), False
             moves = _moves(padded[k : k + self.reach + 1], windows, self.q)
             scores = np.full(moves.shape, math.inf)

@@ -207,15 +207,14 @@ class Deepening:
         """Go on with a tighter table."""
         self._pass.table = table
 
-    @property
-    def exhausted(self) -> bool:
-        """Whether a pass without a ceiling has ended, so that no search can add anything."""
-        return self._pass.finished and self._pass.ceiling == math.inf
+    def over(self) -> bool:
+        """Whether the solve is done, or a pass without a ceiling has ended."""
+        return self._search.done() or (self._pass.finished and self._pass.ceiling == math.inf)
 
     def run(self, seconds: float, pool: ThreadPoolExecutor | None) -> None:
         """Search for about that much more work."""
         search = self._search
-        while seconds > 0 and not (search.done() or self.exhausted):
+        while seconds > 0 and not self.over():
             if self._pass.finished:
                 self._pass = Pass(search, self._pass.table, self._next_ceiling())
             before = self._pass.seconds

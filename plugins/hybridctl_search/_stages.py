@@ -15,6 +15,7 @@ from hybridctl_search._search import Deepening, Pass, Search
 from hybridctl_search._table import Table
 
 _SHORT = 0.002  # seconds of a first search, past its dive to a leaf
+_FIRST_SHARE, _LATER_SHARE = 0.15, 2.0
 
 
 def escalate(search: Search, table: Table) -> None:
@@ -37,38 +38,34 @@ def escalate(search: Search, table: Table) -> None:
 
 
 def _persevere(search: Search, table: Table, pool: ThreadPoolExecutor) -> None:
-    """Alternate better schedules, deeper searches and stronger bounds, doubling the effort."""
-    budget, waiting = search.budget, stronger_bounds(search, table)
-    deepening, effort = Deepening(search, table), 0.03 + 4 * search.dive_seconds
-    searched = 0.0
+    """Search on, and buy each stronger bound once the search has cost a share of its price."""
+    effort, share = 0.03 + 4 * search.dive_seconds, _FIRST_SHARE
+    deepening = Deepening(search, table)
     _improve(search, table, effort / 3)
-    bound = next(waiting, None)
-    while not (search.done() or deepening.exhausted):
+    for bound in [*stronger_bounds(search, table), None]:
         price = math.inf if bound is None else bound.seconds(search)
-        # A bound is bought once the search since the last one has cost a fair share of its price.
-        due = price * (2.0 if table.signed.size else 0.15) - searched
-        deepening.run(spell := min(effort, max(due, 0.01)), pool)
-        searched += spell
-        if search.done():
+        due, share = share * price, _LATER_SHARE
+        while due > 0 and not deepening.over():
+            deepening.run(min(effort, due), pool)
+            if (due := due - effort) > 0:
+                _improve(search, table, effort / 4)
+                effort *= 2
+        if bound is None or deepening.over():
             return
-        if bound is not None and spell >= due:
-            if price < budget.seconds_left() / 1.5:
-                if (tighter := bound.tighten(search, table, deepening.path())) is not None:
-                    if table.signed.size:
-                        deepening.adopt(tighter)
-                    else:
-                        deepening = Deepening(search, tighter)
-                    search.stage, table = bound.name, tighter
-                    _improve(search, table, 0.01)
-            bound, searched = next(waiting, None), 0.0
-        elif spell == effort:
-            _improve(search, table, effort / 4)
-            effort *= 2
+        if 1.5 * price < search.budget.seconds_left() and (
+            tighter := bound.tighten(search, table, deepening.path())
+        ):
+            if table.signed.size:
+                deepening.adopt(tighter)
+            else:  # the first LMI changes every bound, so the ceilings start anew
+                deepening = Deepening(search, tighter)
+            search.stage, table = bound.name, tighter
+            _improve(search, table, 0.01)
 
 
 def _improve(search: Search, table: Table, seconds: float) -> None:
     """Spend about that long on a beam, then search locally from the best schedule if it is new."""
-    if search.proven:
+    if search.done():
         return
     nodes = search.pricer.form.horizon * search.pricer.model.A.shape[1]
     _offer_beams(search, table, max(int(seconds / (2 * search.join_seconds * nodes)), 8))

@@ -37,7 +37,7 @@ def meet(F: Matrix, other: Matrix, work: Cube) -> None:
     their eigenvectors; in each direction the smaller is kept. Nothing is inverted, so singular
     and badly scaled pairs need no special care.
     """
-    d = len(F)
+    d, own, rank = len(F), 0.0, 0
     U, R, C, V = work[0], work[1], work[2], work[3]
     for j in range(d):
         for a in range(d):
@@ -56,6 +56,14 @@ def meet(F: Matrix, other: Matrix, work: Cube) -> None:
             U[j, a] = 0.0 if dependent else U[j, a] / R[j, j]
         for c in range(j + 1):
             C[c, j] = C[j, c] = dot(U[c], U[j], d)
+        own += C[j, j]
+        rank += not dependent
+    # Where one is below the other it is kept as it is, however many digits smaller.
+    if own < 0.49:
+        return
+    if rank - own < 0.49:
+        copy(other, F)
+        return
     diagonalise(C, V, d)
     for j in range(d):
         share = math.sqrt(max(min(C[j, j], 1.0 - C[j, j]) - 2 * d * EPS, 0.0))

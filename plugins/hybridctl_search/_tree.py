@@ -75,7 +75,8 @@ def appraise(
     outgrows the cost by many digits; the allowance then outgrows the join, and the prefix keeps
     its parent's bound. A completion that could prove a bound J wrong has ½ |ξ|² < J.
     """
-    sizes, count = table.sizes[cell], table.signed.shape[1]
+    sizes, count = table.sizes[cell], len(table.signed[cell])
+    earlier = label[NOISE] if len(Z) > 1 else 0.0  # without inputs, the cost is a plain sum
     for j in range(count + 1):
         signed = j < count
         rest = (
@@ -93,6 +94,11 @@ def appraise(
                 label[BOUND] = total
                 if total >= cutoff:
                     return j + 1
+    if label[COST] > label[BOUND]:  # the joins were lost in round-off, but what is paid is paid
+        radius = math.sqrt(2.0 * label[COST])
+        total = radius * ((0.5 - 4.0 * EPS) * radius - 4.0 * EPS * earlier)
+        if total > label[BOUND]:
+            label[BOUND] = total
     return count + 1
 
 
