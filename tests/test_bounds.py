@@ -65,24 +65,37 @@ def prefix_bounds(search, table):
                 stack.append(((*prefix, i), children[i], labels[i]))
 
 
-def tables(search, monkeypatch, rng):
+def qp_bounds(pricer, table, prefix):
+    """Yield the bounds that a prefix gets from its QPs, one for each matrix of its cell."""
+    k, plan = len(prefix), pricer.plan
+    nodes = pricer.form.automaton.walk(prefix)
+    if pricer.model.box.size and plan.inputs.size and len(nodes) > k:
+        plan.modes[:k], cell = prefix, table.cell[k, nodes[-1]]
+        paid, plan.roots[k] = pricer.switching_cost(k), table.roots[cell]
+        yield paid + pricer.price(0, k, pricer.z0).bound
+        yield from (paid + pricer.bound(k, L) for L in table.signed[cell])
+
+
+def tables(search, path, monkeypatch, rng):
+    """Yield every kind of table, and the LMI's also from a solver whose answers are far off."""
     cheap = _bounds.first_table(search, every_node=False)
     yield cheap
     yield _bounds.first_table(search, every_node=True)
-    for bound in _bounds.BOUNDS:
-        yield bound.tighten(search, cheap)
+    kinds = [_bounds.LmiBound(), _bounds.LmiBound(rules=False), _bounds.LmiBound(depth=0.4)]
+    yield from (bound.tighten(search, cheap, path) for bound in kinds)
     solve = _lmi.Program.solve
 
     def sloppy(*arguments):
-        solution = solve(*arguments)
-        noise = rng.normal(0, 10.0 ** rng.integers(-6, 1), solution.guess.shape)
-        return solution._replace(guess=solution.guess + noise + noise.mT)
+        guess, multipliers, weights = solve(*arguments)
+        level = 10.0 ** rng.integers(-6, 1)
+        noise, more = rng.normal(0, level, guess.shape), rng.normal(0, level, multipliers.shape)
+        return _lmi.Solution(guess + noise + noise.mT, multipliers + more, weights)
 
     monkeypatch.setattr(_lmi.Program, "solve", sloppy)
-    for bound in _bounds.BOUNDS:
-        yield bound.tighten(search, cheap)
+    yield from (bound.tighten(search, cheap, path) for bound in kinds)
     monkeypatch.setattr(_bounds, "_MAX_TABLE", 0)
-    yield _bounds.first_table(search, every_node=False)
+    yield (ruleless := _bounds.first_table(search, every_node=False))
+    yield kinds[1].tighten(search, ruleless, path)
 
 
 @pytest.mark.parametrize("seed", range(150))
@@ -97,12 +110,16 @@ def test_no_bound_exceeds_the_best_completion(seed, monkeypatch):
     if seed % 2:
         problem, x0, unit = rescaled(problem, x0, rng)
     search = Search(Pricer(problem, x0), 1e-6, Budget())
-    for table in filter(None, tables(search, monkeypatch, rng)):
+    path = list(list(costs)[rng.integers(len(costs))])
+    for table in filter(None, tables(search, path, monkeypatch, rng)):
         for prefix, bound in prefix_bounds(search, table):
             best = min(
                 (c for s, c in costs.items() if s[: len(prefix)] == prefix), default=math.inf
             )
-            assert bound / unit <= best * (1 + 1e-9) + 1e-12
+            assert (
+                max([bound, *qp_bounds(search.pricer, table, prefix)]) / unit
+                <= best * (1 + 1e-9) + 1e-12
+            )
 
 
 def test_the_lmi_closes_what_the_cheap_table_leaves_open():
@@ -110,7 +127,7 @@ def test_the_lmi_closes_what_the_cheap_table_leaves_open():
     best = hc.solve(case.problem, case.x0).cost
     search = Search(Pricer(case.problem, case.x0), 1e-6, Budget())
     cheap = _bounds.first_table(search, every_node=False)
-    tight = _bounds.BOUNDS[-1].tighten(search, cheap)
+    tight = _bounds.LmiBound().tighten(search, cheap, [])
     roots = [
         min(b for _, (_, b) in zip(range(3), prefix_bounds(search, t), strict=False))
         for t in (cheap, tight)

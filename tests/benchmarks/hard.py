@@ -67,9 +67,9 @@ def cases(folder, races):
         rows.append([f"`{name}`", sizes, *_cells(*ours), *_cells(*theirs)])
     races |= mine
     return (
-        "Each side has 10 s to reach a gap of 1e-6. SCIP's time is the solver's alone, and its gap is "
-        "by its own bound, even where no valid big-M makes that a proof. The sources of the plants "
-        "are in [methods](methods.md#benchmark-plants).\n\n"
+        "Each side has 10 s to reach a gap of 1e-6. SCIP's time is the solver's alone, and its gap "
+        "is by its own bound, even where no valid big-M makes that a proof. The sources of the "
+        "plants are in [methods](methods.md#benchmark-plants).\n\n"
         + table(["case", "(n, q, N)", "cost", "gap", "s", "SCIP's cost", "gap", "s"], rows)
         + f"\n\n{_losses(mine)}"
     )

@@ -54,9 +54,10 @@ def laws():
         excesses.append(law.cost / hc.solve(problem, x0).lower_bound - 1)
     return (
         f"`pruned-dp` takes {seconds:.2f} s on `two_mode` (N = 100), with at most "
-        f"{result.stats['largest_set']} matrices a step.\n\n`infinite-horizon` certifies {len(times)} "
-        f"of 20 `unstable` systems (n = 3, q = 2), in a median of {np.median(times):.2f} s and at most "
-        f"{max(times):.1f} s. Over 200 steps its cost is at most {max(excesses):.1e} above the optimum."
+        f"{result.stats['largest_set']} matrices a step.\n\n`infinite-horizon` certifies "
+        f"{len(times)} of 20 `unstable` systems (n = 3, q = 2), in a median of "
+        f"{np.median(times):.3f} s and at most {max(times):.2f} s. Over 200 steps its cost is at "
+        f"most {max(excesses):.1e} above the optimum."
     )
 
 
@@ -78,8 +79,8 @@ def papers_tables():
         hc.solve(case.problem, case.x0, controller).cost for controller in controllers.values()
     ]
     return (
-        "The percentage of 1,000 systems of the family `paper` within each relative excess over the "
-        "proven optimum. [Methods](methods.md#what-reproduces) has the published rows.\n\n"
+        "The percentage of 1,000 systems of the family `paper` within each relative excess over "
+        "the proven optimum. [Methods](methods.md#what-reproduces) has the published rows.\n\n"
         + table(["(n, q, N)", "controller", "1e-2", "1e-5", "1e-7", "1e-8", "1e-10"], rows)
         + f"\n\nOn `kreiss`, `four-stage` is {costs[0] / costs[2] - 1:.1e} above the optimum, and "
         f"polished {costs[1] / costs[2] - 1:.1e}."
@@ -96,7 +97,7 @@ def studies():
         axis=0,
     )
     return (
-        f"`hybridctl study paper` takes {command():.0f} s. With 1,000 problems it takes {one:.0f} s on "
-        f"one worker and {two:.0f} s on two, which is {one / two:.2f} times faster (medians of three "
-        "runs, start-up included)."
+        f"`hybridctl study paper` takes {command():.0f} s. With 1,000 problems it takes "
+        f"{one:.0f} s on one worker and {two:.0f} s on two, which is {one / two:.2f} times faster "
+        "(medians of three runs, start-up included)."
     )

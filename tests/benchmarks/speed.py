@@ -18,24 +18,22 @@ def beside_peers():
         for name, module in (("SCIP", "pyscipopt"), ("GUROBI", "gurobipy"))
         if installed(module)
     ]
-    rows = []
-    for sizes in ((2, 2, 15), (3, 3, 10)):
-        ours, theirs = [], {peer: [] for peer in peers}
+    times = {(2, 2, 15): [], (3, 3, 10): []}
+    for sizes, measured in times.items():
         for seed in range(40):  # in turns, so that a busy spell slows all of them alike
             fresh = [families.paper(*sizes, seed) for _ in range(9)]
-            ours.append(np.median([timed(hc.solve, *pair)[0] for pair in fresh]))
-            for peer in peers:
-                result = hc.solve(*fresh[0], "miqp", solver=peer, time_limit=60)
-                theirs[peer].append(result.stats["solver_seconds"])
-        median = np.median(ours)
-        cells = [
-            f"{1e3 * np.median(t):.0f} ms ({np.median(t) / median:.0f}×)" for t in theirs.values()
-        ]
-        rows.append([sizes, f"{1e3 * median:.2f} ms", *cells])
+            ours = np.median([timed(hc.solve, *pair)[0] for pair in fresh])
+            theirs = (hc.solve(*fresh[0], "miqp", solver=peer, time_limit=60) for peer in peers)
+            measured.append([ours, *(result.stats["solver_seconds"] for result in theirs)])
+    rows = []
+    for label, measured in (times | {"both": np.vstack(list(times.values()))}).items():
+        ours, *theirs = 1e3 * np.median(measured, axis=0)
+        rows.append([label, f"{ours:.2f} ms", *(f"{t:.0f} ms ({t / ours:.0f}×)" for t in theirs)])
     return (
-        "Medians over 40 systems of the family `paper`. Our time is the whole warm `hc.solve` call on "
-        "a `Problem` that has not been solved before, closed-loop run included. A peer's is its "
-        "solver's time alone, on the `miqp` form. All stop at a gap of 1e-6.\n\n"
+        "Medians over 40 systems of the family `paper`. Our time is the whole warm `hc.solve` "
+        "call on a `Problem` that has not been solved before, closed-loop run included. A peer's "
+        "is its solver's time alone, on the `miqp` form, whose big-M is tightened by the cost of "
+        "a feasible run. All stop at a gap of 1e-6.\n\n"
         + table(["(n, q, N)", "`branch-and-bound`", *peers], rows)
     )
 

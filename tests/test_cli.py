@@ -1,0 +1,144 @@
+"""The command line."""
+
+import json
+import sys
+
+import pytest
+
+import hybridctl as hc
+from hybridctl import families
+from hybridctl._files import example_names
+from oracle import KREISS_COST
+
+
+@pytest.mark.parametrize("name", example_names())
+def test_every_example_is_proven_and_drawn(cli, tmp_path, name):
+    code, out, _ = cli("solve", name, "--plot", "a.PNG", "--out", "a.csv")
+    assert code == 0
+    assert "optimal" in out
+    assert max(map(len, out.splitlines())) <= 80
+    assert (tmp_path / "a.PNG").read_bytes().startswith(b"\x89PNG")
+    assert hc.load_result("a.csv").status == "optimal"
+
+
+def test_json_is_one_object_with_the_fields_of_a_result(cli):
+    fields = json.loads(cli("solve", "kreiss", "--json")[1])
+    assert set(fields) == set(hc.Result.__dataclass_fields__) - {"problem"}
+    assert (fields["cost"], fields["status"]) == (pytest.approx(KREISS_COST), "optimal")
+
+
+def test_settings_reach_the_parts_and_the_files_controller(cli, kreiss):
+    def cost(*arguments):
+        return json.loads(cli("solve", *arguments, "--json")[1])["cost"]
+
+    relaxation = {"name": "reweighted-l2", "gamma2": 0.001, "passes": 1}
+    expected = hc.solve(*kreiss, "four-stage", relaxation=relaxation).cost
+    assert (
+        cost(
+            "kreiss",
+            "-c",
+            "four-stage",
+            "--set",
+            "relaxation.gamma2=1e-3",
+            "--set",
+            "relaxation.passes=1",
+        )
+        == expected
+    )
+    hc.save(hc.Case(*kreiss, {"name": "fixed-sequence", "modes": [1]}), "a.toml")
+    assert cost("a.toml") > cost("a.toml", "--set", "modes=0,1") == pytest.approx(KREISS_COST)
+    assert cost("kreiss", "--x0", "-2 -4", "--Q", "[1 0; 0 1]") == pytest.approx(4 * KREISS_COST)
+
+
+def test_a_noisy_loop_repeats_by_its_seed(cli):
+    command = (
+        "solve",
+        "kreiss",
+        "-c",
+        "mpc",
+        "--steps=40",
+        "--noise=0.01",
+        "--disturbance=0.1",
+        "--json",
+    )
+    runs = [json.loads(cli(*command, f"--seed={seed}")[1]) for seed in (1, 1, 2)]
+    assert runs[0]["states"] == runs[1]["states"] != runs[2]["states"]
+    assert (len(runs[0]["modes"]), runs[0]["gap"]) == (40, None)
+
+
+def test_a_failed_run_is_saved_as_far_as_it_came(cli):
+    code, _, err = cli(
+        "solve",
+        "converter",
+        "-c",
+        "mpc:horizon=5",
+        "--steps=500",
+        "--disturbance=0.1",
+        "--out",
+        "a.json",
+    )
+    assert code == 1
+    assert f"no plan at step {len(hc.load_result('a.json').modes)}." in err
+
+
+def test_compare_gives_each_controller_a_row_or_a_reason(cli):
+    code, out, _ = cli(
+        "compare", "converter", "--horizon=6", "--set", "polish=true", "--plot", "a.svg"
+    )
+    assert code == 0
+    assert all(f"\n{name}" in out for name in hc.available()["controllers"])
+    assert "does not support state bounds" in out
+    assert max(map(len, out.splitlines())) <= 80
+    rows = json.loads(cli("compare", "kreiss", "-c", "greedy", "-c", "exact-dp", "--json")[1])[
+        "results"
+    ]
+    assert [(row["controller"], round(row["excess"], 2)) for row in rows] == [
+        ("exact-dp", 0),
+        ("greedy", 0.56),
+    ]
+
+
+def test_list_and_study(cli, tmp_path):
+    out = cli("list")[1]
+    assert all(
+        name in out for names in [*hc.available().values(), example_names()] for name in names
+    )
+    code, out, _ = cli("study", "paper", "--count=3", "--workers=1", "--csv=a.csv", "--plot=a.png")
+    assert (code, out.count("published"), out.count("polish")) == (0, 2, 2)
+    assert max(map(len, out.splitlines())) <= 80
+    assert len((tmp_path / "a.csv").read_text().splitlines()) == 1 + 2 * 3 * 3
+
+
+def test_a_long_solve_shows_its_gap_on_a_terminal_only(cli, monkeypatch):
+    hc.save(hc.Case(*families.sampled(7, 4, 80, 3)), "hard.json")
+    assert "bound" not in cli("solve", "hard.json", "--set", "time_limit=0.7")[2]
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "  bound " in cli("solve", "hard.json", "--set", "time_limit=0.7")[2]
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("solve kreis", "Did you mean 'kreiss'"),
+        ("solve kreiss -c exact", "Did you mean 'exact-dp'"),
+        ("solve kreiss --set gap", "KEY=VALUE"),
+        ("solve kreiss --set gapp=1", "Did you mean 'gap'"),
+        ("solve kreiss --set gap=tiny", "gap must be"),
+        ("solve kreiss --x0 1", "x0 must be a vector of 2"),
+        ("solve kreiss --x0 a,b", "x0 = 'a,b' cannot be read"),
+        ("solve kreiss --horizon x", "--horizon"),
+        ("solve kreiss --steps 99", "'mpc'"),
+        ("solve kreiss --noise -1", "--noise must be"),
+        ("solve kreiss --plot a.doc", "extension"),
+        ("solve kreiss --out no/a.csv", "folder"),
+        ("compare kreiss --set nothing=1", "No controller has the option"),
+        ("compare kreiss --steps 0", "steps must be"),
+        ("study papr", "no file and no example"),
+        ("study paper --count 0", "count must be"),
+    ],
+)
+def test_a_mistake_gives_one_message(cli, command, message):
+    code, out, err = cli(*command.split())
+    assert code != 0
+    assert message in err
+    assert not out

@@ -1,0 +1,68 @@
+"""The manual's examples run, and what it says of the code is so."""
+
+import importlib
+import inspect
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import hybridctl as hc
+from hybridctl._registry import options_of, registry
+from hybridctl.testing import checks
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = ["hybridctl", *(f"hybridctl.{name}" for name in ("kit", "families", "study", "testing"))]
+PUBLIC += [path.name for path in (ROOT / "plugins").glob("hybridctl_*")] + [
+    "hybridctl_search.parts"
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run_and_print_what_they_say(page, cli, capsys):
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
+    for language, code in re.findall(r"```(\w*)\n(.*?)```", text, re.S):
+        assert language in ("python", "sh", "toml", "text")
+        if language == "toml":
+            Path("plant.toml").write_text(code, encoding="utf-8")
+        elif language == "python":
+            exec(code, names)
+            assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
+        elif language == "sh":
+            for line in code.splitlines():
+                code, _, err = cli(*shlex.split(line)[1:])
+                assert code == 0, err
+    for _, cls in registry().scripted.items():
+        for _, check in checks(cls):
+            names["test_conformance"](check)
+    for link in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / link).exists()
+
+
+def test_the_table_of_controllers_matches_the_code():
+    text = (ROOT / "docs" / "controllers.md").read_text(encoding="utf-8")
+    for name in hc.available()["controllers"]:
+        cls = registry().find("controller", name)
+        refused = ", ".join(f for f in hc.Feature if f not in cls.supports) or "nothing"
+        options = ", ".join(f"`{key}={x.default!r}`" for key, x in options_of(cls).items())
+        assert f"| `{name}` | {refused} | {options} |".replace("  ", " ") in text
+    assert all(f"`{name}`" in text for names in hc.available().values() for name in names)
+
+
+def test_ci_runs_the_readmes_test_command():
+    command = re.search(r"\.venv/bin/(pytest.*)", PAGES[0].read_text(encoding="utf-8"))[1]
+    assert command in (ROOT / ".ci" / "run").read_text().splitlines()
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_every_public_name_has_a_docstring(module):
+    module = importlib.import_module(module)
+    for name in set(module.__all__) - {"Array", "IntArray"}:
+        item = getattr(module, name)
+        assert item.__doc__, name
+        assert not item.__doc__.startswith(f"{name}("), name
+        for key, member in vars(item).items() if inspect.isclass(item) else ():
+            if not key.startswith("_") and inspect.isfunction(member):
+                assert inspect.getdoc(member), f"{name}.{key}"

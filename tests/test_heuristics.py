@@ -1,0 +1,107 @@
+"""four-stage and its parts, and the baselines."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import hybridctl as hc
+from hybridctl import families
+from hybridctl.kit import make_projection, make_relaxation
+from oracle import KREISS_COST, admissible
+
+PAIRS = list(itertools.product(*(hc.available()[kind] for kind in ("relaxations", "projections"))))
+
+
+def test_the_papers_example_as_printed_and_polished(kreiss):
+    assert hc.solve(*kreiss, "four-stage").cost / KREISS_COST - 1 == pytest.approx(1.3e-2, rel=0.02)
+    assert hc.solve(*kreiss, "four-stage", polish=True).cost / KREISS_COST - 1 <= 4.03e-9
+
+
+def test_the_relaxation_obeys_the_papers_adjoint_equations():
+    """Where no residual is zero, the multipliers are λ_i = -γ₂ f_i / ‖f_i‖."""
+    problem, x0 = families.unstable(3, 2, 2, 1)
+    A, B, gamma2 = problem.system.A, problem.system.B, 0.5
+    c = np.array([[5, 0, 5], [0, -5, -5]])  # keeps the residuals off zero
+    problem = problem.replace(system=hc.SwitchedSystem(A, B, c))
+    x, u, scores = make_relaxation("group-l2", gamma2=gamma2).relax(problem, x0)
+    f = x[1:, None] - np.einsum("iab,kb->kia", A, x[:-1]) - np.einsum("iab,kb->kia", B, u)
+    f -= c
+    np.testing.assert_allclose(scores, np.linalg.norm(f, axis=2), atol=1e-9)
+    assert scores.min() > 1e-3
+    multipliers = -gamma2 * f / scores[..., None]
+    np.testing.assert_allclose(u, -np.einsum("iab,kia->kb", B, multipliers), atol=1e-4)
+    np.testing.assert_allclose(multipliers[1].sum(axis=0), x[2], atol=1e-4)
+    adjoint = x[1] + np.einsum("iab,ia->b", A, multipliers[1])
+    np.testing.assert_allclose(multipliers[0].sum(axis=0), adjoint, atol=1e-4)
+
+
+def test_bounds_enter_the_relaxation(kreiss):
+    problem = kreiss[0].replace(bounds=hc.Bounds(x_min=[0.2, None], u_min=-0.1))
+    relaxed = make_relaxation("reweighted-l2").relax(problem, kreiss[1])
+    assert relaxed.states[1:, 0].min() == pytest.approx(0.2, abs=1e-6)
+    assert relaxed.inputs.min() == pytest.approx(-0.1, abs=1e-6)
+
+
+@pytest.mark.parametrize(("relaxation", "projection"), PAIRS)
+def test_every_pair_obeys_the_rules(kreiss, relaxation, projection):
+    rules = hc.Switching(initial_mode=1, min_dwell=[2, 3], max_switches=3, max_uses=[6, 15])
+    problem = kreiss[0].replace(switching=rules)
+    result = hc.solve(
+        problem, kreiss[1], "four-stage", relaxation=relaxation, projection=projection
+    )
+    assert admissible(problem.switching, result.modes)
+
+
+def test_sum_up_rounding_keeps_the_shares(kreiss):
+    relaxed = hc.Relaxed(np.zeros((16, 2)), np.zeros((15, 1)), np.tile([1.0, 2.0], (15, 1)))
+    assert make_projection("sum-up").project(*kreiss, relaxed).tolist() == [0, 1, 0] * 5
+    assert not make_projection("min-norm").project(*kreiss, relaxed).any()
+    costs = [
+        hc.solve(
+            *kreiss, "fixed-sequence", modes=make_projection(name).project(*kreiss, relaxed)
+        ).cost
+        for name in ("lookahead", "min-norm")
+    ]
+    assert costs[0] < costs[1]
+
+
+def test_the_lmi_dual_picks_the_optimal_modes_where_its_bound_is_tight():
+    case = hc.load("drugs")
+    relaxed = make_relaxation("lmi").relax(case.problem, case.x0)
+    assert relaxed.scores.argmin(axis=1).tolist() == hc.solve(case.problem, case.x0).modes.tolist()
+
+
+def test_a_heuristic_that_finds_nothing_does_not_call_the_problem_infeasible():
+    case = hc.load("converter")
+    with pytest.raises(hc.SolverError, match="found no inputs"):
+        hc.solve(case.problem, case.x0, "fixed-sequence", modes=[0])
+    tight = case.problem.replace(bounds=hc.Bounds(x_max=[1, 1]))
+    for controller in ("four-stage", "greedy"):
+        with pytest.raises(hc.SolverError, match="found no"):
+            hc.solve(tight, case.x0, controller)
+
+
+def test_fixed_sequence_repeats_its_modes_also_under_mpc(kreiss):
+    periodic = {"name": "fixed-sequence", "modes": [1, 1, 0]}
+    assert hc.solve(*kreiss, periodic).modes.tolist() == [1, 1, 0] * 5
+    assert hc.solve(*kreiss, "mpc", inner=periodic, horizon=2).modes.tolist() == [1, 1, 0] * 5
+    with pytest.raises(hc.ProblemError, match="from step 3"):
+        hc.solve(kreiss[0].replace(switching=hc.Switching(min_dwell=2)), kreiss[1], periodic)
+
+
+def test_greedy_is_a_look_ahead_of_one_step(kreiss):
+    expected = hc.solve(*kreiss, "mpc", horizon=1)
+    np.testing.assert_allclose(hc.solve(*kreiss, "greedy").states, expected.states, atol=1e-12)
+
+
+def test_miqp_claims_a_proof_only_under_bounds(kreiss):
+    pytest.importorskip("pyscipopt")
+    free = kreiss[0].replace(horizon=6)
+    bounded = free.replace(bounds=hc.Bounds(u_min=-1, u_max=1))
+    assert hc.solve(free, kreiss[1], "miqp").status == "heuristic"
+    result = hc.solve(bounded, kreiss[1], "miqp")
+    assert result.status == "optimal"
+    assert result.lower_bound <= hc.solve(bounded, kreiss[1]).cost
+    with pytest.raises(hc.PluginError, match=r"no solver 'NONE'.*Installed"):
+        hc.solve(*kreiss, "miqp", solver="none")

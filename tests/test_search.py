@@ -1,0 +1,127 @@
+"""branch-and-bound: its limits, its stages and what it reports."""
+
+import _thread
+import json
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hybridctl as hc
+from hybridctl import families
+from hybridctl_search import _bounds, _search, _stages
+from oracle import optimum, random_problem
+
+CASES = Path(__file__).parents[2] / "shared" / "cases"
+EXPECTED = json.loads((CASES / "expected.json").read_text()) if CASES.is_dir() else {}
+HARD = families.sampled(7, 4, 80, 3)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_published_plants(name):
+    case, expected = hc.load(CASES / f"{name}.json"), EXPECTED[name]
+    gap = 1e-9 if expected["kind"] == "enumerated" else 1e-6
+    result = hc.solve(case.problem, case.x0, gap=gap, time_limit=None)
+    assert result.status == "optimal"
+    assert result.lower_bound <= expected["cost"] * (1 + 1e-10)
+    assert result.cost <= expected["cost"] * (1 + 10 * gap)
+    assert expected["kind"] == "best known" or result.cost >= expected["cost"] * (1 - 10 * gap)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_every_stage_on_problems_small_enough_to_enumerate(seed, monkeypatch):
+    """With its time estimates inflated, the search goes through all its stages on a tiny tree."""
+    monkeypatch.setattr(_stages, "_SHORT", -1e9)
+    monkeypatch.setattr(_search, "step_seconds", lambda model: 2e-3)
+    monkeypatch.setattr(_bounds.LmiBound, "seconds", lambda *_: 1e-3)
+    problem, x0 = random_problem(4000 + seed, share=0.25)
+    if (best := optimum(problem, x0)) == np.inf:
+        with pytest.raises(hc.InfeasibleError):
+            hc.solve(problem, x0)
+        return
+    result = hc.solve(problem, x0, gap=1e-10, time_limit=None)
+    assert result.cost == pytest.approx(best, rel=1e-8, abs=1e-12)
+    assert result.status == "optimal"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_walkers_and_every_table_agree_with_the_dynamic_program(seed, monkeypatch):
+    monkeypatch.setattr(_search, "SLICE", 2e-5)
+    problem, x0 = families.sampled(3, 2, 19, seed)
+    problem = problem.replace(
+        system=hc.SwitchedSystem(problem.system.A, 3 * problem.system.B), Q=0.01
+    )
+    best = hc.solve(problem, x0, "exact-dp").cost
+    monkeypatch.setattr(_search, "step_seconds", lambda model: 2e-5)
+    result = hc.solve(problem, x0, gap=1e-10, time_limit=None)
+    assert result.cost == pytest.approx(best, rel=1e-10)
+    assert result.lower_bound <= best * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("limit", [{"node_limit": 1}, {"node_limit": 3000}, {"time_limit": 1e-4}])
+def test_at_a_limit_there_is_a_schedule_and_a_valid_bound(limit):
+    problem, x0 = families.sampled(4, 3, 50, 1)
+    result, best = hc.solve(problem, x0, **limit), hc.solve(problem, x0).cost
+    assert result.status == "limit"
+    assert result.lower_bound <= best <= result.cost * (1 + 1e-6)
+
+
+def test_a_node_limit_repeats_exactly():
+    first, second = (hc.solve(*HARD, node_limit=400_000, time_limit=None) for _ in range(2))
+    assert first.status == "limit"
+    assert (first.cost, first.lower_bound) == (second.cost, second.lower_bound)
+    assert first.stats["nodes"] == second.stats["nodes"] < 440_000
+
+
+def test_an_easy_problem_pays_for_no_later_stage(kreiss):
+    stats = hc.solve(*kreiss).stats
+    assert stats["nodes"] < 100
+    assert stats["bound"] == "cheap"
+
+
+def test_the_callback_sees_the_gap_close():
+    seen = []
+    result = hc.solve(*HARD, time_limit=1, callback=seen.append)
+    assert len(seen) > 1
+    assert [now.cost for now in seen] == sorted((now.cost for now in seen), reverse=True)
+    assert [now.lower_bound for now in seen] == sorted(now.lower_bound for now in seen)
+    assert seen[-1].lower_bound == result.lower_bound
+
+
+def test_ctrl_c_ends_a_solve_that_has_no_limit():
+    hc.solve(*HARD, node_limit=1)
+    threading.Timer(0.5, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        hc.solve(*HARD, time_limit=None, gap=0)
+
+
+def test_a_failing_lmi_solver_leaves_the_cheap_bound(monkeypatch):
+    case, calls = hc.load("actuators"), []
+    best = hc.solve(case.problem, case.x0).cost
+    monkeypatch.setattr("clarabel.DefaultSolver", lambda *_: calls.append(1) or 1 / 0)
+    result = hc.solve(case.problem.replace(bounds=None), case.x0, node_limit=500_000)
+    assert calls
+    assert (result.status, result.stats["bound"]) == ("limit", "cheap")
+    assert 0 < result.lower_bound < best
+
+
+def test_an_lmi_too_large_for_the_time_is_not_started(monkeypatch):
+    started = []
+    monkeypatch.setattr(_bounds.LmiBound, "tighten", lambda *_: started.append(1))
+    assert hc.solve(*families.sampled(12, 4, 60, 0), time_limit=1).status == "limit"
+    assert not started
+
+
+def test_no_schedule_within_the_limit_is_not_called_infeasible():
+    case = hc.load("converter")
+    with pytest.raises(hc.SolverError, match="no proof that there is none"):
+        hc.solve(case.problem, case.x0, node_limit=1)
+
+
+@pytest.mark.parametrize(
+    "option", [{"gap": -1}, {"gap": "1"}, {"time_limit": 0}, {"node_limit": 0.5}, {"callback": 1}]
+)
+def test_a_bad_option_is_named(option):
+    with pytest.raises(hc.ProblemError, match=next(iter(option))):
+        hc.make_controller("branch-and-bound", **option)
