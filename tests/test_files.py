@@ -72,6 +72,8 @@ def test_a_resaved_file_gives_the_clean_result(tmp_path, resave, text, name):
 def test_another_code_page_can_be_named(tmp_path):
     text = TOML.replace("Chauffage à résistance", "Нагрев").encode("cp1251")
     assert loaded(tmp_path, text, encoding="cp1251").description == "Нагрев"
+    text = JSON.replace("Chauffage à résistance", "表示").encode("cp932")  # its second byte is a \
+    assert loaded(tmp_path, text, "a.json").description == "表示"
 
 
 @pytest.mark.parametrize(
@@ -148,7 +150,8 @@ def test_files_that_are_not_there_or_not_problems(tmp_path):
     for text, message in (
         ('{"x0": 1, "x0": 2}', "given twice"),
         ("[]", "one object"),
-        ("", "not valid JSON"),
+        ("", "is empty"),
+        ("{\n// x\n}", "line 2.*no comment"),
     ):
         with pytest.raises(hc.ProblemError, match=message):
             loaded(tmp_path, text, "a.json")
@@ -207,6 +210,12 @@ def test_result_files_are_plain_to_other_programs(tmp_path):
     assert header[:4] == ["time", "'-x", "mode", "mode_name"]
     assert first[:4] == ["0.0", "-1.0", "0", "'=SUM(A1)"]
     assert scipy.io.loadmat(tmp_path / "a.mat")["states"].tolist() == [[-1], [-0.5], [-0.25]]
+    lines = csv.reader((tmp_path / "a.csv").read_text("utf-8-sig").splitlines())
+    with (tmp_path / "b.csv").open("w", newline="") as file:
+        csv.writer(file, delimiter=";").writerows(
+            [*([f" {x} " for x in [*row, ""]] for row in lines), [" "]]
+        )
+    assert (hc.load_result(tmp_path / "b.csv").states == result.states).all()
     (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().replace("-0.25", "-0.3"))
     with pytest.raises(hc.ProblemError, match="cut or rounded"):
         hc.load_result(tmp_path / "a.csv")

@@ -59,7 +59,7 @@ def load(
     names : mapping, optional
         For .mat and .npz, the variable to read an entry from, such as ``{"A": "Ad"}``.
     encoding : str, optional
-        For a text file in another code page than Windows-1252.
+        The code page of a text file that is not Unicode, so that its names come out right.
     **given
         Entries that add to the file's or replace them, by the file's keys: ``horizon=20``,
         ``x0=[1, 0]``, ``Q=1``, ``continuous=True``.
@@ -76,8 +76,8 @@ def load(
         elif names:
             raise ProblemError("Names can be mapped only in .mat and .npz files.")
         else:
-            content = text.decode(disk.read_bytes(source, disk.MAX_PROBLEM_BYTES), encoding)
-            entries = schema.flatten(text.parse(content, kind))
+            data = disk.read_bytes(source, disk.MAX_PROBLEM_BYTES)
+            entries = schema.flatten(text.read(data, kind, encoding))
         entries |= given
         problem = schema.build_problem(entries)
         x0, description = entries.get("x0"), entries.get("description") or ""

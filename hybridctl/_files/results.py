@@ -38,7 +38,7 @@ def encode_result(result: Result, kind: str) -> bytes:
     trajectory = {name: getattr(result, name) for name in _TRAJECTORY}
     if kind == ".json":
         return (text.to_json(rest | trajectory) + "\n").encode()
-    packed = json.dumps(text.plain(rest))
+    packed = json.dumps(text.plain(rest), separators=(",", ":"))
     if kind == ".csv":
         return _to_csv(result, packed).encode("utf-8-sig")  # Excel reads UTF-8 only by its mark
     variables: dict[str, Any] = trajectory | {
@@ -61,6 +61,7 @@ def encode_result(result: Result, kind: str) -> bytes:
 
 def _to_csv(result: Result, packed: str) -> str:
     system, steps, out = result.problem.system, len(result.modes), io.StringIO()
+    packed = packed.replace(" ", r"\u0020")  # so that trimming a cell loses nothing
     writer, width = csv.writer(out), max(_CELL, len(packed) // (steps + 1) + 1)
     names = map(disk.as_text_cell, (*system.state_names, *system.input_names))
     writer.writerow(["time", *names, "mode", "mode_name", _REST])
@@ -79,27 +80,28 @@ def _to_csv(result: Result, packed: str) -> str:
 def _from_csv(content: str) -> dict[str, Any]:
     limit = csv.field_size_limit(disk.MAX_BYTES)
     try:
-        delimiter = content[len("time") :].lstrip('"e')[:1] or ","
-        header, *rows = (
-            row for row in csv.reader(io.StringIO(content), delimiter=delimiter) if any(row)
-        )
+        delimiter = next((sign for sign in content[:9] if sign in ",;\t|"), ",")
+        table = csv.reader(io.StringIO(content), delimiter=delimiter, skipinitialspace=True)
+        header, *rows = ([cell.strip() for cell in row] for row in table if "".join(row).strip())
     finally:
         csv.field_size_limit(limit)
-    end = header.index(_REST, len(header) - 1)
-    document = text.parse(
-        "".join(row[end].removeprefix(_PREFIX) for row in rows if row[end:]), ".json"
-    )
+    header = [name.lstrip("'").lower() for name in header]
+    if _REST not in header:
+        raise ValueError(f"its first row has no column {_REST!r}")
+    end = len(header) - 1 - header[::-1].index(_REST)
+    pieces = (row[end].removeprefix(_PREFIX) for row in rows if row[end:])
+    document = text.parse("".join(pieces), ".json")
     disk.check_version(document["version"])
     system = schema.build_problem(schema.flatten(document["problem"])).system
     n, m = system.n_states, system.n_inputs
-    names = map(disk.as_text_cell, (*system.state_names, *system.input_names))
-    if [name.lstrip("'") for name in header[1 : end - 2]] != [name.lstrip("'") for name in names]:
-        raise ValueError("its columns have been changed")
+    names = "time", *system.state_names, *system.input_names, "mode"
+    if header[: n + m + 2] != [name.strip().lstrip("'").lower() for name in names]:
+        raise ValueError(f"its columns are no longer {', '.join(names)}")
     return document | {
         "time": [float(row[0]) for row in rows],
         "states": [[float(cell) for cell in row[1 : 1 + n]] for row in rows],
         "inputs": [[float(cell) for cell in row[1 + n : 1 + n + m]] for row in rows[:-1]],
-        "modes": [int(row[1 + n + m]) for row in rows[:-1]],
+        "modes": [float(row[1 + n + m]) for row in rows[:-1]],
     }
 
 
@@ -112,8 +114,9 @@ def load_result(path: disk.FileName) -> Result:
             if kind in READERS:
                 variables = READERS[kind](data, (*_TRAJECTORY, _REST))[0]
                 return _result(text.parse(variables.pop(_REST).item(), ".json") | variables)
-            content = text.decode(data)
-            return _result(_from_csv(content) if kind == ".csv" else text.parse(content, kind))
+            return _result(
+                _from_csv(text.decode(data)) if kind == ".csv" else text.read(data, kind)
+            )
         except HybridctlError:
             raise
         except (

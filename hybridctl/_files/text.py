@@ -21,41 +21,61 @@ _MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8": (codecs.BOM_UTF8,),
 }
+_CODE_PAGES = ("cp1252", "cp932", "cp936", "cp950", "cp1251", "latin-1")
 # tomllib's time is quadratic in the parts of a dotted key, so a deep one is refused beforehand.
 _DEEP_KEY = re.compile(r"^[ \t\[]{0,99}[A-Za-z_][\w-]{0,99}(?: ?\. ?[\w\"'-]{1,99}+){99}", re.M)
 
 
 def decode(data: bytes, encoding: str | None = None) -> str:
     """Return a file's text, without a byte-order mark and with LF line ends."""
-    encoding = encoding or _detect(data)
+    encoding = encoding or _encodings(data)[0]
     try:
         text = data.decode(encoding)
     except LookupError:
         raise ProblemError(f"The encoding {encoding!r} is not known.") from None
     except UnicodeError as error:
         raise ProblemError(f"It is not {encoding} text ({error}). Save it as UTF-8.") from None
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\0"))
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _detect(data: bytes) -> str:
+def _encodings(data: bytes) -> tuple[str, ...]:
+    """Return the encoding that a file shows, or else the code pages that it might be in."""
     for encoding, marks in _MARKS.items():
         if data.startswith(marks):
-            return encoding
+            return (encoding,)
     if b"\0" in data[:2]:
-        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+        return ("utf-16-be" if data[0] == 0 else "utf-16-le",)
     try:
         data.decode("utf-8")
     except UnicodeError:
-        logging.getLogger("hybridctl").warning(
-            "hybridctl: the file is not UTF-8, and is read as Windows-1252. That changes no "
-            "number. If its names look wrong, give its encoding."
-        )
-        return "cp1252"
-    return "utf-8"
+        return _CODE_PAGES
+    return ("utf-8",)
+
+
+def read(data: bytes, kind: str, encoding: str | None = None) -> dict[str, Any]:
+    """Return the table that a ".toml" or ".json" file holds."""
+    candidates, errors = (encoding,) if encoding else _encodings(data), []
+    for candidate in candidates:
+        try:
+            document = parse(decode(data, candidate), kind)
+        except ProblemError as error:
+            errors.append(error)
+            continue
+        if len(candidates) > 1:
+            logging.getLogger("hybridctl").warning(
+                "hybridctl: the file is not UTF-8, and is read as %s. That changes no number. If "
+                "its names look wrong, give its encoding.",
+                candidate,
+            )
+        return document
+    raise errors[0]
 
 
 def parse(text: str, kind: str) -> dict[str, Any]:
     """Return the table that a ".toml" or ".json" text holds."""
+    if not text.strip():
+        raise ProblemError("It is empty.")
     too_deep = TooLargeError(f"It nests past the limit of {MAX_DEPTH} levels.")
     if kind == ".toml" and _DEEP_KEY.search(text):
         raise too_deep
@@ -100,6 +120,8 @@ def _hint(text: str, error: ValueError) -> str:
         "[\u00a0\u200b\u202f−–]": "It has a no-break space or a typographic minus; type it anew.",
         r"^[^\"']*\[[^\"']*(\d +[-\d.]|;)": 'A MATLAB-style matrix goes in quotes: "[1 0; 0 1]".',
         r"[=:]\s*-?\d+,\d": "The decimal mark is a point.",
+        r"^(//|/\*|%|```)": "That is no comment in this format; delete the line.",
+        r"^[\]}],?$|,\s*[\]}]": "JSON allows no comma before a closing bracket.",
     }
     cause = next((cause for sign, cause in causes.items() if re.search(sign, line[:200])), "")
     return f" The line is {line[:60]!r}. {cause}".rstrip() if line else ""
