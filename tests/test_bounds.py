@@ -93,8 +93,9 @@ def tables(search, path, monkeypatch, rng):
 
     monkeypatch.setattr(_lmi.Program, "solve", sloppy)
     yield from (bound.tighten(search, cheap, path) for bound in kinds)
-    monkeypatch.setattr(_bounds, "_MAX_TABLE", 0)
-    yield (ruleless := _bounds.first_table(search, every_node=False))
+    for cells in (2, len(path) + 1):  # too few for the steps, and too few for the rules
+        monkeypatch.setattr(_bounds, "_MAX_TABLE", cells * search.pricer.model.Gf.size)
+        yield (ruleless := _bounds.first_table(search, every_node=False))
     yield kinds[1].tighten(search, ruleless, path)
 
 

@@ -36,15 +36,21 @@ def first_table(search: Search, every_node: bool) -> Table:
     """Return the cheap table, on the live cells or on those of `every_node` that is viable."""
     model, automaton, budget = search.pricer.model, search.pricer.form.automaton, search.budget
     mask = automaton.viable if every_node else automaton.live
-    cells = int(np.count_nonzero(mask))
-    share = _MAX_TABLE_SECONDS if budget.node_limit < math.inf else budget.time_limit * 0.3
-    if cells * model.Gf.size < _MAX_TABLE and cells * cell_seconds(model) < max(share, 0.1):
+    share = _MAX_TABLE_SECONDS if budget.node_limit < math.inf else budget.time_limit / 2
+    affordable = min(_MAX_TABLE / model.Gf.size, max(share, 0.05) / cell_seconds(model))
+    if np.count_nonzero(mask) <= affordable:
         return cheap_table(model, mask, budget)
-    # Too many cells: one root a step, with the rules and switching costs left out, is a bound too.
-    free = Automaton.free(model.A.shape[1], len(mask) - 1)
-    ruleless = model._replace(successor=free.successor, edge_cost=free.cost)
-    table = cheap_table(ruleless, free.live, budget)
-    return table._replace(cell=np.repeat(table.cell, mask.shape[1], axis=1))
+    # Costs are never negative, so leaving some out gives a bound too: first the rules and the
+    # switching costs, for one root a step, and then the steps past those that can be afforded.
+    N = len(mask) - 1
+    K = int(min(max(affordable, 1), N))
+    free, final = Automaton.free(model.A.shape[1], K), model.Gf * (K == N)
+    table = cheap_table(
+        model._replace(successor=free.successor, edge_cost=free.cost, Gf=final), free.live, budget
+    )
+    # If all steps are alike, the K steps that count can start anywhere.
+    rows = np.arange(N + 1) - (N - K if len(model.A) == 1 else 0)
+    return table._replace(cell=np.repeat(rows.clip(0, K)[:, None], mask.shape[1], axis=1))
 
 
 @dataclass(frozen=True)
@@ -100,6 +106,6 @@ def stronger_bounds(search: Search, table: Table) -> Iterator[Bound]:
     cells = table.cell[automaton.live]
     patience = 10.0 if budget.node_limit < math.inf else budget.time_limit
     rules = len(np.unique(cells)) == len(cells) and LmiBound().seconds(search) < patience / 2
-    if table.roots.size < _MAX_TABLE / 10:
+    if table.roots.size < _MAX_TABLE / 10 and len(table.sizes) >= len(table.cell):
         for depth in (0.0, *_DEPTHS):
             yield LmiBound(rules, depth)

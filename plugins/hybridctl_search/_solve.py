@@ -47,10 +47,9 @@ def solve(
         elif last.pricer.problem.bounds is problem.bounds:
             model = last.pricer.model
     search = Search(Pricer(problem, x0, model), settings.gap, budget)
-    if budget.time_limit < math.inf:  # the plan's sweep and the run still come after the search
-        budget.time_limit -= min(
-            form.horizon * (2e-5 + 4 * search.join_seconds), budget.time_limit / 2
-        )
+    if budget.time_limit < math.inf:  # two Riccati sweeps and the run itself are still to come
+        reserve = form.horizon * (2e-5 + 1.8e-8 * len(form.Gf) ** 3)
+        budget.time_limit -= min(reserve, 0.7 * budget.time_limit)
     if settings.callback is not None:
         budget.watcher = _reporter(search, settings.callback)
     built = table is None
