@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hybridctl._arrays import Array, as_array, check_count, frozen
-from hybridctl._errors import ProblemError
+from hybridctl._errors import ProblemError, suggest
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -20,9 +20,9 @@ class Switching:
 
     Parameters
     ----------
-    initial_mode : int
-        The mode before step 0. Leaving it at step 0 is a switch. It has served its `min_dwell`,
-        and its `max_dwell` counts from step 0.
+    initial_mode : int or str
+        The mode before step 0, or its name. Leaving it at step 0 is a switch. It has served its
+        `min_dwell`, and its `max_dwell` counts from step 0.
     min_dwell, max_dwell : int or (q,) array_like
         Steps in a row in one mode. The horizon may cut the last run short.
     allowed : (q, q) array_like of bool
@@ -33,7 +33,7 @@ class Switching:
         A cap on the steps in each mode over the horizon.
     """
 
-    initial_mode: int | None = None
+    initial_mode: Any = None
     min_dwell: Any = None
     max_dwell: Any = None
     allowed: Any = None
@@ -93,10 +93,14 @@ def _check_type(name: str, value: object, kind: type[Switching] | type[Bounds]) 
         raise ProblemError(f"{name} must be {kind.__name__}({keys}), got {type(value).__name__}.")
 
 
-def complete_switching(rules: Switching, q: int) -> Switching:
-    """Check the rules against q modes, and fill in the free ones."""
+def complete_switching(rules: Switching, names: tuple[str, ...]) -> Switching:
+    """Check the rules against the modes, and fill in the free ones."""
     _check_type("switching", rules, Switching)
-    initial = rules.initial_mode
+    initial, q = rules.initial_mode, len(names)
+    if isinstance(initial, str):
+        if initial not in names:
+            raise ProblemError(f"initial_mode is {initial!r}. {suggest(initial, names)}")
+        initial = names.index(initial)
     if initial is not None and (initial := check_count("initial_mode", initial)) >= q:
         raise ProblemError(f"initial_mode is {initial}, but the modes are 0 to {q - 1}.")
     min_dwell = frozen(_counts("min_dwell", rules.min_dwell, q, 0, -np.inf).clip(1))

@@ -40,9 +40,7 @@ class TooLargeError(HybridctlError):
 class SolverError(HybridctlError):
     """A method failed, overflowed, found no schedule or returned an illegal action."""
 
-
-class ControllerFault(SolverError):
-    """The Simulator caught a controller in the wrong, as opposed to its giving up."""
+    _caught = False  # whether the Simulator caught the controller out, as against its giving up
 
 
 class PluginError(HybridctlError):
@@ -71,7 +69,14 @@ def import_extra(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-def overflow(what: str) -> SolverError:
+def fault(message: str) -> SolverError:
+    """Return the error for a controller that the Simulator has caught in the wrong."""
+    error = SolverError(message)
+    error._caught = True
+    return error
+
+
+def overflow_error(what: str) -> SolverError:
     """Return the error for a quantity that has left the range of float64."""
     return SolverError(
         f"Overflow: {what} grew past the range of float64. "

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from hybridctl._arrays import Array, IntArray, as_array
+from hybridctl._arrays import Array, IntArray, as_array, frozen
 from hybridctl._errors import ProblemError, SolverError, UnsupportedProblemError
 from hybridctl._problem import Feature, Problem
 
@@ -28,10 +28,10 @@ class Step(NamedTuple):
 
 
 class Action(NamedTuple):
-    """A policy's choice: a `mode` and an input `u` (m,), which is empty where there is no B."""
+    """A policy's choice: a `mode` and an input `u` (m,), which is left out if there is no B."""
 
     mode: int
-    u: Array
+    u: Array = frozen(np.zeros(0))
 
 
 class Relaxed(NamedTuple):
@@ -55,6 +55,8 @@ class Policy(ABC):
     ----------
     horizon : int or None
         The number of steps for which it can act, or None for any number.
+    local : bool
+        Whether it follows one plan, and so is good only near the x0 that it was designed for.
     lower_bound : float or None
         A proven bound on the best cost from the x0 that it was designed for.
     tolerance : float
@@ -64,6 +66,7 @@ class Policy(ABC):
     """
 
     horizon: int | None = None
+    local: bool = False
     lower_bound: float | None = None
     tolerance: float = 0.0
     stats: Mapping[str, Any] = MappingProxyType({})

@@ -10,7 +10,7 @@ import numpy as np
 from hybridctl._arrays import ONE, Array
 from hybridctl._automaton import Automaton
 from hybridctl._constraints import Bounds
-from hybridctl._errors import overflow
+from hybridctl._errors import overflow_error
 from hybridctl._system import SwitchedSystem
 from hybridctl._weights import Factors
 
@@ -81,7 +81,7 @@ class NormalForm:
         squares[..., -1, -1] = np.sqrt(2 * edge_cost)
         upper = np.asarray(np.linalg.qr(squares, mode="r"))
         if not np.isfinite(upper).all():
-            raise overflow("the cost-to-go")
+            raise overflow_error("the cost-to-go")
         K = np.linalg.solve(upper[..., :m, :m], upper[..., :m, m:])
         return upper[..., m:, m:].copy(), self.Uz[at] - self.Uw[at] @ K
 
@@ -119,7 +119,7 @@ def normal_form(
         else:
             A = A + system.B @ Uz
         if not math.isfinite(A.sum() + B.sum()):
-            raise overflow("the model, scaled by its weights,")
+            raise overflow_error("the model, scaled by its weights,")
     return NormalForm(A, B, G, Uz, Uw, final, x_ref, automaton)
 
 

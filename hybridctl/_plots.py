@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,16 @@ from hybridctl._registry import Spec, make_controller
 from hybridctl._result import Result
 from hybridctl._simulator import design_policy
 
-_LINES: tuple[Any, ...] = ("-", "--", "-.", ":")
+_LINES: tuple[Any, ...] = (
+    "-",
+    "--",
+    "-.",
+    ":",
+    (0, (8, 2)),
+    (0, (5, 1, 1, 1, 1, 1)),
+    (0, (1, 4)),
+    (0, (3, 4)),
+)
 _MARKERS = "o*xs+^dv"
 
 
@@ -116,7 +126,7 @@ def _draw_signals(
             ax.plot(
                 run.time,
                 values,
-                style,
+                linestyle=style,
                 color=f"C{j if single else i}",
                 label=literal(name),
                 **shape,
@@ -167,24 +177,23 @@ def plot_regions(
     limits: ArrayLike = ((-1, 1), (-1, 1)),
     plane: tuple[int, int] = (0, 1),
     through: ArrayLike | None = None,
-    resolution: int = 151,
+    resolution: int | None = None,
     ax: Any = None,
 ) -> Any:
     """Colour a plane of the state space by the mode that a policy takes at step 0.
 
-    It is blank where the policy finds no action. "exact-dp", "pruned-dp", "infinite-horizon" and
-    "mpc" are laws for every state; a policy that follows one plan is good only near its x0.
+    It is blank where the policy finds no action.
 
     Parameters
     ----------
     controller : str, mapping, Controller or Policy
-        A controller is designed for the state `through`.
+        A controller is designed once, or at every point if its policy follows one plan.
     limits : (2, 2) array_like
         The ranges of the two states that `plane` picks.
     through : (n,) array_like, optional
         The values of the other states; by default those of the reference.
-    resolution : int
-        Points along each side.
+    resolution : int, optional
+        Points along each side: by default 151, or 41 with a design at every point.
 
     Returns
     -------
@@ -193,31 +202,22 @@ def plot_regions(
     from matplotlib.colors import ListedColormap, to_rgba
     from matplotlib.patches import Patch
 
-    system, box, size = (
-        problem.system,
-        as_array("limits", limits),
-        check_count("resolution", resolution, 2),
-    )
+    system, box = problem.system, as_array("limits", limits)
     if box.shape != (2, 2) or (box[:, 0] >= box[:, 1]).any():
         raise ProblemError(f"limits must be ((low, high), (low, high)), got {box.tolist()}.")
     if len(plane) != 2 or len(set(plane) & set(range(system.n_states))) != 2:
         raise ProblemError(f"plane must be two of the states 0 to {system.n_states - 1}: {plane}.")
     origin = problem.x_ref[0] if through is None else as_vector("through", through, system.n_states)
-    policy = controller
-    if not isinstance(policy, Policy):
-        check_support(made := make_controller(policy), problem)
-        policy = design_policy(made, problem, origin, 1)
-    allowed = tuple(mode for mode, _ in problem.automaton.edges(0, problem.automaton.start))
+    mode_at, costly = _first_mode(problem, controller, origin)
+    size = check_count(
+        "resolution", (41 if costly else 151) if resolution is None else resolution, 2
+    )
     sides, modes = np.linspace(box[:, 0], box[:, 1], size), np.full((size, size), np.nan)
     for row, column in np.ndindex(size, size):
         x = origin.copy()
         x[list(plane)] = sides[column, 0], sides[row, 1]
-        try:
-            modes[row, column] = policy.act(
-                Step(0, x, problem.switching.initial_mode, allowed)
-            ).mode
-        except (InfeasibleError, SolverError):
-            continue
+        with contextlib.suppress(InfeasibleError, SolverError):
+            modes[row, column] = mode_at(x)
     ax = new_axes((5.8, 4.5)) if ax is None else ax
     colours = [to_rgba(f"C{i}", 0.75 / (1 + i // 10)) for i in range(system.n_modes)]
     ax.pcolormesh(*sides.T, modes, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(colours) - 0.5)
@@ -226,3 +226,22 @@ def plot_regions(
     seen = [i for i in range(system.n_modes) if (modes == i).any()]
     legend_beside(ax, {f"mode {system.mode_names[i]}": Patch(color=colours[i]) for i in seen})
     return ax
+
+
+def _first_mode(
+    problem: Problem, controller: Any, origin: Array
+) -> tuple[Callable[[Array], int], bool]:
+    """Return the mode at step 0 as a function of the state, and whether each call is a design."""
+    policy = controller if isinstance(controller, Policy) else None
+    if policy is None:
+        check_support(controller := make_controller(controller), problem)
+        with contextlib.suppress(InfeasibleError):  # other points may be feasible
+            policy = design_policy(controller, problem, origin, 1)
+        policy = None if policy is None or policy.local else policy
+    allowed = tuple(mode for mode, _ in problem.automaton.edges(0, problem.automaton.start))
+
+    def mode_at(x: Array) -> int:
+        acting = policy or design_policy(controller, problem, x, 1)
+        return acting.act(Step(0, x, problem.switching.initial_mode, allowed)).mode
+
+    return mode_at, policy is None

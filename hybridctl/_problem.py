@@ -29,9 +29,9 @@ from hybridctl._weights import (
     factor_stage,
     per_mode,
     per_step,
+    psd_root,
     read_matrix,
     read_weight,
-    root,
     semidefinite,
 )
 
@@ -106,6 +106,7 @@ class Problem:
     features: frozenset[Feature]
     _weights: tuple[Array, Array, Array]  # Q, R and S, with shapes (1 or N, 1 or q, ...)
     _factors: Factors
+    _own_final: bool  # whether Qf was given
     _final: Array  # the root of Qf
 
     def __init__(
@@ -139,12 +140,13 @@ class Problem:
         S = read_weight("S", 0 if S is None else S, (n, m), N, q)
         if Qf is None and Q.shape[:2] != (1, 1):
             raise ProblemError("Qf is missing. It defaults to Q only where Q is one matrix.")
+        vars(self).update(_own_final=Qf is not None)
         Qf = Q if Qf is None else semidefinite("Qf", read_matrix("Qf", Qf, (n, n))[None, None])
         costs = read_table("switch_cost", 0 if switch_cost is None else switch_cost, q)
         if (costs < 0).any():
             raise ProblemError(f"switch_cost has the entry {costs.min():g}; none may be negative.")
         with np.errstate(all="ignore"):
-            factors, final = factor_stage(Q, R, S, system.B), root(Qf[0, 0])
+            factors, final = factor_stage(Q, R, S, system.B), psd_root(Qf[0, 0])
         vars(self).update(
             system=system,
             horizon=N,
@@ -152,7 +154,9 @@ class Problem:
             x_ref=_read_reference("x_ref", x_ref, N + 1, n),
             u_ref=_read_reference("u_ref", u_ref, N, m),
             switch_cost=costs,
-            switching=complete_switching(Switching() if switching is None else switching, q),
+            switching=complete_switching(
+                Switching() if switching is None else switching, system.mode_names
+            ),
             bounds=complete_bounds(Bounds() if bounds is None else bounds, n, m),
             _weights=(Q, R, S),
             _factors=factors,
@@ -231,8 +235,12 @@ class Problem:
         return float(total)
 
     def replace(self, **changes: Any) -> Problem:
-        """Return a copy with some of the constructor's arguments changed."""
-        return Problem(**(arguments_of(self) | changes))
+        """Return a copy with some of the constructor's arguments changed.
+
+        A Qf that was left to default goes on following Q.
+        """
+        default: dict[str, Any] = {} if self._own_final else {"Qf": None}
+        return Problem(**(arguments_of(self) | default | changes))
 
     def __repr__(self) -> str:
         features = ", ".join(feature for feature in Feature if feature in self.features)

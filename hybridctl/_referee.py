@@ -11,7 +11,7 @@ import numpy as np
 
 from hybridctl._arrays import Array, IntArray
 from hybridctl._automaton import Automaton
-from hybridctl._errors import ControllerFault, InfeasibleError, TooLargeError
+from hybridctl._errors import InfeasibleError, SolverError, TooLargeError, fault
 from hybridctl._history import History
 from hybridctl._interfaces import Policy
 from hybridctl._problem import RULES, Feature, Problem, quadratic_cost, tracking_errors
@@ -56,7 +56,7 @@ class Referee:
         )
 
     def check(self, k: int, action: Any, allowed: tuple[int, ...]) -> tuple[int, Array]:
-        """Return the mode and input of a legal action, or raise `ControllerFault`."""
+        """Return the mode and input of a legal action, or raise `SolverError`."""
         try:
             mode, u = operator.index(action.mode), np.asarray(action.u)
             if u.dtype.char != "d":
@@ -95,8 +95,8 @@ class Referee:
         rule = self._history.objection(mode)
         return f"breaks the rule {rule}" if rule else "leaves no way to obey the rules to the end"
 
-    def _fault(self, k: int, what: str) -> ControllerFault:
-        return ControllerFault(f"At step {k}, the controller {self._controller!r} {what}.")
+    def _fault(self, k: int, what: str) -> SolverError:
+        return fault(f"At step {k}, the controller {self._controller!r} {what}.")
 
 
 def _outside(values: Array, low: Array, high: Array, size: Any) -> Any:
@@ -143,7 +143,7 @@ def judge(
     if not -_ROUND_OFF * cost <= cost - bound <= allowance:
         noise = _cost_noise(problem, *run)
         if not bound <= cost * (1 + 1e-7) + noise:
-            raise ControllerFault(
+            raise fault(
                 f"The controller {name!r} claims the lower bound {bound!r}, but its own run costs "
                 f"{cost!r}. The bound is wrong, or the problem is too ill-conditioned for float64."
             )

@@ -164,7 +164,8 @@ def option_names() -> set[str]:
     return {name for cls in registry().classes() for name in options_of(cls)}
 
 
-def _make(kind: str, spec: object, options: dict[str, Any]) -> Any:
+def make(kind: str, spec: object, options: dict[str, Any]) -> Any:
+    """Return a strategy of one kind, for a name, a mapping or an instance."""
     if isinstance(spec, KINDS[kind]):
         if options:
             raise ProblemError(
@@ -193,17 +194,17 @@ def _make(kind: str, spec: object, options: dict[str, Any]) -> Any:
 
 def make_controller(spec: Spec | Controller, /, **options: Any) -> Controller:
     """Return the controller for a name, a mapping ``{"name": ..., **options}`` or an instance."""
-    controller: Controller = _make("controller", spec, options)
+    controller: Controller = make("controller", spec, options)
     return controller
 
 
 def make_relaxation(spec: Spec | Relaxation, /, **options: Any) -> Relaxation:
     """Return the relaxation for a name, a mapping ``{"name": ..., **options}`` or an instance."""
-    relaxation: Relaxation = _make("relaxation", spec, options)
+    relaxation: Relaxation = make("relaxation", spec, options)
     return relaxation
 
 
 def make_projection(spec: Spec | Projection, /, **options: Any) -> Projection:
     """Return the projection for a name, a mapping ``{"name": ..., **options}`` or an instance."""
-    projection: Projection = _make("projection", spec, options)
+    projection: Projection = make("projection", spec, options)
     return projection

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, IntArray, as_array, as_vector, check_count, frozen
 from hybridctl._errors import (
-    ControllerFault,
     HybridctlError,
     ProblemError,
     TooLargeError,
     UnsupportedProblemError,
-    overflow,
+    fault,
+    overflow_error,
 )
 from hybridctl._interfaces import Controller, Policy, Step, check_support, name_of
 from hybridctl._problem import Problem
@@ -104,7 +104,7 @@ class Simulator:
                     if disturb:
                         x = disturb(k, x)
                     if not math.isfinite(sum(x.tolist())):
-                        raise overflow(f"the state after step {k}")
+                        raise overflow_error(f"the state after step {k}")
                     run.modes[k], run.inputs[k], states[k + 1] = mode, u, x
                     run.done = k + 1
                 return run.finish(self._nominal)
@@ -113,7 +113,7 @@ class Simulator:
             raise
         except Exception as cause:
             past = run.done >= problem.horizon
-            failure = ControllerFault(
+            failure = fault(
                 f"Step {run.done} of {run.name!r} failed: {type(cause).__name__}: {cause}"
                 + (" (That is past the horizon. To run on, use 'mpc'.)" if past else "")
             )
@@ -156,10 +156,10 @@ class _Run:
     def finish(self, nominal: bool) -> Result:
         result = self._result(self.done, nominal and self.done == self.problem.horizon)
         if not math.isfinite(result.cost):
-            raise overflow("the cost")
+            raise overflow_error("the cost")
         if nominal and len(result.violations):
             self.done = k = int(result.violations[0])
-            raise ControllerFault(
+            raise fault(
                 f"At step {k - 1}, the controller {self.name!r} led the undisturbed plant out of "
                 f"the state bounds, to x({k}) = {self.states[k]}."
             )
@@ -205,9 +205,7 @@ def design_policy(controller: Controller, problem: Problem, x0: Array, steps: in
     """Design a controller for a run of at least `steps` steps."""
     policy = controller.design(problem, x0)
     if not isinstance(policy, Policy):
-        raise ControllerFault(
-            f"design() of {name_of(controller)!r} returned {policy!r}, not a Policy."
-        )
+        raise fault(f"design() of {name_of(controller)!r} returned {policy!r}, not a Policy.")
     check_horizon(policy, name_of(controller), steps)
     return policy
 
@@ -231,9 +229,18 @@ def _read_plant(model: SwitchedSystem, plant: Any) -> Callable[[int, Array, int,
         return lambda k, x, mode, u: step(x, mode, u)
     if not callable(plant):
         raise ProblemError("plant must be a SwitchedSystem or a function of (k, x, mode, u).")
-    return lambda k, x, mode, u: as_vector(
-        f"The plant's state after step {k}", plant(k, x.copy(), mode, u.copy()), len(x)
+    return lambda k, x, mode, u: _called(
+        "plant(k, x, mode, u)", plant, len(x), k, x.copy(), mode, u.copy()
     )
+
+
+def _called(name: str, function: Callable[..., Any], n: int, k: int, *arguments: Any) -> Array:
+    """Return the vector (n,) from one of the user's functions, whose faults are its own."""
+    try:
+        value = function(k, *arguments)
+    except Exception as error:
+        raise ProblemError(f"{name} failed at step {k}: {type(error).__name__}: {error}") from error
+    return as_vector(f"The value of {name} at step {k}", value, n)
 
 
 def _read_signal(name: str, signal: Signal | None, n: int) -> Any:
@@ -256,7 +263,7 @@ def _adder(
     if signal is None:
         return None
     if callable(signal):
-        return lambda k, x: x + as_vector(f"The {name} of step {k}", signal(k, rng), len(x))
+        return lambda k, x: x + _called(f"{name}(k, rng)", signal, len(x), k, rng)
     if len(signal) < steps:
         raise ProblemError(f"{name} has {len(signal)} rows, but the run has {steps} steps.")
     return lambda k, x: x + signal[k]

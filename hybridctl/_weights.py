@@ -51,7 +51,7 @@ def read_weight(name: str, value: Weight, shape: tuple[int, int], N: int, q: int
     if not isinstance(value, Stack):
         unit = "step" if isinstance(value, list | np.ndarray) and _length(value) == N else "mode"
         array = as_array(name, value, stack=(3, unit))
-        if array.ndim < 3 and not (shape == (1, 1) and array.ndim == 1 and array.size > 1):
+        if array.ndim < 3:
             return read_matrix(name, array, shape)[None, None]
         value = _mark(name, array, N, q)
     count = q if value.unit == "mode" else N
@@ -141,7 +141,7 @@ def _unit_diagonal(M: Array) -> tuple[Array, Array]:
     return M / safe[..., None, :] / safe[..., :, None], scale
 
 
-def root(M: Array) -> Array:
+def psd_root(M: Array) -> Array:
     """Return F (..., n, n) with ``F'F = M``, for M (..., n, n) semidefinite up to round-off."""
     # At a unit diagonal, entries of very different sizes all keep their digits. That fails only
     # where a diagonal entry is itself round-off, and there the matrix is factored as it stands.
@@ -193,4 +193,4 @@ def factor_stage(Q: Array, R: Array, S: Array, B: Array) -> Factors:
                 f"{_first('S', indefinite)[0]} is too large: it makes the stage cost "
                 "[[Q, S], [S', R]] indefinite. Q - S R⁻¹ S' must be positive semidefinite."
             )
-    return Factors(np.broadcast_to(root(Q), (steps, q, n, n)), inverse, -inverse @ cross, held)
+    return Factors(np.broadcast_to(psd_root(Q), (steps, q, n, n)), inverse, -inverse @ cross, held)

@@ -5,11 +5,11 @@
 
 from hybridctl._arrays import check_count, check_flag, check_number
 from hybridctl._automaton import Automaton, Cursor
-from hybridctl._errors import import_extra, overflow
+from hybridctl._errors import import_extra, overflow_error
 from hybridctl._interfaces import check_modes, check_relaxed, check_support
 from hybridctl._normal_form import NormalForm
 from hybridctl._registry import make_projection, make_relaxation
-from hybridctl._weights import root
+from hybridctl._weights import psd_root
 from hybridctl._windows import Windows
 
 __all__ = [
@@ -26,6 +26,6 @@ __all__ = [
     "import_extra",
     "make_projection",
     "make_relaxation",
-    "overflow",
-    "root",
+    "overflow_error",
+    "psd_root",
 ]

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import functools
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,6 @@ import numpy as np
 from hybridctl._arrays import Array, frozen
 from hybridctl._constraints import Bounds, Switching
 from hybridctl._errors import (
-    ControllerFault,
     HybridctlError,
     SolverError,
     UnsupportedProblemError,
@@ -36,7 +35,7 @@ from hybridctl._interfaces import (
     name_of,
 )
 from hybridctl._problem import Feature, Problem
-from hybridctl._registry import KINDS, kind_of
+from hybridctl._registry import KINDS, kind_of, make, registry
 from hybridctl._result import Result
 from hybridctl._simulator import solve
 from hybridctl._system import SwitchedSystem
@@ -52,7 +51,7 @@ _X0, _N = frozen(np.array([1.0, -2.0])), 5
 @functools.cache
 def _samples() -> dict[str, tuple[Problem, Array]]:
     """Return small problems, each with one feature or corner that makes a difference to it."""
-    plain = Problem(SwitchedSystem(_A, _B), _N, 1, 1)
+    plain = Problem(SwitchedSystem(_A, _B), _N, 1, 1, Qf=1)
     changes: dict[str, dict[str, Any]] = {
         "plain": {},
         "one step": {"horizon": 1},
@@ -105,7 +104,7 @@ def _run(controller: Controller, problem: Problem, x0: Array) -> Result | None:
         _require(problem is not _samples()["plain"][0], "It refuses the paper's own problem.")
     except SolverError as error:
         bounded = problem.features & {Feature.STATE_BOUNDS, Feature.INPUT_BOUNDS}
-        if isinstance(error, ControllerFault) or not bounded:
+        if error._caught or not bounded:
             raise
     return None
 
@@ -204,9 +203,20 @@ def _asserted(check: Callable[..., None], *arguments: Any) -> None:
         raise AssertionError(f"{type(error).__name__}: {error}") from error
 
 
+def _made(strategy: Any) -> Any:
+    if isinstance(strategy, str | Mapping):
+        name = strategy if isinstance(strategy, str) else strategy.get("name")
+        kinds = [kind for kind in KINDS if name in registry().names(kind)]
+        return make(kinds[0] if kinds else "controller", strategy, {})
+    return strategy() if isinstance(strategy, type) else strategy
+
+
 def checks(strategy: Any) -> Iterator[tuple[str, Callable[[], None]]]:
-    """Yield (label, check) for a strategy or its class. A fault raises AssertionError."""
-    strategy = strategy() if isinstance(strategy, type) else strategy
+    """Yield (label, check) for a strategy, its class or its name.
+
+    A fault raises AssertionError.
+    """
+    strategy = _made(strategy)
     kind = next((kind for kind, base in KINDS.items() if isinstance(strategy, base)), None)
     each, label, special = _CHECKS[kind or kind_of(type(strategy))]
     yield "settings", functools.partial(_asserted, _check_settings, strategy, each)
@@ -220,7 +230,7 @@ def parametrize_with_checks(*strategies: Any) -> Any:
     pytest = import_extra("pytest", "test")
     cases = [
         pytest.param(check, id=f"{name_of(strategy)}: {label}")
-        for strategy in strategies
+        for strategy in map(_made, strategies)
         for label, check in checks(strategy)
     ]
     return pytest.mark.parametrize("check", cases)

@@ -12,7 +12,7 @@ from oracle import KREISS_COST, admissible, all_costs, fixed_mode_cost, optimum,
 
 BOUNDS = {hc.Feature.STATE_BOUNDS, hc.Feature.INPUT_BOUNDS}
 SEARCH = {"name": "branch-and-bound", "gap": 1e-10}
-EXACT = [SEARCH, "exact-dp", {"name": "pruned-dp", "gap": 1e-9}]
+EXACT = [SEARCH, "exact-dp", {"name": "pruned-dp", "loss": 1e-9}]
 EXACT += [{"name": "mpc", "shrinking": True, "inner": SEARCH}]
 PAIRS = list(itertools.product(*(hc.available()[kind] for kind in ("relaxations", "projections"))))
 

@@ -1,7 +1,10 @@
 """The command line."""
 
 import json
+import signal
 import sys
+import threading
+import time
 
 import pytest
 
@@ -47,6 +50,7 @@ def test_settings_reach_the_parts_and_the_files_controller(cli, kreiss):
     )
     hc.save(hc.Case(*kreiss, {"name": "fixed-sequence", "modes": [1]}), "a.toml")
     assert cost("a.toml") > cost("a.toml", "--set", "modes=0,1") == pytest.approx(KREISS_COST)
+    assert cost("kreiss", "-c", "fixed-sequence:modes=0,1") == pytest.approx(KREISS_COST)
     assert cost("kreiss", "--x0", "-2 -4", "--Q", "[1 0; 0 1]") == pytest.approx(4 * KREISS_COST)
 
 
@@ -109,6 +113,25 @@ def test_list_and_study(cli, tmp_path):
     assert len((tmp_path / "a.csv").read_text().splitlines()) == 1 + 2 * 3 * 3
 
 
+def test_ctrl_c_keeps_the_best_schedule(cli):
+    hc.save(hc.Case(*families.sampled(7, 4, 80, 3)), "hard.json")
+
+    def press():
+        while signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            time.sleep(0.01)
+        signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Thread(target=press, daemon=True).start()
+    code, _, _ = cli("solve", "hard.json", "--set", "time_limit=none", "--out", "a.json")
+    signal.signal(signal.SIGINT, before)
+    assert (code, hc.load_result("a.json").status) == (130, "limit")
+
+
+def test_the_version(cli):
+    assert cli("--version")[:2] == (0, f"hybridctl {hc.__version__}\n")
+
+
 def test_a_long_solve_shows_its_gap_on_a_terminal_only(cli, monkeypatch):
     hc.save(hc.Case(*families.sampled(7, 4, 80, 3)), "hard.json")
     assert "bound" not in cli("solve", "hard.json", "--set", "time_limit=0.7")[2]
@@ -133,7 +156,7 @@ def test_a_long_solve_shows_its_gap_on_a_terminal_only(cli, monkeypatch):
         ("solve kreiss --out no/a.csv", "folder"),
         ("compare kreiss --set nothing=1", "No controller has the option"),
         ("compare kreiss --steps 0", "steps must be"),
-        ("study papr", "no file and no example"),
+        ("study papr", "Did you mean 'paper'"),
         ("study paper --count 0", "count must be"),
     ],
 )

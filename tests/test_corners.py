@@ -8,7 +8,11 @@ import hybridctl as hc
 from hybridctl import families
 from oracle import KREISS_COST, optimum
 
-EXACT = ["exact-dp", {"name": "branch-and-bound", "gap": 1e-10}, {"name": "pruned-dp", "gap": 1e-9}]
+EXACT = [
+    "exact-dp",
+    {"name": "branch-and-bound", "gap": 1e-10},
+    {"name": "pruned-dp", "loss": 1e-9},
+]
 HEURISTICS = ["four-stage", {"name": "four-stage", "relaxation": "lmi", "polish": True}, "greedy"]
 A = np.array([[[0.9, 0], [0.5, 1.5]], [[1.1, 1], [0, 0.8]]])
 B = np.array([[[2.0], [1]], [[0], [1]]])

@@ -22,7 +22,7 @@ def cost_from(policy, problem, x):
 
 @pytest.mark.parametrize(
     ("controller", "N", "count"),
-    [("exact-dp", 8, 20), ("pruned-dp", 100, 1000), ({"name": "pruned-dp", "gap": 0.3}, 6, 100)],
+    [("exact-dp", 8, 20), ("pruned-dp", 100, 1000), ({"name": "pruned-dp", "loss": 0.3}, 6, 100)],
 )
 def test_one_design_is_within_its_bound_at_every_state(controller, N, count):
     problem = hc.Problem(TWO_MODE, N, 1, 1)

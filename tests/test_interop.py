@@ -136,3 +136,11 @@ def test_mode_regions():
         hc.Problem(system, 1, 1), "exact-dp", limits=[(0, 3), (0.5, 1.5)], resolution=4
     )
     assert ax.collections[0].get_array().tolist() == [[1, 0, 0, 0]] * 2 + [[1, 1, 0, 0]] * 2
+
+
+def test_the_regions_of_a_planner_are_those_of_the_exact_law(kreiss):
+    problem = kreiss[0].replace(horizon=6)
+    maps = [
+        hc.plot_regions(problem, name, resolution=10) for name in ("branch-and-bound", "exact-dp")
+    ]
+    assert (maps[0].collections[0].get_array() == maps[1].collections[0].get_array()).all()

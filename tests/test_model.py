@@ -35,7 +35,7 @@ def test_inputs_are_copied_to_read_only_floats():
         {"Q": scipy.sparse.eye_array(2), "R": [1]},
         {"Q": I2 + np.array([[0, 1e-15], [0, 0]]), "R": np.int8(1)},
         {"Q": hc.per_mode([1, I2]), "R": hc.per_step([1] * 15), "Qf": 1},
-        {"Q": [I2] * 15, "R": [1, 1], "Qf": [1, 1]},
+        {"Q": [I2] * 15, "R": [[[1]], [[1]]], "Qf": [1, 1]},
     ],
 )
 def test_ways_to_write_a_weight(weights):
@@ -114,6 +114,7 @@ def test_a_bad_system_is_named(arguments, message):
         ({"Q": hc.per_mode([1, 2]), "Qf": None}, "Qf is missing"),
         ({"Qf": -1}, "Qf is indefinite"),
         ({"R": hc.per_mode([1, 0])}, "R of mode 1 is singular"),
+        ({"R": [1, 100]}, r"R has shape \(2,\).*per_mode"),
         ({"R": None}, "R is missing"),
         ({"S": [2, 0]}, "S of mode 0 is too large"),
         ({"horizon": 0}, "horizon must be a whole number of at least 1"),
@@ -136,6 +137,21 @@ def test_a_bad_problem_is_named(arguments, message):
     with pytest.raises(ValueError, match=message) as caught:
         hc.Problem(**{"system": SYSTEM, "horizon": 3, "Q": 1, "R": 1, "Qf": 1} | arguments)
     assert isinstance(caught.value, hc.ProblemError)
+
+
+def test_replace_lets_a_default_qf_follow_q():
+    assert hc.Problem(SYSTEM, 2, 1, 1).replace(horizon=3).replace(Q=100).Qf[0, 0] == 100
+    assert hc.Problem(SYSTEM, 2, 1, 1, Qf=1).replace(Q=100).Qf[0, 0] == 1
+
+
+def test_the_initial_mode_may_be_named():
+    system = hc.SwitchedSystem(A, mode_names=["off", "on"])
+    assert (
+        hc.Problem(system, 2, 1, switching=hc.Switching(initial_mode="on")).switching.initial_mode
+        == 1
+    )
+    with pytest.raises(hc.ProblemError, match="Did you mean 'off'"):
+        hc.Problem(system, 2, 1, switching=hc.Switching(initial_mode="of"))
 
 
 def test_limits_on_size():

@@ -96,6 +96,8 @@ def test_a_budget_of_one_node_keeps_the_shifted_plan():
     problem, x0 = families.sampled(3, 3, 12, 2)
     result = hc.Simulator(problem).run({"name": "mpc", "node_limit": 1}, x0, steps=30)
     assert result.stats["nodes"] <= 30 * 3
+    assert result.stats["limited_steps"] == 30
+    assert result.cost < hc.solve(problem.replace(horizon=30), x0, "greedy").cost
     with pytest.raises(hc.ProblemError, match="'greedy' has no option node_limit"):
         hc.make_controller("mpc", inner="greedy", node_limit=5)
 

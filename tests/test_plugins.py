@@ -1,5 +1,6 @@
 """The registry, the conformance checks and the template."""
 
+import itertools
 import json
 import subprocess
 import sys
@@ -126,12 +127,7 @@ def test_listing_imports_no_heavy_package():
     assert not {"cvxpy", "numba", "matplotlib", "scipy"} & set(modules.stdout.split())
 
 
-def _built_ins():
-    for kind, names in hc.available().items():
-        yield from (registry().find(kind[:-1], name) for name in names)
-
-
-@parametrize_with_checks(*_built_ins(), Residuals, Lowest)
+@parametrize_with_checks(*itertools.chain(*hc.available().values()), Residuals, Lowest)
 def test_conformance(check):
     check()
 

@@ -89,6 +89,10 @@ def test_the_callback_sees_the_gap_close():
     assert seen[-1].lower_bound == result.lower_bound
 
 
+def test_the_callback_can_stop_a_solve():
+    assert hc.solve(*HARD, time_limit=None, gap=0, callback=lambda _: True).status == "limit"
+
+
 def test_ctrl_c_ends_a_solve_that_has_no_limit():
     hc.solve(*HARD, node_limit=1)
     threading.Timer(0.5, _thread.interrupt_main).start()
@@ -114,9 +118,12 @@ def test_an_lmi_too_large_for_the_time_is_not_started(monkeypatch):
 
 
 def test_no_schedule_within_the_limit_is_not_called_infeasible():
-    case = hc.load("converter")
+    system = hc.SwitchedSystem([np.eye(2)] * 2, c=[[1, 0], [0, 1]])  # only 6 steps of each will do
+    problem = hc.Problem(system, 13, 1, bounds=hc.Bounds(x_max=6))
     with pytest.raises(hc.SolverError, match="no proof that there is none"):
-        hc.solve(case.problem, case.x0, node_limit=1)
+        hc.solve(problem, [0, 0], node_limit=1)
+    with pytest.raises(hc.InfeasibleError):
+        hc.solve(problem, [0, 0])
 
 
 @pytest.mark.parametrize(

@@ -134,10 +134,11 @@ def test_running_past_a_finite_horizon_points_to_mpc(kreiss, controller):
     ("loop", "run", "message"),
     [
         ({"plant": hc.SwitchedSystem([1, 2])}, {}, "plant must have the sizes"),
-        ({"plant": lambda *_: [1, 2, 3]}, {}, "after step 0 must be a vector of 2"),
+        ({"plant": lambda *_: [1, 2, 3]}, {}, "at step 0 must be a vector of 2"),
+        ({"plant": lambda x, u: x}, {}, r"plant\(k, x, mode, u\) failed at step 0"),
         ({"disturbance": [1, 2]}, {}, r"must be \(steps, 2\)"),
         ({"noise": np.zeros((3, 2))}, {}, "noise has 3 rows"),
-        ({"noise": lambda *_: [np.nan, 0]}, {}, "noise of step 0 has NaN"),
+        ({"noise": lambda *_: [np.nan, 0]}, {}, r"noise\(k, rng\) at step 0 has NaN"),
         ({"noise": np.zeros((15, 2))}, {"rng": "a"}, "rng must be"),
         ({}, {"steps": 0}, "steps must be"),
     ],

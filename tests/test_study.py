@@ -94,6 +94,19 @@ def test_rows_are_reused_only_for_the_same_problem_and_options(tmp_path, kreiss)
         cost([1, 2], [0])
 
 
+def test_private_settings_tell_two_controllers_apart(tmp_path):
+    class Wrapper(Flaky):
+        def __init__(self, mode):
+            self._make = lambda: hc.make_controller("fixed-sequence", modes=[mode])
+
+        def design(self, problem, x0):
+            return self._make().design(problem, x0)
+
+    runs = [study.run(Wrapper(i), "kreiss", path=tmp_path / "a.csv", workers=1) for i in (0, 1, 0)]
+    assert runs[0].rows[0].cost != runs[1].rows[0].cost
+    assert runs[0].rows == runs[2].rows
+
+
 SCRIPT = """
 import hybridctl as hc
 from hybridctl import study

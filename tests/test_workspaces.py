@@ -92,6 +92,8 @@ def test_names_are_mapped_and_pieces_given(tmp_path):
         ({"A": cell([A[0], np.eye(3)])}, "A is ragged: mode 1"),
         ({"A": pages(A * [[[1]], [[1j]]])}, "A of mode 1 has a complex"),
         ({"A": {"one": 1}}, "A is a struct"),
+        ({"A": np.ones((3, 2, 2))}, "mode is the last axis"),
+        ({"B": B}, "mode is the last axis"),
         ({"Q": "text"}, "Q must hold numbers"),
         ({"horizon": 3}, "N and horizon differ"),
     ],
@@ -99,6 +101,13 @@ def test_names_are_mapped_and_pieces_given(tmp_path):
 def test_a_bad_workspace_is_named(tmp_path, variables, message):
     with pytest.raises(hc.ProblemError, match=rf"a\.mat: .*{message}"):
         hc.load(mat(tmp_path, REST | {"A": pages(A), "B": pages(B)} | variables))
+
+
+def test_one_variable_a_mode(tmp_path, cli):
+    file = mat(tmp_path, REST | {"A1": A[0], "A2": A[1], "B1": B[0], "B2": B[1]})
+    _, out, err = cli("solve", file, "--map", "A=A1,A2", "--map", "B=B1,B2", "--json")
+    assert json.loads(out)["cost"] == pytest.approx(KREISS_COST)
+    assert "A = A1,A2" in err
 
 
 def test_v73_and_pickles_are_refused(tmp_path):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import sys
 import warnings
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
@@ -22,6 +24,21 @@ app.command("solve")(solve.solve)
 app.command("compare")(compare.compare)
 app.command("study")(study.study)
 app.command("list")(listing.list_all)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"hybridctl {version('hybridctl')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -57,9 +57,11 @@ def compare(
                 spec = {
                     "time_limit": _REPLANNING_SECONDS / max(steps or case.problem.horizon, 1)
                 } | spec
-            with output.watched(spec) as live:
+            with output.watched(spec) as watch:
                 _warm_up(spec)
-                runs[label] = loop.run(live, start, steps=steps, rng=seed)
+                runs[label] = loop.run(watch.spec, start, steps=steps, rng=seed)
+            if watch.interrupted:
+                raise KeyboardInterrupt
         except Exception as error:
             known = isinstance(error, HybridctlError)
             reasons[label] = str(error) if known else f"{type(error).__name__}: {error}"

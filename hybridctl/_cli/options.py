@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -55,7 +56,7 @@ Dt = Annotated[float | None, Option(help="The sampling period.")]
 Continuous = Annotated[bool, Option("--continuous", help="Sample A, B and c at dt.")]
 Names = Annotated[
     list[str] | None,
-    Option("--map", metavar="KEY=NAME", help="Read a key from another variable: A=Ad."),
+    Option("--map", metavar="KEY=NAME", help="Read a key from other variables: A=Ad or A=A1,A2."),
 ]
 Encoding = Annotated[
     str | None, Option(metavar="NAME", help="A text file's code page, such as cp1251.")
@@ -89,7 +90,8 @@ def open_case(source: str, names: Sequence[str] | None, **given: Any) -> tuple[C
     for key in given.keys() - {"encoding"}:
         given[key] = _literal(given[key]) if isinstance(given[key], str) else given[key]
     given["continuous"] = given["continuous"] or None
-    case = load(source, names=dict(_pair("--map", name) for name in names or ()), **given)
+    pairs = (_pair("--map", name) for name in names or ())
+    case = load(source, names={key: x.split(",") if "," in x else x for key, x in pairs}, **given)
     if case.variables:
         used = (key if key == name else f"{key} = {name}" for key, name in case.variables.items())
         print(f"Variables read from {source}: {', '.join(used)}.", file=sys.stderr)
@@ -132,7 +134,9 @@ def controller_specs(
     for text in given:
         name, _, options = text.partition(":")
         spec = dict(case.controller) if case and case.controller["name"] == name else {"name": name}
-        for key, value in (_pair("--controller", x) for x in options.split(",") if x):
+        for key, value in (
+            _pair("--controller", x) for x in re.split(r",(?=\s*[\w.]+=)", options) if x
+        ):
             _assign(spec, key, _literal(value), options_named(name).get(key.partition(".")[0]))
         specs.append(spec)
     for key, value in (_pair("--set", setting) for setting in settings or ()):

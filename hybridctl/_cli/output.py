@@ -7,9 +7,12 @@ import io
 import json
 import os
 import shutil
+import signal
 import sys
 import textwrap
+import threading
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -59,26 +62,48 @@ def save_figure(path: Path, draw: Callable[[], Any]) -> None:
         disk.write_atomically(path, buffer.getvalue())
 
 
+def _status(text: str) -> None:
+    """Write over the last line of a terminal."""
+    if sys.stderr.isatty():
+        print(f"\r{text[:78]:<78}\r", end="", file=sys.stderr, flush=True)
+
+
+@dataclass
+class Watch:
+    """A controller's `spec`, and whether Ctrl-C has cut its solve short."""
+
+    spec: dict[str, Any]
+    interrupted: bool = False
+
+
 @contextlib.contextmanager
-def watched(spec: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Yield the controller with a callback that shows a long solve on a terminal.
+def watched(spec: dict[str, Any]) -> Iterator[Watch]:
+    """Show a run's progress on a terminal, and let Ctrl-C end a search as a limit would.
 
     Whatever a strategy prints goes to stderr, which leaves stdout to the result.
     """
-    shown = False
+    watch, usual = Watch(spec), signal.getsignal(signal.SIGINT)
+    in_main_thread = threading.current_thread() is threading.main_thread()
 
-    def show(now: Any) -> None:
-        nonlocal shown
-        if shown := now.seconds > 0.3:
-            figures = f"best {now.cost:.8g}  bound {now.lower_bound:.8g}  gap {now.gap:.1e}"
-            print(
-                f"\r{now.seconds:5.1f} s  {figures}".ljust(76), end="", file=sys.stderr, flush=True
-            )
+    def interrupt(*_: object) -> None:
+        if watch.interrupted:
+            raise KeyboardInterrupt
+        watch.interrupted = True
 
-    live = sys.stderr.isatty() and "callback" in options_named(spec["name"])
+    def show(now: Any) -> bool:
+        if in_main_thread and usual is signal.default_int_handler:
+            signal.signal(signal.SIGINT, interrupt)
+        figures = f"best {now.cost:.8g}  bound {now.lower_bound:.8g}  gap {now.gap:.1e}"
+        _status(f"{now.seconds:5.1f} s  {figures}")
+        return watch.interrupted
+
+    if "callback" in options_named(spec["name"]):
+        watch.spec = {"callback": show} | spec
     try:
+        _status(f"running {spec['name']}")
         with contextlib.redirect_stdout(sys.stderr):
-            yield {"callback": show} | spec if live else spec
+            yield watch
     finally:
-        if shown:
-            print("\r".ljust(76), end="\r", file=sys.stderr, flush=True)
+        _status("")
+        if in_main_thread:
+            signal.signal(signal.SIGINT, usual)

@@ -52,8 +52,8 @@ def solve(
     (spec,) = opt.controller_specs([controller or str(case.controller["name"])], settings, case)
     loop = opt.simulator(case.problem, noise, disturbance)
     try:
-        with output.watched(spec) as live:
-            result = loop.run(live, start, steps=steps, rng=seed)
+        with output.watched(spec) as watch:
+            result = loop.run(watch.spec, start, steps=steps, rng=seed)
     except HybridctlError as error:
         if error.partial is not None:  # the run so far is not lost
             _keep(error.partial, out, plot)
@@ -64,6 +64,8 @@ def solve(
         print(result)
         output.print_wrapped(_figures(result), "stats".ljust(13))
     _keep(result, out, plot)
+    if watch.interrupted:
+        raise KeyboardInterrupt
 
 
 def _keep(result: Result, out: Path | None, plot: Path | None) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -64,7 +65,12 @@ def study(
         groups["files"] = files, {}
     studies = {}
     for title, (problems, published) in groups.items():
-        studies[title] = run(specs, problems, path=csv, workers=workers, client=dask)
+        try:
+            studies[title] = run(specs, problems, path=csv, workers=workers, client=dask)
+        except KeyboardInterrupt:
+            if csv is not None:
+                print(f"The finished rows are in {csv}; the same command goes on.", file=sys.stderr)
+            raise
         if not as_json:
             print(
                 "\n" * (len(studies) > 1) + f"{title}\n{studies[title].table(published)}",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +12,7 @@ from hybridctl._arrays import Array, as_vector
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._files import disk, schema, text
 from hybridctl._files.numbers import read_numbers
-from hybridctl._files.workspace import READERS, read_workspace
+from hybridctl._files.workspace import READERS, Names, read_workspace
 from hybridctl._problem import Problem
 from hybridctl._registry import DEFAULT_CONTROLLER
 
@@ -48,7 +49,7 @@ def example_names() -> list[str]:
 def load(
     path: disk.FileName,
     *,
-    names: Mapping[str, str] | None = None,
+    names: Names | None = None,
     encoding: str | None = None,
     **given: Any,
 ) -> Case:
@@ -57,7 +58,8 @@ def load(
     Parameters
     ----------
     names : mapping, optional
-        For .mat and .npz, the variable to read an entry from, such as ``{"A": "Ad"}``.
+        For .mat and .npz, the variable to read an entry from, or one a mode:
+        ``{"A": "Ad", "B": ["B1", "B2"]}``.
     encoding : str, optional
         The code page of a text file that is not Unicode, so that its names come out right.
     **given
@@ -65,7 +67,9 @@ def load(
         ``x0=[1, 0]``, ``Q=1``, ``continuous=True``.
     """
     path = disk.as_path(path)
-    given = {key: value for key, value in given.items() if value is not None}
+    given = {
+        "switch" if key == "switch_cost" else key: x for key, x in given.items() if x is not None
+    }
     for key in given.keys() - set(schema.KEYS):
         raise ProblemError(f"load() has no keyword {key!r}. {suggest(key, schema.KEYS)}")
     with disk.naming(path):
@@ -78,6 +82,10 @@ def load(
         else:
             data = disk.read_bytes(source, disk.MAX_PROBLEM_BYTES)
             entries = schema.flatten(text.read(data, kind, encoding))
+        if "dt" in given and "dt" in entries and not (entries | given).get("continuous"):
+            logging.getLogger("hybridctl").warning(
+                "hybridctl: %s is in discrete time, so the given dt only relabels its steps.", path
+            )
         entries |= given
         problem = schema.build_problem(entries)
         x0, description = entries.get("x0"), entries.get("description") or ""

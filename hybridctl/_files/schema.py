@@ -66,7 +66,7 @@ def flatten(document: dict[str, Any]) -> dict[str, Any]:
 
 
 def _value(key: str, value: Any) -> Any:
-    if key in _NAMES:
+    if key in _NAMES or (key == "initial_mode" and isinstance(value, str) and not value.isdigit()):
         return value
     if key == "continuous":
         flag = value.strip().lower() if isinstance(value, str) else value

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from hybridctl._files.mat import read_mat
 from hybridctl._weights import per_mode
 
 VARIABLES = ("A", "B", "c", "Q", "R", "S", "Qf", "x0", "dt", "horizon")
+Names: TypeAlias = Mapping[str, str | Sequence[str]]
 
 
 def read_npz(data: bytes, wanted: Collection[str]) -> tuple[dict[str, Any], list[str]]:
@@ -41,43 +42,71 @@ def read_npz(data: bytes, wanted: Collection[str]) -> tuple[dict[str, Any], list
 READERS = {".mat": read_mat, ".npz": read_npz}
 
 
-def read_workspace(
-    data: bytes, kind: str, names: Mapping[str, str], given: Collection[str]
-) -> tuple[dict[str, Any], dict[str, str]]:
-    """Return a problem's entries, and the variable that each came from.
-
-    `names` maps an entry to its variable. Entries that are `given` otherwise are not read.
-    """
-    names = {"horizon" if key == "N" else key: name for key, name in names.items()}
-    for key in names.keys() - set(VARIABLES):
-        raise ProblemError(f"{key!r} cannot be read from a variable. {suggest(key, VARIABLES)}")
-    sources = {key: names.get(key, key) for key in VARIABLES if key not in given}
+def _sources(names: Names, given: Collection[str]) -> dict[str, list[str]]:
+    """Return the variables to read each entry from: one, or one a mode."""
+    mapped = {}
+    for key, value in names.items():
+        listed: list[Any] = list(value) if isinstance(value, list | tuple) else [value]
+        if key not in (*VARIABLES, "N"):
+            raise ProblemError(f"{key!r} cannot be read from a variable. {suggest(key, VARIABLES)}")
+        if not listed or not all(isinstance(name, str) for name in listed):
+            raise ProblemError(f"names[{key!r}] must be a variable's name, or one a mode.")
+        mapped["horizon" if key == "N" else key] = listed
     # A variable that is mapped to one entry does not also serve under its own name.
-    sources = {
-        key: name for key, name in sources.items() if key in names or name not in names.values()
-    }
-    by_n = "horizon" in sources and "horizon" not in names and "N" not in names.values()
-    found, present = READERS[kind](data, {*sources.values(), *["N"] * by_n, "hybridctl"})
+    taken = {name for listed in mapped.values() for name in listed}
+    own = {key: [key] for key in (*VARIABLES, "N") if key not in taken}
+    if "horizon" in (*mapped, *given):
+        own.pop("N", None)
+    return {key: listed for key, listed in (own | mapped).items() if key not in given}
+
+
+def read_workspace(
+    data: bytes, kind: str, names: Names, given: Collection[str]
+) -> tuple[dict[str, Any], dict[str, str]]:
+    """Return a problem's entries, and the variables that each came from.
+
+    Entries that are `given` otherwise are not read.
+    """
+    sources = _sources(names, given)
+    found, present = READERS[kind](data, {"hybridctl"}.union(*sources.values()))
     if "hybridctl" in found:
         raise ProblemError("It holds a result, not a problem. Open it with load_result().")
-    for key, name in sources.items():
-        if name not in found and (key in names or key == "A"):
+    entries = {}
+    for key, listed in sources.items():
+        if not (missing := [name for name in listed if name not in found]):
+            value = found[listed[0]] if len(listed) == 1 else [found[name] for name in listed]
+            if (array := _shaped(key, value, kind)).size:
+                entries[key] = (
+                    array.item() if key in ("dt", "horizon", "N") and array.size == 1 else array
+                )
+        elif listed != [key] or key == "A":
             raise ProblemError(
-                f"It has no variable {name!r}. {suggest(name, present[:50])} To read {key} from "
-                f"another, give names={{{key!r}: ...}}, or --map {key}=NAME."
+                f"It has no variable {missing[0]!r}. {suggest(missing[0], present[:50])} To read "
+                f"{key} from another, or from one a mode, give --map {key}=NAME[,NAME...], or "
+                f"names={{{key!r}: ...}} in Python."
             )
-    if by_n and "N" in found:
-        if "horizon" in found and not np.array_equal(found["N"], found["horizon"]):
+    if "N" in entries:
+        if not np.array_equal(entries["N"], entries.get("horizon", entries["N"])):
             raise ProblemError("N and horizon differ. Give the horizon, or map it to one of them.")
-        sources["horizon"] = "N"
-    entries = {
-        key: _shaped(key, found[name], kind) for key, name in sources.items() if name in found
-    }
-    entries = {key: value for key, value in entries.items() if value.size}
+        entries["horizon"], sources["horizon"] = entries.pop("N"), ["N"]
+    _check_axes(entries, kind)
     _mark_modes(entries, kind)
-    for key in entries.keys() & {"dt", "horizon"}:
-        entries[key] = entries[key].item() if entries[key].size == 1 else entries[key]
-    return entries, {key: sources[key] for key in entries}
+    return entries, {key: ",".join(sources[key]) for key in entries}
+
+
+def _check_axes(entries: dict[str, Any], kind: str) -> None:
+    """Refuse stacks whose modes seem to be on the other format's axis."""
+    A = entries.get("A", np.zeros(0))
+    for key in ("A", "B") if A.ndim > 1 else ():
+        if np.ndim(stack := entries.get(key, 0)) == 3:
+            count, rows, columns = stack.shape
+            fits = rows == columns if key == "A" else A.shape[-1] in (rows, columns * (rows == 1))
+            if not fits or (A.ndim == 3 and count != len(A)):
+                axis = "last" if kind == ".mat" else "first"
+                raise ProblemError(
+                    f"{key} holds {count} matrices of {rows}×{columns}, which does not fit. In a "
+                    f"{kind} file the mode is the {axis} axis."
+                )
 
 
 def _shaped(key: str, value: Any, kind: str) -> Any:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from hybridctl import families
 from hybridctl._arrays import Array, as_vector, check_count
 from hybridctl._errors import ProblemError, suggest
-from hybridctl._files import Case, load
+from hybridctl._files import Case, example_names, load
 from hybridctl._files.schema import document_of
 from hybridctl._files.text import to_json
 from hybridctl._problem import Problem
@@ -94,6 +94,10 @@ def tasks_of(problems: Iterable[Any] | Mapping[str, Any]) -> list[Task]:
 def _task(label: str, item: Any) -> Task:
     if isinstance(item, Member):
         return Task(label, item, digest_of(repr(item)))
+    if isinstance(item, str) and "." not in item and item not in example_names():
+        hint = suggest(item, [*SIZES, *example_names()])
+        hint = f"Give study.family({item!r}) for that family." if item in SIZES else hint
+        raise ProblemError(f"{item!r} is no file and no example. {hint}")
     item = load(item) if isinstance(item, str | os.PathLike) else item
     pair = (item.problem, item.x0) if isinstance(item, Case) else item
     if not (isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], Problem)):

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import math
 import re
 import time
 from collections.abc import Generator, Iterable, Mapping
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from hybridctl._arrays import check_count
 from hybridctl._errors import HybridctlError, ProblemError, import_extra
 from hybridctl._files import disk
-from hybridctl._files.text import plain
 from hybridctl._interfaces import Controller, name_of
 from hybridctl._registry import DEFAULT_CONTROLLER, Spec, make_controller, registry
 from hybridctl._result import Status
@@ -89,12 +90,17 @@ def _key(task: Task, entrant: _Entrant) -> str:
     return "k" + digest_of(repr((task.label, task.digest, entrant.label, entrant.digest)))
 
 
-def _settings(value: Any) -> Any:
-    """Describe a strategy by its class and its public attributes, alike in every process."""
-    if callable(value) or not hasattr(value, "__dict__"):
-        return re.sub(r" at 0x\w+", "", repr(plain(value)))
-    public = {key: _settings(x) for key, x in vars(value).items() if not key.startswith("_")}
-    return name_of(value), type(value).__qualname__, public
+def _settings(value: Any, depth: int = 10) -> Any:
+    """Describe a strategy by its class and all that it holds, alike in every process."""
+    if inspect.isfunction(value):
+        closure = [cell.cell_contents for cell in value.__closure__ or ()]
+        value = [value.__code__.co_code, value.__code__.co_consts, value.__defaults__, closure]
+    elif hasattr(value, "__dict__") and not isinstance(value, type | ModuleType):
+        value = [type(value).__qualname__, vars(value)]
+    if depth and isinstance(value, Mapping | list | tuple):
+        items = value.items() if isinstance(value, Mapping) else enumerate(value)
+        return {key: _settings(item, depth - 1) for key, item in items}
+    return re.sub(r" at 0x\w+", "", repr(value.tolist() if hasattr(value, "tolist") else value))
 
 
 def label_of(spec: Any) -> str:

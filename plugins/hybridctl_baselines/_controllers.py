@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import Cursor, check_count, overflow
+from hybridctl.kit import Cursor, check_count, overflow_error
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +90,7 @@ class _GreedyPolicy(hc.Policy):
             if cost < least:
                 least, action = cost, self._pricer.action(k)
         if action is None and not self._pricer.model.box.size:
-            raise overflow("the cost")
+            raise overflow_error("the cost")
         if action is None:
             raise hc.SolverError(
                 f"'greedy' found no action that keeps the bounds at step {k}. A controller that "

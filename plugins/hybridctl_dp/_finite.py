@@ -9,7 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import Cursor, NormalForm, check_count, check_number, check_support, overflow
+from hybridctl.kit import (
+    Cursor,
+    NormalForm,
+    check_count,
+    check_number,
+    check_support,
+    overflow_error,
+)
 from hybridctl_dp._sets import RiccatiSet, backup
 
 _UNBOUNDED = frozenset(hc.Feature) - {hc.Feature.STATE_BOUNDS, hc.Feature.INPUT_BOUNDS}
@@ -39,7 +46,7 @@ class SetPolicy(hc.Policy):
         with np.errstate(over="ignore", invalid="ignore"):
             value = self._sets[0][self._form.automaton.start].values(self._form.lift(0, x)).min()
         if not np.isfinite(value):
-            raise overflow("the cost")
+            raise overflow_error("the cost")
         return float(value)
 
     def matrices(self, k: int) -> hc.Array:
@@ -97,15 +104,15 @@ class ExactDP(hc.Controller):
 
 @dataclass(frozen=True, kw_only=True)
 class PrunedDP(hc.Controller):
-    """The Riccati sets without their redundant members: a law within `gap` at every state.
+    """The Riccati sets without their redundant members: a law within `loss` at every state.
 
     A member is dropped when, scaled by 1 + ε, it is above a convex combination of those kept.
-    Each step then overstates the value by at most that factor, and (1 + ε)^-N = 1 - gap.
+    Each step then overstates the value by at most that factor, and (1 + ε)^N = 1 + loss.
 
     Parameters
     ----------
-    gap : float
-        From every state, the optimal cost is at least (1 - gap) times that of this law.
+    loss : float
+        From every state, this law costs at most (1 + loss) times the optimum.
     max_set : int
         The most members that one set may keep.
     time_limit : float
@@ -115,12 +122,12 @@ class PrunedDP(hc.Controller):
     name = "pruned-dp"
     supports = _UNBOUNDED
 
-    gap: float = 1e-4
+    loss: float = 1e-4
     max_set: int = 1000
     time_limit: float = 10.0
 
     def __post_init__(self) -> None:
-        check_number("gap", self.gap, 1e-12, 1)
+        check_number("loss", self.loss, 1e-12)
         check_count("max_set", self.max_set, 1)
         check_number("time_limit", self.time_limit, strict=True)
 
@@ -129,7 +136,7 @@ class PrunedDP(hc.Controller):
         from hybridctl_dp._prune import prune
 
         check_support(self, problem)
-        keep = 1 - 0.99 * self.gap  # the rest of the gap is room for round-off
+        keep = 1 / (1 + 0.99 * self.loss)  # the rest is room for round-off
         slack = np.sqrt(np.expm1(-np.log(keep) / problem.horizon))
         deadline = time.perf_counter() + self.time_limit
 
@@ -137,13 +144,13 @@ class PrunedDP(hc.Controller):
             kept = prune(members.roots, slack * members.roots, self.max_set, deadline)
             if kept is None:
                 raise hc.TooLargeError(
-                    f"At gap={self.gap:g}, the sets of 'pruned-dp' outgrow max_set={self.max_set} "
-                    f"or time_limit={self.time_limit:g} s. Raise one of the three, or use "
+                    f"At loss={self.loss:g}, the sets of 'pruned-dp' outgrow max_set="
+                    f"{self.max_set} or time_limit={self.time_limit:g} s. Raise one, or use "
                     "'branch-and-bound', which proves the optimum for one x0."
                 )
             return members.select(kept)
 
         policy = SetPolicy(problem.normal_form, reduce)
-        policy.lower_bound, policy.tolerance = keep * policy.value(x0), self.gap
-        policy.stats = {**policy.stats, "loss_bound": 1 / keep - 1}
+        policy.lower_bound, policy.tolerance = keep * policy.value(x0), 1 - 1 / (1 + self.loss)
+        policy.stats = {**policy.stats, "loss_bound": self.loss}
         return policy

@@ -89,6 +89,9 @@ def find_box(problem: hc.Problem, x0: hc.Array) -> Box:
     with np.errstate(all="ignore"):
         if cost < math.inf:
             reach = _reach_by_cost(problem, cost)
+            # An entry that this one run leaves still may move in a better one.
+            room = np.fmin(reach, np.maximum(high - centre, centre - low))[:-1].max(axis=0)
+            excursions = np.maximum(excursions, np.where(room < math.inf, room / 30, 0))
             low, high = np.fmax(low, centre - reach), np.fmin(high, centre + reach)
         low[0, :n] = high[0, :n] = x0
         low[-1, n:] = high[-1, n:] = centre[-1, n:]

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 import hybridctl as hc
-from hybridctl.kit import Automaton, root
+from hybridctl.kit import Automaton, psd_root
 from hybridctl_miqp._box import Box, references, stage_weights
 
 
@@ -55,9 +55,9 @@ def build(problem: hc.Problem, box: Box) -> Program:
     dynamics = np.broadcast_to(AB * units / units[:n, None], (N, *AB.shape))
     tie(y[1:, :n], (low[1:, :n], high[1:, :n]), dynamics, drift / units[:n])
 
-    factors = root(stage_weights(problem)) * units / math.sqrt(2 * unit)
+    factors = psd_root(stage_weights(problem)) * units / math.sqrt(2 * unit)
     factors = factors[:, :, factors.any(axis=(0, 1, 3))]
-    cost = cp.sum(cp.square(root(problem.Qf) * units[:n] / math.sqrt(2 * unit) @ y[-1, :n]))
+    cost = cp.sum(cp.square(psd_root(problem.Qf) * units[:n] / math.sqrt(2 * unit) @ y[-1, :n]))
     if factors.size:
         residuals = cp.Variable((N, factors.shape[2]))
         tie(residuals, None, factors, np.zeros(factors.shape[:3]))

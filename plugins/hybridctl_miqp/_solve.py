@@ -49,13 +49,18 @@ def solve(settings: MIQP, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         )
     box = find_box(problem, x0)
     program, dialect = build(problem, box), _DIALECTS.get(solver)
+    if solver == "SCIP":
+        _check_size(program.problem, settings.time_limit)
     options = dialect.options(settings.gap / 10, settings.time_limit or 1e20) if dialect else {}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # cvxpy calls a limit "inaccurate"; we read the status
             program.problem.solve(solver=solver, **{**options, **(settings.options or {})})
     except (cp.SolverError, KeyError) as error:
-        raise hc.SolverError(f"'miqp' got no schedule from {solver}: {error}") from error
+        raise hc.SolverError(
+            f"'miqp' got no schedule from {solver}, which may have run out of time or be unable to "
+            "solve mixed-integer programs. Raise time_limit, or try 'branch-and-bound'."
+        ) from error
     status = program.problem.status
     if status == cp.INFEASIBLE and box.valid and box.cost == math.inf:
         raise hc.InfeasibleError(f"The bounds cannot be kept from this x0, as {solver} has proven.")
@@ -79,3 +84,14 @@ def solve(settings: MIQP, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         f"'miqp' found no schedule that keeps the bounds ({solver}: {status}), which does not "
         "prove that there is none. Try 'branch-and-bound'."
     )
+
+
+def _check_size(program: Any, time_limit: float | None) -> None:
+    """cvxpy goes through the whole matrix for each cone that it hands to SCIP, on no clock."""
+    data = program.get_problem_data(cp.SCIP)[0]
+    seconds = 6e-7 * len(data["dims"].soc) * data["A"].nnz
+    if time_limit is not None and seconds > max(time_limit, 10):
+        raise hc.TooLargeError(
+            f"Handing this program to SCIP would take about {seconds:.0f} s before 'miqp' starts "
+            "to solve. Raise time_limit past that, or use 'branch-and-bound'."
+        )

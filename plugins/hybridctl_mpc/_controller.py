@@ -83,7 +83,7 @@ class _Replanner(hc.Policy):
         self._previous: hc.Policy | None = None  # the plan of the step before
         self._latest: hc.Policy | None = None
         self._seconds = array("d")
-        self._totals = {"nodes": 0, "tables": 0}
+        self._totals: dict[str, int] = {}
         self._relaxed: list[int] = []
 
     @property
@@ -105,8 +105,9 @@ class _Replanner(hc.Policy):
         allowed = tuple(mode for mode, _ in window.automaton.edges(0, window.automaton.start))
         action = plan.act(hc.Step(0, step.x, step.previous_mode, allowed))
         self._latest = plan
-        for key in self._totals:
-            self._totals[key] += plan.stats.get(key, 0)
+        for key in ("nodes", "tables", "limited_steps"):
+            if key in plan.stats:
+                self._totals[key] = self._totals.get(key, 0) + plan.stats[key]
         self._seconds.append(time.perf_counter() - started)
         return action
 

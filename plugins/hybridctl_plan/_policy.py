@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import Cursor, overflow
+from hybridctl.kit import Cursor, overflow_error
 from hybridctl_plan._pricing import Pricer
 from hybridctl_plan.kernels import Plan, choose, rehearse
 
@@ -43,6 +43,8 @@ class PlanPolicy(hc.Policy):
         Whether the plan keeps the bounds from x0.
     """
 
+    local = True
+
     def __init__(
         self, pricer: Pricer, modes: hc.IntArray, *, switch: bool = True, settled: bool = False
     ) -> None:
@@ -53,7 +55,7 @@ class PlanPolicy(hc.Policy):
         price = pricer.price(0, len(modes), pricer.z0)
         self.feasible = price.cost < math.inf
         if not self.feasible and not (len(model.box) and price.bound > 0):
-            raise overflow("the cost")
+            raise overflow_error("the cost")
         self._model, self._plan, self._cursor = model, plan, Cursor(automaton)
         self._settled = settled and self.feasible
         self._tails = np.empty(automaton.live.shape)

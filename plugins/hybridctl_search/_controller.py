@@ -36,7 +36,8 @@ class BranchAndBound(hc.Controller):
     node_limit : int or None
         The number of prefixes to evaluate. A solve that ends by it repeats exactly.
     callback : callable, optional
-        Called with a `Progress` about ten times a second, and at the end.
+        Called with a `Progress` about ten times a second, and at the end. By returning True it
+        stops the solve, as a limit would.
     """
 
     name = "branch-and-bound"

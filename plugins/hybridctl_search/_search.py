@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import overflow
+from hybridctl.kit import overflow_error
 from hybridctl_plan import Pricer
 from hybridctl_plan.kernels import Plan
 from hybridctl_search._budget import SLICE, Budget
@@ -82,7 +82,7 @@ class Pass:
         )
         self.root_bound = float(tree.labels[0, 0, BOUND])
         if not tree.labels[0, 0, NOISE] < 1e150:
-            raise overflow("the cost")
+            raise overflow_error("the cost")
         search.bound = max(search.bound, self.root_bound)
         self._walkers = [(tree, Plan(plan.modes.copy(), *plan[1:]))]
         self.seconds = 0.0  # estimated, so that it repeats exactly

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import overflow
+from hybridctl.kit import overflow_error
 from hybridctl_plan import PlanPolicy, Pricer
 from hybridctl_search._bounds import first_table
 from hybridctl_search._budget import Budget
@@ -23,8 +23,8 @@ _REPORT_EVERY = 0.1  # seconds
 class _SearchPolicy(PlanPolicy):
     """The plan's policy, with what the next window can use again."""
 
-    def __init__(self, search: Search, modes: hc.IntArray, table: Table) -> None:
-        super().__init__(search.pricer, modes, settled=True)
+    def __init__(self, search: Search, modes: hc.IntArray, table: Table, settled: bool) -> None:
+        super().__init__(search.pricer, modes, settled=settled)
         self.pricer, self.table = search.pricer, table
 
 
@@ -62,9 +62,11 @@ def solve(
         settings.callback(_progress(search))
     if search.modes is None:
         raise _failure(search)
-    policy = _SearchPolicy(search, search.modes, table)
+    # A window that met its limit gets stage (d) in full, as only its first step is taken.
+    policy = _SearchPolicy(search, search.modes, table, search.proven or not replanning)
     policy.lower_bound, policy.tolerance = min(search.bound, search.cost), settings.gap
-    policy.stats = {"nodes": budget.nodes, "bound": search.stage, "tables": int(built)}
+    totals = {"tables": int(built), "limited_steps": int(not search.proven)} if replanning else {}
+    policy.stats = {"nodes": budget.nodes, "bound": search.stage, **totals}
     return policy
 
 
@@ -91,7 +93,8 @@ def _reporter(search: Search, callback: Callable[[Progress], object]) -> Callabl
     def report() -> None:
         nonlocal due
         if search.budget.elapsed() >= due:
-            callback(_progress(search))
+            if callback(_progress(search)) is True:
+                search.budget.time_limit = 0
             due = search.budget.elapsed() + _REPORT_EVERY
 
     return report
@@ -99,7 +102,7 @@ def _reporter(search: Search, callback: Callable[[Progress], object]) -> Callabl
 
 def _failure(search: Search) -> hc.HybridctlError:
     if not search.pricer.model.box.size:
-        return overflow("the cost")
+        return overflow_error("the cost")
     if search.bound == math.inf:
         return hc.InfeasibleError(
             "The bounds cannot be kept from this x0: every admissible sequence of modes breaks "

@@ -10,6 +10,7 @@ import numpy as np
 
 from hybridctl_search._beam import beam, saturated_beam
 from hybridctl_search._bounds import stronger_bounds
+from hybridctl_search._budget import Budget
 from hybridctl_search._local import local_search
 from hybridctl_search._search import Deepening, Pass, Search
 from hybridctl_search._table import Table
@@ -32,9 +33,18 @@ def escalate(search: Search, table: Table) -> None:
     if not (first.finished or search.done()):
         with ThreadPoolExecutor(1, "hybridctl-search") as pool:
             _persevere(search, table, pool)
-    if search.modes is None and search.bound < math.inf:
-        scores = np.zeros((search.pricer.form.horizon, search.pricer.model.A.shape[1]))
-        search.offer(search.pricer.form.automaton.shortest_path(scores, first.path()))
+    if search.modes is None and search.bound < math.inf:  # a limit came before the first leaf
+        _make_do(search, table, first.path())
+
+
+def _make_do(search: Search, table: Table, path: list[int]) -> None:
+    """Find some schedule: by one dive if that is brief, else any that starts along the path."""
+    N, q = search.pricer.form.horizon, search.pricer.model.A.shape[1]
+    brief = N * (5e-5 + 2 * q * search.join_seconds) < 0.05
+    for modes in beam(search.pricer, table, 1, Budget(), 1) if brief else ():
+        search.offer(modes)
+    if search.modes is None:
+        search.offer(search.pricer.form.automaton.shortest_path(np.zeros((N, q)), path))
 
 
 def _persevere(search: Search, table: Table, pool: ThreadPoolExecutor) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import hybridctl as hc
-from hybridctl.kit import overflow
+from hybridctl.kit import overflow_error
 from hybridctl_plan.jit import Cube, IndexTable, Indices, Matrix, Stack, kernel
 from hybridctl_plan.kernels import Model, riccati
 from hybridctl_plan.linalg import EPS, TINY, copy, diagonalise, dot
@@ -143,5 +143,5 @@ def cheap_table(model: Model, mask: NDArray[np.bool_], budget: Budget) -> Table:
             break
         _fill(model, table, steps, nodes, max(high - stride, 0), high, work)
     if not math.isfinite(table.sizes.sum()):
-        raise overflow("the cost-to-go")
+        raise overflow_error("the cost-to-go")
     return table

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse
 
 import hybridctl as hc
-from hybridctl.kit import overflow, root
+from hybridctl.kit import overflow_error, psd_root
 
 
 class ConeProgram:
@@ -47,12 +47,15 @@ class ConeProgram:
             raise hc.PluginError(f"penalty() must give a convex, nonnegative expression ({N},).")
 
         Q, R, S = (weight.mean(axis=1) for weight in (problem.Q, problem.R, problem.S))
-        factors = [*root(np.block([[Q, S], [S.mT, R]])), np.pad(root(problem.Qf), ((0, m), (0, m)))]
+        factors = [
+            *psd_root(np.block([[Q, S], [S.mT, R]])),
+            np.pad(psd_root(problem.Qf), ((0, m), (0, m))),
+        ]
         stacked = scipy.sparse.block_diag(factors, "csr") * size
         with np.errstate(over="ignore"):
             unit = max(abs(stacked).max() ** 2, ratio * size)
         if not np.isfinite(unit):
-            raise overflow("the cost")
+            raise overflow_error("the cost")
         self._weights = cp.Parameter((N, q), nonneg=True)
         objective = cp.sum_squares(stacked / np.sqrt(2 * unit) @ cp.vec(y, order="C"))
         for i, penalties in enumerate(self._penalties):
