@@ -108,8 +108,9 @@ def _term_sizes(problem: Problem, states: Array, inputs: Array) -> Array:
     """Bound the terms (K + 1, n) that each state was summed from: its round-off follows them."""
     system = problem.system
     A, B, c = (np.abs(part).max(axis=0) for part in (system.A, system.B, system.c))
-    sizes = np.abs(states)
-    sizes[1:] += sizes[:-1] @ A.T + np.abs(inputs) @ B.T + c
+    sizes: Array = np.abs(states) + np.abs(problem.x_ref).max(axis=0)
+    driven = (np.abs(inputs) + np.abs(problem.u_ref).max(axis=0)) @ B.T + c
+    sizes[1:] += sizes[:-1] @ A.T + driven
     return sizes
 
 
@@ -118,18 +119,24 @@ def broken_state_bounds(problem: Problem, states: Array, inputs: Array) -> IntAr
     if Feature.STATE_BOUNDS not in problem.features:
         return np.zeros(0, np.int64)
     size = np.maximum.accumulate(_term_sizes(problem, states, inputs))[1:]
+    size += 1e-5 * size.max(axis=1, keepdims=True)  # a QP passes round-off from state to state
     outside = _outside(states[1:], problem.bounds.x_min, problem.bounds.x_max, size)
     return np.flatnonzero(outside.any(axis=1)) + 1
 
 
-def _cost_noise(problem: Problem, states: Array, inputs: Array, modes: IntArray) -> float:
-    """Estimate how far round-off alone can move the cost of a run."""
+def _cost_noise(
+    problem: Problem, states: Array, inputs: Array, modes: IntArray
+) -> tuple[float, float]:
+    """Return what round-off in a run would cost on its own, and the most that it can add."""
     e, v = map(np.abs, tracking_errors(problem, states, inputs))
     blur = 16 * np.finfo(float).eps
     weights, Qf = [np.abs(weight) for weight in problem._weights], np.abs(problem.Qf)
     de, dv = blur * _term_sizes(problem, states, inputs), blur * np.abs(inputs)
-    exact = quadratic_cost(weights, Qf, e, v, modes)
-    return quadratic_cost(weights, Qf, e + de, v + dv, modes) - exact + float(blur) * exact
+    alone, exact, blurred = (
+        quadratic_cost(weights, Qf, errors[0], errors[1], modes)
+        for errors in ((de, dv), (e, v), (e + de, v + dv))
+    )
+    return alone, blurred - exact + float(blur) * exact
 
 
 def judge(
@@ -141,14 +148,14 @@ def judge(
     bound = max(float(policy.lower_bound), 0.0)
     allowance = (policy.tolerance + _ROUND_OFF) * cost
     if not -_ROUND_OFF * cost <= cost - bound <= allowance:
-        noise = _cost_noise(problem, *run)
+        floor, noise = _cost_noise(problem, *run)
         if not bound <= cost * (1 + 1e-7) + noise:
             raise fault(
                 f"The controller {name!r} claims the lower bound {bound!r}, but its own run costs "
                 f"{cost!r}. The bound is wrong, or the problem is too ill-conditioned for float64."
             )
-        if cost <= noise:
-            bound = cost
+        if cost <= floor:  # the cost is zero but for round-off
+            return min(bound, cost), 0.0, Status.OPTIMAL
         allowance += min(noise, 1e-9 * cost)
     bound = min(bound, cost)
     status = Status.OPTIMAL if cost - bound <= allowance else Status.LIMIT

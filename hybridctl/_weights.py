@@ -113,6 +113,20 @@ def _first(name: str, faulty: BoolArray) -> tuple[str, tuple[int, int]]:
     return name, (k, i)
 
 
+def _indefinite(M: Array, terms: Array) -> BoolArray:
+    """Whether each M has a negative direction, past the round-off of the terms that made it.
+
+    Each entry is judged by its own size, so that a large weight does not excuse a small one.
+    """
+    diagonal = np.abs(np.diagonal(terms, axis1=-2, axis2=-1))
+    scale = np.sqrt(np.maximum(diagonal, 1e-2 * diagonal.max(axis=-1, keepdims=True)).clip(1e-300))
+    with np.errstate(all="ignore"):
+        balanced = np.nan_to_num(M / scale[..., None] / scale[..., None, :], nan=-1.0).clip(
+            -1e9, 1e9
+        )
+    return np.asarray(np.linalg.eigvalsh(balanced)[..., 0] < -ROUND_OFF)
+
+
 def semidefinite(name: str, M: Array) -> Array:
     """Check weights (steps, modes, n, n), and return them with their round-off removed."""
     if not M.size:
@@ -124,8 +138,8 @@ def semidefinite(name: str, M: Array) -> Array:
     M = np.where(M.mT == M, M, M / 2 + M.mT / 2)
     values, vectors = np.linalg.eigh(M)
     lowest = values[..., 0]
-    if (lowest < -ROUND_OFF * size).any():
-        owner, index = _first(name, lowest < -ROUND_OFF * size)
+    if (indefinite := _indefinite(M, M)).any():
+        owner, index = _first(name, indefinite)
         raise ProblemError(
             f"{owner} is indefinite: it has the eigenvalue {lowest[index]:.3g}. It must be "
             "positive semidefinite."
@@ -185,9 +199,7 @@ def factor_stage(Q: Array, R: Array, S: Array, B: Array) -> Factors:
     cross = inverse.mT @ S.mT
     if S.any():
         explained = cross.mT @ cross
-        size = np.maximum(np.abs(Q), np.abs(explained)).max(axis=(2, 3))
-        Q = Q - explained
-        indefinite = ~(np.linalg.eigvalsh(np.nan_to_num(Q))[..., 0] >= -ROUND_OFF * size)
+        indefinite, Q = _indefinite(Q - explained, np.maximum(Q, explained)), Q - explained
         if indefinite.any():
             raise ProblemError(
                 f"{_first('S', indefinite)[0]} is too large: it makes the stage cost "

@@ -159,8 +159,8 @@ def test_the_meet_is_below_both_and_touches_them(seed):
 def test_the_qp_proves_infeasibility_and_does_not_trust_its_solver(monkeypatch):
     M = np.array([[1.0, 1], [1, -1], [1, 0]])
     low, high = np.array([1, 1, -np.inf]), np.array([np.inf, np.inf, 0.5])
-    assert least_distance(M, low, high) == (None, math.inf)
+    assert least_distance(M, low, high, low < 9) == (None, math.inf)
     monkeypatch.setattr("daqp.solve", lambda *_, **__: (np.zeros(2), 0, -1, {}))
-    point, bound = least_distance(M, low, high + 1)
+    point, bound = least_distance(M, low, high + 1, low < 9)
     np.testing.assert_allclose(point, [1, 0], atol=1e-12)
     assert bound == pytest.approx(0.5)

@@ -143,3 +143,74 @@ def test_a_state_exactly_on_its_bound_is_feasible():
     system = hc.SwitchedSystem(1, c=[0.1, 0.2])
     problem = hc.Problem(system, 3, 1, x_ref=1, bounds=hc.Bounds(x_max=0.3))
     assert hc.solve(problem, 0).modes.tolist() == [0, 0, 0]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_trajectories_that_sit_exactly_on_their_bounds(seed):
+    """With round numbers, bounds meet in corners, and round-off must not decide feasibility."""
+    rng = np.random.default_rng(seed)
+
+    def sides(size):
+        low = rng.integers(-2, 1, size)
+        return [
+            np.where(rng.random(size) < 0.3, None, x) for x in (low, low + rng.integers(0, 3, size))
+        ]
+
+    for _ in range(100):
+        n, m, q, N = rng.integers([1, 0, 1, 1], [3, 3, 3, 5])
+        system = hc.SwitchedSystem(
+            rng.integers(-2, 3, (q, n, n)) / 2, rng.integers(-1, 2, (q, n, m))
+        )
+        box = dict(zip(("x_min", "x_max", "u_min", "u_max"), sides(n) + sides(m), strict=True))
+        x_ref, x0 = rng.integers(-9, 9, n) / 10 * rng.integers(2), rng.integers(-2, 3, n)
+        problem = hc.Problem(
+            system, N, 3, rng.choice([0.1, 3]), x_ref=x_ref, bounds=hc.Bounds(**box)
+        )
+        if (best := optimum(problem, x0)) < np.inf:
+            assert hc.solve(problem, x0).cost == pytest.approx(best, rel=1e-6, abs=1e-12)
+        else:
+            with pytest.raises(hc.InfeasibleError):
+                hc.solve(problem, x0)
+
+
+def test_a_zero_bound_that_the_free_run_misses_by_round_off():
+    system = hc.SwitchedSystem(
+        [[[0, 0], [0.5, 0.5]], [[-0.5, 0.5], [0.5, 1]]], [[[0], [-1]], [[0], [1]]]
+    )
+    bounds = hc.Bounds(x_min=[-1, 0], x_max=[0, None], u_min=-2, u_max=-1)
+    problem = hc.Problem(system, 4, 100, 1, x_ref=[-0.3, 0.2], bounds=bounds)
+    assert hc.solve(problem, [1, 1]).cost == pytest.approx(375.75)
+
+
+@pytest.mark.parametrize(("a", "N"), [(2, 50), (1.2, 200), (10, 16)])
+def test_a_saturated_plant_that_diverges_is_not_infeasible(a, N):
+    problem = hc.Problem(hc.SwitchedSystem(a, 1), N, 1, 1, bounds=hc.Bounds(u_min=-1, u_max=1))
+    states = 1 / (a - 1) + (10 - 1 / (a - 1)) * float(a) ** np.arange(N + 1)  # under u = -1
+    result, best = hc.solve(problem, 10), (states @ states + N) / 2
+    assert result.cost == pytest.approx(best, rel=1e-9)
+    assert result.lower_bound <= best
+
+
+def test_pruning_sees_small_directions_beside_huge_ones():
+    system = hc.SwitchedSystem(
+        [np.diag([100, 0.1, 100]), np.diag([10, 1, 0.5])], [[[1], [0], [0]], [[0], [1], [1]]]
+    )
+    problem = hc.Problem(system, 8, 1, 1, Qf=0, switch_cost=1)
+    exact, pruned = (hc.solve(problem, [-1, 0, 1], name) for name in ("exact-dp", "pruned-dp"))
+    assert pruned.lower_bound <= exact.cost == pytest.approx(pruned.cost, rel=1e-4)
+
+
+def test_a_large_unweighted_state_does_not_turn_a_limit_into_a_proof():
+    system = hc.SwitchedSystem(
+        [[[0.5, 0.5], [0, 1]], [[0.875, 0.125], [0, 1]]], c=[[0.25, 0], [-0.5, 0]]
+    )
+    problem, x0 = hc.Problem(system, 12, [[1, -1], [-1, 1]]), [1e7 + 2, 1e7]
+    result = hc.solve(problem, x0, node_limit=1)
+    assert result.status == "limit"
+    assert result.lower_bound <= hc.solve(problem, x0, "exact-dp").cost
+
+
+def test_miqp_passes_on_no_bound_that_its_solver_got_wrong():
+    pytest.importorskip("pyscipopt")
+    problem = hc.Problem(hc.SwitchedSystem([-0.6, 0.5], c=[0.7, 1.6]), 4, 1, Qf=1e6)
+    assert (hc.solve(problem, 0.0007, "miqp").lower_bound or 0) <= optimum(problem, [0.0007])

@@ -115,6 +115,8 @@ def test_a_bad_system_is_named(arguments, message):
         ({"Qf": -1}, "Qf is indefinite"),
         ({"R": hc.per_mode([1, 0])}, "R of mode 1 is singular"),
         ({"R": [1, 100]}, r"R has shape \(2,\).*per_mode"),
+        ({"Q": [1e10, 1], "S": [0, 2]}, "S of mode 0 is too large"),
+        ({"Q": [1e10, -3]}, "Q is indefinite"),
         ({"R": None}, "R is missing"),
         ({"S": [2, 0]}, "S of mode 0 is too large"),
         ({"horizon": 0}, "horizon must be a whole number of at least 1"),

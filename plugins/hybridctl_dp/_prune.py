@@ -9,25 +9,42 @@ import numpy as np
 import hybridctl as hc
 from hybridctl_dp._hull import Workspace, covered
 
-_ROUND_OFF = 1e-14
-
-
-def _whitening(roots: hc.Array) -> hc.Array:
-    """Return T (d, rank) such that the matrices ``T'F'F T`` of the roots are of about unit size."""
-    sizes = np.abs(roots).max(axis=(0, 1))
-    sizes[sizes == 0] = 1
-    unit = roots / sizes
-    unit /= np.maximum(np.abs(unit).max(axis=(1, 2), keepdims=True), 1e-300)
-    _, values, vectors = np.linalg.svd(unit.reshape(-1, len(sizes)), full_matrices=False)
-    kept = values > 1e-15 * values[0]
-    T: hc.Array = (vectors[kept] / values[kept, None] / sizes).T
-    norms = np.linalg.norm(roots @ T, axis=(1, 2))
-    return T / (np.median(norms) or 1.0)
+_FLOOR = 1e-12  # a direction this far below a root's largest is lost in its round-off
 
 
 def _squares(roots: hc.Array) -> hc.Array:
     """Return F'F for each root (count, rows, d), flat: shape (count, d²)."""
     return np.ascontiguousarray(roots.mT @ roots).reshape(len(roots), -1)
+
+
+class _Targets:
+    """Matrices P + S, each in coordinates of its own in which it is I.
+
+    There a test holds in its small directions as well as in its large ones. `roots` (count, d, d)
+    and `slack` (count or 1, d, d) are the roots of P and S.
+    """
+
+    def __init__(self, roots: hc.Array, slack: hc.Array) -> None:
+        slack, d = np.broadcast_to(slack, roots.shape), roots.shape[2]
+        stacked = np.concatenate([roots, slack], axis=1)
+        sizes = np.abs(stacked).max(axis=1, keepdims=True)
+        sizes = np.where(sizes > 0, sizes, 1e-60 * (sizes.max() or 1.0))
+        _, values, vectors = np.linalg.svd(stacked / sizes, full_matrices=False)
+        self._T = (vectors / np.maximum(values, _FLOOR)[..., None] / sizes).mT
+        room, unit = _squares(slack @ self._T), np.eye(d).ravel()
+        self._aims, self._ceilings = unit - room / 2, unit - room / 200
+        self._work = Workspace.empty(d)
+
+    def covered(self, j: int, others: hc.Array) -> bool:
+        """Whether target j is above a convex combination of the roots `others` (count, d, d)."""
+        return (
+            covered(_squares(others @ self._T[j]), self._aims[j], self._ceilings[j], self._work) > 0
+        )
+
+    def witness(self, j: int) -> hc.Array:
+        """Return a direction (d²,) in which target j was low, after `covered` has said no."""
+        T = self._T[j]
+        return np.ravel(T @ self._work.witness.reshape(T.shape) @ T.T)
 
 
 def prune(roots: hc.Array, slack: hc.Array, limit: int, deadline: float) -> hc.IntArray | None:
@@ -37,30 +54,28 @@ def prune(roots: hc.Array, slack: hc.Array, limit: int, deadline: float) -> hc.I
     `roots` (count, d, d) and `slack` (count or 1, d, d) are the roots of P and S. If more than
     `limit` members are needed, or the clock passes `deadline`, it returns None.
     """
-    if len(roots) == 1 or not roots.any():
+    if len(roots) == 1:
         return np.zeros(1, np.int64) if time.perf_counter() < deadline else None
-    T = _whitening(roots)
-    d = T.shape[1]
-    points, room = _squares(roots @ T), _squares(slack @ T)
-    traces = points[:, :: d + 1].sum(axis=1)
-    room = room + _ROUND_OFF * traces[:, None] * np.eye(d).ravel()
-    aims, ceilings = points + room / 2, points + room
-    work, hull = Workspace.empty(d), np.empty_like(points)
+    targets, hull, undecided = (
+        _Targets(roots, slack),
+        np.empty_like(roots),
+        np.ones(len(roots), bool),
+    )
     kept: list[int] = []
-    undecided = np.ones(len(points), bool)
-    for j in np.argsort(traces).tolist():
-        while undecided[j]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        points = _squares(roots)
+        for j in np.argsort(points[:, :: roots.shape[2] + 1].sum(axis=1)).tolist():
+            while undecided[j] and not (kept and targets.covered(j, hull[: len(kept)])):
+                if len(kept) == limit:
+                    return None
+                # Keep whichever is lowest where this one is needed (Lark's rule): fewer are kept.
+                rest = np.flatnonzero(undecided)
+                best = int(rest[(points[rest] @ targets.witness(j)).argmin()]) if kept else j
+                hull[len(kept)], undecided[best] = roots[best], False
+                kept.append(best)
+            undecided[j] = False
             if time.perf_counter() > deadline:
                 return None
-            if kept and covered(hull[: len(kept)], aims[j], ceilings[j], work):
-                undecided[j] = False
-                continue
-            # Keep whichever is lowest where this one is needed (Lark's rule): fewer are kept.
-            best = int(np.where(undecided, points @ work.witness, np.inf).argmin()) if kept else j
-            if len(kept) == limit:
-                return None
-            hull[len(kept)], undecided[best] = points[best], False
-            kept.append(best)
     return np.array(kept)
 
 
@@ -69,11 +84,8 @@ def all_covered(roots: hc.Array, others: hc.Array, slack: hc.Array, deadline: fl
 
     `roots` (count, d, d), `others` (count, d, d) and `slack` (d, d) are roots.
     """
-    T = _whitening(others)
-    if T.shape[1] < len(T):
-        return False
-    points, room, work = _squares(others @ T), _squares(slack[None] @ T)[0], Workspace.empty(len(T))
-    return all(
-        time.perf_counter() < deadline and covered(points, P + room / 2, P + 0.99 * room, work)
-        for P in _squares(roots @ T)
-    )
+    targets = _Targets(roots, slack[None])
+    with np.errstate(over="ignore", invalid="ignore"):
+        return all(
+            time.perf_counter() < deadline and targets.covered(j, others) for j in range(len(roots))
+        )

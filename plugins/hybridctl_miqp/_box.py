@@ -56,10 +56,16 @@ def _reach_by_cost(problem: hc.Problem, cost: float) -> hc.Array:
     """Return how far (N + 1, n + m) each entry can be from its reference in a run that cheap."""
 
     def radius(H: hc.Array) -> hc.Array:
-        inverse = np.linalg.pinv(H, hermitian=True, rtol=1e-12)
-        weighed = np.abs(np.diagonal(inverse @ H, axis1=-2, axis2=-1) - 1) < 1e-9
-        spread = np.diagonal(inverse, axis1=-2, axis2=-1).clip(0)
-        return np.where(weighed, 1.001 * np.sqrt(2 * cost * spread), np.inf)
+        # An entry in a null direction gets the reach of the tiny ridge, which counts as none.
+        scale = np.sqrt(np.diagonal(H, axis1=-2, axis2=-1))
+        unit = np.where(scale > 0, scale, 1.0)
+        inverse = np.linalg.inv(
+            H / unit[..., None] / unit[..., None, :] + 1e-13 * np.eye(H.shape[-1])
+        )
+        spread = np.diagonal(inverse, axis1=-2, axis2=-1)
+        return np.where(
+            (spread > 0) & (spread < 1e6), 1.001 * np.sqrt(2 * cost * spread) / unit, np.inf
+        )
 
     last = np.append(radius(problem.Qf), np.zeros(problem.system.n_inputs))
     return np.vstack([radius(stage_weights(problem)).max(axis=1), last])

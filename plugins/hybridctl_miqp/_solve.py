@@ -62,8 +62,8 @@ def solve(settings: MIQP, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
             "solve mixed-integer programs. Raise time_limit, or try 'branch-and-bound'."
         ) from error
     status = program.problem.status
-    if status == cp.INFEASIBLE and box.valid and box.cost == math.inf:
-        raise hc.InfeasibleError(f"The bounds cannot be kept from this x0, as {solver} has proven.")
+    if status == cp.INFEASIBLE and box.cost == math.inf:
+        _second_opinion(problem, x0)  # it raises InfeasibleError if it can prove that
     if program.choice.value is not None:
         modes = problem.automaton.shortest_path(-np.asarray(program.choice.value))
         pricer = Pricer(problem, x0)
@@ -77,7 +77,7 @@ def solve(settings: MIQP, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
             if dialect:
                 bound = (dialect.dual_bound(stats.extra_stats) - _SOLVER_TOLERANCE) * program.unit
                 policy.stats = {**policy.stats, "solver_bound": max(bound, 0.0)}
-                if box.valid and bound <= min(cost, box.cost):
+                if box.valid and bound <= min(cost, box.cost, _second_opinion(problem, x0)):
                     policy.lower_bound, policy.tolerance = bound, settings.gap
             return policy
     raise hc.SolverError(
@@ -86,9 +86,22 @@ def solve(settings: MIQP, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
     )
 
 
+def _second_opinion(problem: hc.Problem, x0: hc.Array) -> float:
+    """Return the cost that a short search reaches.
+
+    On a badly scaled program a solver's presolve can cut the optimum off and still report a
+    proof. Such a bound is above this cost, and is then not passed on.
+    """
+    try:
+        return hc.solve(problem, x0, node_limit=100_000, time_limit=1).cost
+    except hc.SolverError:
+        return math.inf
+
+
 def _check_size(program: Any, time_limit: float | None) -> None:
     """cvxpy goes through the whole matrix for each cone that it hands to SCIP, on no clock."""
-    data = program.get_problem_data(cp.SCIP)[0]
+    with np.errstate(invalid="ignore"):
+        data = program.get_problem_data(cp.SCIP)[0]
     seconds = 6e-7 * len(data["dims"].soc) * data["A"].nnz
     if time_limit is not None and seconds > max(time_limit, 10):
         raise hc.TooLargeError(

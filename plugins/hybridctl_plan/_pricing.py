@@ -9,10 +9,11 @@ import numpy as np
 
 import hybridctl as hc
 from hybridctl_plan.kernels import (
-    FEASIBLE,
+    ROUND_OFF,
     Model,
     Plan,
     evaluate,
+    half_square,
     last_breach,
     rollout,
     sensitivity,
@@ -38,7 +39,7 @@ class Pricer:
 
     def __init__(self, problem: hc.Problem, x0: hc.Array, model: Model | None = None) -> None:
         self.problem, self.form = problem, problem.normal_form
-        self.model = Model.of(problem) if model is None else model
+        self.model = Model.of(problem, x0) if model is None else model
         self.plan = Plan.empty(self.model)
         self.z0 = self.form.lift(0, x0)
 
@@ -73,7 +74,34 @@ class Pricer:
         Short of the horizon, ``plan.roots[last]`` is the cost-to-go. `model` replaces the bounds.
         """
         model = self.model if model is None else model
-        return self._within_bounds(model, first, last, *evaluate(model, self.plan, first, last, z))
+        free, breach = evaluate(model, self.plan, first, last, z)
+        price = self._within_bounds(model, first, last, free, breach)
+        if breach >= 0 and price.bound < math.inf and math.isfinite(free):
+            inputs = self.plan.inputs[first:last]
+            clipped, natural = self.clip(inputs), np.abs(self.form.Uw).max() * math.sqrt(2 * free)
+            slack = 1e-10 * (np.abs(clipped).max(axis=0) + natural)
+            if price.cost == math.inf or (np.abs(inputs - clipped) > slack).any():
+                return Price(self._saturated(model, first, last), price.bound)
+        return price
+
+    def _saturated(self, model: Model, first: int, last: int) -> float:
+        """Run the free feedback, clipped, and return its cost; inf if a state bound breaks.
+
+        This stands in where the QP has lost its digits, as when a saturated plant diverges.
+        """
+        plan, m = self.plan, self.plan.inputs.shape[1]
+        with np.errstate(all="ignore"):
+            for k in range(first, last):
+                at = k % len(model.U), plan.modes[k]
+                plan.detours[k] = 0
+                rollout(model, plan, k, k + 1)
+                U, z, plan.inputs[k] = model.U[at], plan.states[k], self.clip(plan.inputs[k])
+                wz = np.append(np.linalg.pinv(U[:, :m]) @ (plan.inputs[k] - U[:, m:] @ z), z)
+                plan.detours[k] = np.triu(plan.pivots[k]) @ wz
+                plan.states[k + 1] = wz @ model.BA[at]
+            cost = float(np.square(plan.detours[first:last]).sum()) / 2
+        cost += half_square(plan.roots[first], plan.states[first])
+        return cost if cost < math.inf and last_breach(model, plan, first, last) < 0 else math.inf
 
     def bound(self, last: int, L: hc.Array) -> float:
         """Bound the cost of ``plan.modes[:last]`` from x0 and then ½ z'Lz, for any symmetric L."""
@@ -131,14 +159,12 @@ class Pricer:
         response = np.zeros((size, *base.shape))
         sensitivity(model, self.plan, first, response)
         M = response.reshape(size, -1).T
-        low, high = (model.box[0] - base).ravel(), (model.box[1] - base).ravel()
-        # A row that the inputs barely move is left out if it holds up to round-off, as after
-        # scaling that round-off would pass for a violation.
-        reach = np.abs(response).max(axis=0)
-        faint = (reach <= 1e-13 * reach.max(axis=0)).ravel()
-        excess = np.maximum(low, -high).reshape(base.shape)
-        broken = excess > FEASIBLE * np.abs(base).max(axis=0)
-        if (broken & (reach < 1e-150)).any():
+        # Without this room, a violation that is only round-off could pass for infeasibility.
+        room, n = ROUND_OFF * np.maximum.accumulate(np.abs(base)), model.x_ref.shape[1]
+        low, high = (model.box[0] - base - room).ravel(), (model.box[1] - base + room).ravel()
+        excess, movable = np.maximum(low, -high), np.abs(M).max(axis=1) > 1e-150
+        if (excess[~movable] > 0).any():
             return None, math.inf
-        rows = (~faint | broken.ravel()) & (reach >= 1e-150).ravel() & (excess > -np.inf).ravel()
-        return least_distance(M[rows], low[rows], high[rows])
+        rows = movable & (excess > -np.inf)
+        on_states = np.arange(base.size) % base.shape[1] < n
+        return least_distance(M[rows], low[rows], high[rows], on_states[rows])

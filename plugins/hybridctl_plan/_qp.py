@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
@@ -20,8 +20,11 @@ class Solution(NamedTuple):
     bound: float
 
 
-def least_distance(M: hc.Array, low: hc.Array, high: hc.Array) -> Solution:
-    """Solve the QP, for M (rows, size) with no zero row. No solver's word is taken."""
+def least_distance(M: hc.Array, low: hc.Array, high: hc.Array, decisive: Any) -> Solution:
+    """Solve the QP, for M (rows, size) with no zero row. No solver's word is taken.
+
+    The rows that are not `decisive` (rows,) are known to be feasible together.
+    """
     norms = np.sqrt(np.einsum("ij,ij->i", M, M))
     low, high = low / norms, high / norms
     scale = max(low.max(initial=0.0), -high.min(initial=0.0))
@@ -33,15 +36,20 @@ def least_distance(M: hc.Array, low: hc.Array, high: hc.Array) -> Solution:
         np.maximum(low / scale, -_FAR),
         np.minimum(high / scale, _FAR),
     )
-    point, _, flag, info = daqp.solve(np.eye(size), np.zeros(size), M, high, low, primal_tol=1e-12)
-    if flag > 0 and _feasible(M, low, high, point):
-        multipliers = info["lam"]
+    H, f = np.eye(size), np.zeros(size)
+    for room in (0.0, 2e-11):  # where bounds meet in a corner, DAQP needs some room
+        point, _, flag, info = daqp.solve(H, f, M, high + room, low - room, primal_tol=1e-12 + room)
+        if flag > 0 and _feasible(M, low, high, point):
+            multipliers = info["lam"]
+            break
     else:
         point, multipliers = _by_nnls(M, low, high)
-    bound = _dual_bound(M, low, high, multipliers) * scale**2
+    bound = _dual_bound(M, low, high, multipliers, decisive) * float(scale) * float(scale)
     if point is None:
         return Solution(None, bound)
-    return Solution(point * scale, min(bound, float(point @ point) * scale**2 / 2))
+    return Solution(
+        point * scale, min(bound, float(point @ point) * float(scale) * float(scale) / 2)
+    )
 
 
 def _feasible(M: hc.Array, low: hc.Array, high: hc.Array, point: hc.Array) -> bool:
@@ -49,15 +57,19 @@ def _feasible(M: hc.Array, low: hc.Array, high: hc.Array, point: hc.Array) -> bo
     return bool(np.maximum(low - values, values - high).max() <= 1e-10 * np.abs(point).max())
 
 
-def _dual_bound(M: hc.Array, low: hc.Array, high: hc.Array, multipliers: hc.Array) -> float:
+def _dual_bound(
+    M: hc.Array, low: hc.Array, high: hc.Array, multipliers: hc.Array, decisive: Any
+) -> float:
     """Weak duality at the best scaling of any multipliers (positive where `high` binds)."""
-    gain = -float(multipliers @ np.where(multipliers > 0, high, low))
+    terms, weights = -multipliers * np.where(multipliers > 0, high, low), np.abs(multipliers)
+    gain = float(terms.sum() - 1e-15 * np.abs(terms).sum())
     if not gain > 0:
         return 0.0
-    length = math.hypot(*(multipliers @ M))
-    if length <= 1e-14 * np.abs(multipliers).sum() and gain > 1e4 * length:
+    length, total = math.hypot(*(multipliers @ M)), float(weights.sum())
+    cancel = length <= 1e-14 * total and gain > 1e4 * length
+    if cancel and weights[decisive].sum() > 1e-9 * total:
         return math.inf  # the rows cancel to round-off, yet must sum to `gain` (Farkas)
-    return (gain / length) ** 2 / 2
+    return (gain / (length + 1e-15 * total)) ** 2 / 2
 
 
 def _by_nnls(M: hc.Array, low: hc.Array, high: hc.Array) -> tuple[hc.Array | None, hc.Array]:

@@ -11,7 +11,8 @@ import hybridctl as hc
 from hybridctl_plan.jit import Cube, IndexTable, Indices, Mask, Matrix, Stack, Vector, kernel
 from hybridctl_plan.linalg import TINY, absorb, apply, copy, dot, triangularise
 
-FEASIBLE = 1e-10  # a bound may be passed by this share of the terms that meet at it
+FEASIBLE = 1e-12  # a bound may be passed by this share of the terms that meet at it
+ROUND_OFF = 2e-14  # and it is widened by this share of the numbers that they may come from
 
 
 class Model(NamedTuple):
@@ -28,12 +29,13 @@ class Model(NamedTuple):
     box: Matrix  # (2, n + m): the bounds on [x; u]; no rows if there are none
 
     @classmethod
-    def of(cls, problem: hc.Problem) -> Model:
-        """Lay out a problem."""
+    def of(cls, problem: hc.Problem, x0: hc.Array) -> Model:
+        """Lay out a problem. `x0` (n,) sets only the scale of the round-off."""
         form, bounds = problem.normal_form, problem.bounds
         box = np.empty((0, 0))
         if not problem.features.isdisjoint((hc.Feature.STATE_BOUNDS, hc.Feature.INPUT_BOUNDS)):
             box = np.array([[*bounds.x_min, *bounds.u_min], [*bounds.x_max, *bounds.u_max]])
+            box += ROUND_OFF * _sizes(problem, x0) * [[-1], [1]]
         G = form.G[:, :1]
         return cls(
             form.A.copy(),
@@ -46,6 +48,15 @@ class Model(NamedTuple):
             form.x_ref.copy(),
             box,
         )
+
+
+def _sizes(problem: hc.Problem, x0: hc.Array) -> hc.Array:
+    """Return the size (n + m,) of the terms whose sum is a state or an input, which may be 0."""
+    system, form = problem.system, problem.normal_form
+    x = np.abs(x0) + np.abs(problem.x_ref).max(axis=0) + np.abs(system.c).max(axis=0)
+    u = np.abs(form.Uz).max(axis=(0, 1)) @ np.append(x, 1)
+    x = x + np.abs(system.A).max(axis=0) @ x + np.abs(system.B).max(axis=0) @ u
+    return np.concatenate([x, u])
 
 
 class Plan(NamedTuple):

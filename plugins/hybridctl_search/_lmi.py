@@ -25,7 +25,7 @@ from hybridctl_search._table import number_cells
 
 _SPREAD = 2e-5  # the weight of the traces, which keep the table high away from the best path
 _FLOOR = 1e-3  # the share of its diagonal that is added to a scaling matrix
-_ROUND_OFF = 2e-15
+_ROUND_OFF = 1e-15
 # Where the bounds make a state infeasible, L could grow without end. A price and a cap on the
 # multipliers prevent that.
 _PRICE, _CAP = 1e-6, 1e4
@@ -129,6 +129,7 @@ class Program:
         z = np.broadcast_to(np.pad(unscale[:-1, None], ((0, 0), (0, 0), (0, 0), (m, 0))), BA.shape)
         wz, one = np.concatenate([w, z], axis=2), z[:, :1, -1:]
         self._flow = BA @ wz
+        self._spans = np.abs(scale[1:, None]) @ np.abs(model.BA[t].mT) @ np.abs(wz)  # of its terms
         G, final = model.G[t] @ z, model.Gf @ unscale[N] @ self._flow[N - 1]
         stage = w.mT @ w + G.mT @ G
         stage[N - 1] += final.mT @ final
@@ -242,8 +243,13 @@ class Program:
             modes, stage, later = self._mode[edges], self._stage[edges], L[self._target[edges]]
             flow, bounds = self._flow[k, modes], priced[k, modes]
             H = stage - bounds + flow.mT @ later @ flow
-            sizes = np.abs(stage) + np.abs(bounds) + np.abs(flow.mT) @ np.abs(later) @ np.abs(flow)
-            H -= _ROUND_OFF * sizes.sum(axis=2)[:, None] * np.eye(width)
+            sizes = (
+                np.abs(stage)
+                + np.abs(bounds)
+                + np.abs(flow.mT) @ np.abs(later) @ self._spans[k, modes]
+            )
+            sizes = sizes + sizes.mT
+            H -= _ROUND_OFF * (sizes + sizes.mT).sum(axis=2)[:, None] * np.eye(width)
             if (
                 budget.expired()
                 or not np.isfinite(H).all()
@@ -254,6 +260,10 @@ class Program:
             images = H[:, m:, m:] - (taken + taken.mT) / 2
             for mode in range(q):
                 cells = self._source[edges][modes == mode]
-                excess, vectors = np.linalg.eigh(L[cells] - images[modes == mode])
-                L[cells] -= (vectors * excess.clip(0)[:, None]) @ vectors.mT
-        return L[:-1]
+                own, image = L[cells], images[modes == mode]
+                excess, vectors = np.linalg.eigh(own - image)
+                lowered = own - (vectors * excess.clip(0)[:, None]) @ vectors.mT
+                blur = _ROUND_OFF * (np.abs(own) + np.abs(image)).sum(axis=(1, 2), keepdims=True)
+                L[cells] = (lowered + lowered.mT) / 2 - blur * np.eye(d)
+        # Numbers this far from 1 mean that the scaling has failed, and with it the margins above.
+        return L[:-1] if max(np.abs(L).max(), self._spans.max()) < 1e9 else None
