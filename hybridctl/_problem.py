@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
@@ -309,27 +308,3 @@ def arguments_of(problem: Problem) -> dict[str, Any]:
     }
     same = ("system", "horizon", "Qf", "switch_cost", "switching", "bounds")
     return {name: getattr(problem, name) for name in same} | weights | references
-
-
-def derive(problem: Problem, **changes: Any) -> Problem:
-    """Return a copy with attributes replaced, unchecked. Its normal form is made anew."""
-    derived = copy.copy(problem)
-    vars(derived).pop("normal_form", None)
-    vars(derived).update(changes)
-    return derived
-
-
-def steps_of(problem: Problem, first: int, horizon: int) -> Problem:
-    """Return the costs of `horizon` steps from `first` on. The caller sets the automaton."""
-
-    def cut(array: Any) -> Any:
-        return array if len(array) == 1 else rows_from(array, first, horizon)
-
-    return derive(
-        problem,
-        horizon=horizon,
-        x_ref=rows_from(problem.x_ref, first, horizon + 1),
-        u_ref=rows_from(problem.u_ref, first, horizon),
-        _weights=tuple(map(cut, problem._weights)),
-        _factors=Factors(*map(cut, problem._factors)),
-    )

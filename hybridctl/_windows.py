@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +12,8 @@ from hybridctl._automaton import Automaton, Graph, Run, reach
 from hybridctl._errors import ProblemError
 from hybridctl._history import History
 from hybridctl._normal_form import NormalForm
-from hybridctl._problem import Feature, Problem, derive, steps_of
+from hybridctl._problem import Feature, Problem, rows_from
+from hybridctl._weights import Factors
 
 
 class Windows:
@@ -62,7 +65,7 @@ class Windows:
         free = np.full(window.system.n_states, np.inf)
         bounds = replace(window.bounds, x_min=-free, x_max=free)
         features = window.features - {Feature.STATE_BOUNDS}
-        return derive(window, bounds=bounds, features=features, normal_form=window.normal_form)
+        return _derive(window, bounds=bounds, features=features, normal_form=window.normal_form)
 
     def _forget(self) -> None:
         self._form = None
@@ -70,7 +73,7 @@ class Windows:
 
     def _cut(self, horizon: int, automaton: Automaton) -> Problem:
         mode = self._history.run.mode
-        window = steps_of(self._problem, self._k, horizon)
+        window = _steps_of(self._problem, self._k, horizon)
         switching = replace(window.switching, initial_mode=None if mode < 0 else mode)
         vars(window).update(switching=switching, automaton=automaton)
         return window
@@ -115,3 +118,27 @@ class Windows:
             self._graph = Graph(rules, costs, horizon, problem.horizon, self._seeds)
             self._forget()
         return self._graph, start
+
+
+def _derive(problem: Problem, **changes: Any) -> Problem:
+    """Return a copy with attributes replaced, unchecked. Its normal form is made anew."""
+    derived = copy.copy(problem)
+    vars(derived).pop("normal_form", None)
+    vars(derived).update(changes)
+    return derived
+
+
+def _steps_of(problem: Problem, first: int, horizon: int) -> Problem:
+    """Return the costs of `horizon` steps from `first` on. The caller sets the automaton."""
+
+    def cut(array: Any) -> Any:
+        return array if len(array) == 1 else rows_from(array, first, horizon)
+
+    return _derive(
+        problem,
+        horizon=horizon,
+        x_ref=rows_from(problem.x_ref, first, horizon + 1),
+        u_ref=rows_from(problem.u_ref, first, horizon),
+        _weights=tuple(map(cut, problem._weights)),
+        _factors=Factors(*map(cut, problem._factors)),
+    )

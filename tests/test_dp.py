@@ -36,7 +36,7 @@ def test_one_design_is_within_its_bound_at_every_state(controller, N, count):
 
 
 def test_the_pruned_sets_hold_the_published_matrices():
-    """Zhang, Hu and Abate's set for this system, to the printed digits."""
+    """Entries (p11, p12, p22) after four steps from P = I, to the printed digits."""
     published = [
         (6.064, 1.205, 1.905),
         (9.084, 3.233, 2.347),

@@ -79,7 +79,7 @@ class Pricer:
         if breach >= 0 and price.bound < math.inf and math.isfinite(free):
             inputs = self.plan.inputs[first:last]
             clipped, natural = self.clip(inputs), np.abs(self.form.Uw).max() * math.sqrt(2 * free)
-            slack = 1e-10 * (np.abs(clipped).max(axis=0) + natural)
+            slack = 1e-9 * (np.abs(clipped).max() + natural)
             if price.cost == math.inf or (np.abs(inputs - clipped) > slack).any():
                 return Price(self._saturated(model, first, last), price.bound)
         return price

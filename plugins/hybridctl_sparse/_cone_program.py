@@ -79,7 +79,9 @@ class ConeProgram:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # the status is read below
-                self._program.solve(solver=cp.CLARABEL)
+                # cvxpy's map from parameters to data grows faster than N, and costs more to
+                # build than the few passes that it would serve.
+                self._program.solve(solver=cp.CLARABEL, ignore_dpp=True)
         except cp.SolverError as error:
             raise hc.SolverError(f"Clarabel failed on the relaxation: {error}") from error
         if self._program.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
