@@ -47,7 +47,7 @@ def lmi_seconds(model: Model, automaton: Automaton) -> float:
     # The factorisation fills in among the cells of one step, as far as paths link them.
     cells, degree = live.sum(axis=1) * d * (d + 1) / 2, edges / live.sum()
     fronts = np.minimum(cells, degree**2 * d * (d + 1) / 2)
-    if edges * (block**2 + 100) + cells @ fronts > 4e6:
+    if edges * (block**2 + 100) + cells @ fronts > 3e6:
         return math.inf
     return float(
         0.02 + edges * (3e-4 + 3e-6 * block**2 * max(degree / 3, 1)) + 3e-9 * cells @ fronts**2

@@ -11,7 +11,7 @@ from common import machine, warm_up
 DOCS = Path(__file__).parents[2] / "docs"
 HEAD = """# Performance
 
-Every figure here comes from one run of this command, which takes about half an hour:
+Every figure here comes from one run of this command, which takes about 20 minutes:
 
 ```text
 python tests/benchmarks/run.py --cases FOLDER
