@@ -35,7 +35,9 @@ def read_mat(data: bytes, wanted: Collection[str]) -> tuple[dict[str, Any], list
         )
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("error")
+            warnings.simplefilter("error")  # scipy only warns of some damage
+            warnings.simplefilter("ignore", DeprecationWarning)
+            warnings.simplefilter("ignore", FutureWarning)
             if 0 in data[:4]:  # version 4, whose reader is plain Python
                 names = [name for name, *_ in matlab.whosmat(io.BytesIO(data))]
             else:

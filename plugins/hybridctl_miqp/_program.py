@@ -40,7 +40,8 @@ def build(problem: hc.Problem, box: Box) -> Program:
         bottom, top = limits or ((image - spread).min(axis=1), (image + spread).max(axis=1))
         shared = (maps == maps[:, :1]).all()
         for i in range(1 if shared else system.n_modes):
-            mapped = scipy.sparse.block_diag(list(maps[:, i]), "csr") @ cp.vec(y[:-1], order="C")
+            blocks = [scipy.sparse.coo_array(maps[0, i]), *maps[1:, i]]
+            mapped = scipy.sparse.block_diag(blocks, "csr") @ cp.vec(y[:-1], order="C")
             residual = target - cp.reshape(mapped, target.shape, order="C")
             if shared:  # only the offsets differ, and they are linear in the binaries
                 terms = [cp.multiply(offsets[:, j], choice[:, [j]]) for j in range(system.n_modes)]

@@ -51,7 +51,10 @@ class ConeProgram:
             *psd_root(np.block([[Q, S], [S.mT, R]])),
             np.pad(psd_root(problem.Qf), ((0, m), (0, m))),
         ]
-        stacked = scipy.sparse.block_diag(factors, "csr") * size
+        stacked = (
+            scipy.sparse.block_diag([scipy.sparse.coo_array(factors[0]), *factors[1:]], "csr")
+            * size
+        )
         with np.errstate(over="ignore"):
             unit = max(abs(stacked).max() ** 2, ratio * size)
         if not np.isfinite(unit):
