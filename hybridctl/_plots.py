@@ -141,12 +141,14 @@ def _draw_signals(
                 lw=0.8,
                 **shape,
             )
-        for side in limits:
-            if np.isfinite(side[j]):
-                ax.axhline(side[j], linestyle=":", color=tone, lw=1.2)
+    low, high = ax.dataLim.intervaly
+    reach = 4 * (high - low or abs(high) or 1)  # a bound further off would flatten the run
+    near = [(j, y) for side in limits for j, y in enumerate(side) if low - reach < y < high + reach]
+    for j, y in near:
+        ax.axhline(y, linestyle=":", color=f"C{j}" if single else "0.3", lw=1.2)
     if tracked:
         entries["reference"] = Line2D([], [], linestyle="--", color="0.3", lw=0.8)
-    if np.isfinite(limits).any():
+    if near:
         entries["bound"] = Line2D([], [], linestyle=":", color="0.3", lw=1.2)
     ax.set_ylabel(kind)
     legend_beside(ax, entries)

@@ -118,6 +118,12 @@ def test_a_run_is_drawn_with_its_reference_and_bounds_on_the_given_axes():
         hc.plot(result, ax=axes[0])
 
 
+def test_a_distant_bound_does_not_flatten_the_plot(kreiss):
+    problem = kreiss[0].replace(bounds=hc.Bounds(u_min=-2, u_max=1000))
+    low, high = hc.plot(hc.solve(problem, kreiss[1]))[1].get_ylim()
+    assert low < -2 < high < 1
+
+
 def test_names_stay_text_in_plots(kreiss):
     A, B = kreiss[0].system.A, kreiss[0].system.B
     names = {"mode_names": [r"$\bad$", "[bold]"], "state_names": ["_hidden", "$a^$"]}
