@@ -54,6 +54,10 @@ class Automaton:
             if target >= 0 and live[target]:
                 yield mode, target
 
+    def modes(self, k: int, node: int) -> tuple[int, ...]:
+        """Return the modes that are admissible at step k from a node."""
+        return tuple(mode for mode, _ in self.edges(k, node))
+
     def walk(self, modes: Iterable[int]) -> list[int]:
         """Return the nodes that the modes visit, up to the first inadmissible mode."""
         nodes = [self.start]

@@ -240,7 +240,7 @@ def _first_mode(
         with contextlib.suppress(InfeasibleError):  # other points may be feasible
             policy = design_policy(controller, problem, origin, 1)
         policy = None if policy is None or policy.local else policy
-    allowed = tuple(mode for mode, _ in problem.automaton.edges(0, problem.automaton.start))
+    allowed = problem.automaton.modes(0, problem.automaton.start)
 
     def mode_at(x: Array) -> int:
         acting = policy or design_policy(controller, problem, x, 1)

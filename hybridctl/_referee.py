@@ -47,7 +47,7 @@ class Referee:
         if self._history is None:
             return self._every_mode
         if self._automaton is not None:
-            return tuple(mode for mode, _ in self._automaton.edges(k, self._node))
+            return self._automaton.modes(k, self._node)
         if modes := self._history.allowed():
             return modes
         raise InfeasibleError(

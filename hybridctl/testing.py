@@ -120,7 +120,7 @@ def _check_controller(controller: Controller, problem: Problem, x0: Array) -> No
     _require(np.isclose(again.cost, result.cost), "A second run of the same problem differs.")
     policy, previous = controller.design(problem, x0), problem.switching.initial_mode
     for k, node in enumerate(problem.automaton.walk(result.modes)[:-1]):
-        allowed = tuple(mode for mode, _ in problem.automaton.edges(k, node))
+        allowed = problem.automaton.modes(k, node)
         step = Step(k, result.states[k], previous, allowed)
         first, second = policy.act(step), policy.act(step)
         same = first.mode == second.mode and np.allclose(first.u, second.u)

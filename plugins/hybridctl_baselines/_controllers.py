@@ -84,7 +84,7 @@ class _GreedyPolicy(hc.Policy):
         k, form, plan = step.k, self._pricer.form, self._pricer.plan
         node, z = self._cursor.node(k, step.previous_mode), form.lift(k, step.x)
         least, action = math.inf, None
-        for mode, _ in form.automaton.edges(k, node):
+        for mode in form.automaton.modes(k, node):
             plan.modes[k], plan.roots[k + 1] = mode, form.G[(k + 1) % len(form.G), mode]
             cost = self._pricer.price(k, k + 1, z).cost + form.automaton.cost[node, mode]
             if cost < least:

@@ -102,7 +102,7 @@ class _Replanner(hc.Policy):
         if step.k == 0 and self.horizon is not None:  # the first window is the whole problem
             self.lower_bound = None if self._relaxed else plan.lower_bound
             self.tolerance = plan.tolerance
-        allowed = tuple(mode for mode, _ in window.automaton.edges(0, window.automaton.start))
+        allowed = window.automaton.modes(0, window.automaton.start)
         action = plan.act(hc.Step(0, step.x, step.previous_mode, allowed))
         self._latest = plan
         for key in ("nodes", "tables", "limited_steps"):

@@ -77,7 +77,7 @@ def _warm_start(search: Search, modes: hc.IntArray) -> None:
     if len(shifted) == N:
         nodes = automaton.walk(shifted.tolist())
         if len(nodes) == N:
-            shifted[-1] = next(automaton.edges(N - 1, nodes[-1]))[0]
+            shifted[-1] = automaton.modes(N - 1, nodes[-1])[0]
         search.offer(shifted)
 
 
