@@ -76,6 +76,8 @@ def test_an_interrupted_study_resumes(tmp_path, monkeypatch):
     assert Flaky.calls == 3 + 4
     assert timeless(resumed) == timeless(study.run({"=mine": Flaky()}, PROBLEMS, workers=1))
     assert file.read_text().count(",'=mine,") == 6
+    resumed.to_csv(tmp_path / "copy.csv")
+    assert (tmp_path / "copy.csv").read_bytes() == file.read_bytes()
 
 
 def test_rows_are_reused_only_for_the_same_problem_and_options(tmp_path, kreiss):

@@ -14,8 +14,8 @@ SLICE = 0.01  # seconds of compiled work between two looks at the clock and at C
 class Budget:
     """Counts nodes and seconds against their limits.
 
-    Every stage sizes its work by counts, never by the clock, which only cuts work short. That is
-    why a solve that ends by `node_limit` repeats exactly.
+    Every stage sizes its work by counts, and the clock only cuts work short or skips an LMI. That
+    is why a solve with `node_limit` and no time limit repeats exactly.
     """
 
     time_limit: float = math.inf

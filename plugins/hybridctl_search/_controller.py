@@ -34,7 +34,7 @@ class BranchAndBound(hc.Controller):
     time_limit : float or None
         Seconds, compilation apart. At a limit, the best schedule comes back with a valid bound.
     node_limit : int or None
-        The number of prefixes to evaluate. A solve that ends by it repeats exactly.
+        The number of prefixes to evaluate. With ``time_limit=None``, a solve repeats exactly.
     callback : callable, optional
         Called with a `Progress` about ten times a second, and at the end. By returning True it
         stops the solve, as a limit would.

@@ -162,7 +162,7 @@ class Pass:
                     tree.levels[CUTOFF] = min(self.ceiling, search.keep * (cost + paid))
 
     def _share(self) -> None:
-        """Give an idle walker the open prefix nearest to the root."""
+        """Give an idle walker half of the other's open prefixes."""
         model = self._search.pricer.model
         if len(self._walkers) == 1:
             idle = Tree.empty(model)
