@@ -11,19 +11,13 @@ import pytest
 import hybridctl as hc
 from hybridctl._registry import options_of, registry
 from hybridctl.testing import checks
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC = ["hybridctl", *(f"hybridctl.{name}" for name in ("kit", "families", "study", "testing"))]
-PUBLIC += [path.name for path in (ROOT / "plugins").glob("hybridctl_*")] + [
-    "hybridctl_search.parts"
-]
+from surface import MODULES, PAGES, ROOT, blocks
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_run_and_print_what_they_say(page, cli, capsys):
-    text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
-    for language, code in re.findall(r"```(\w*)\n(.*?)```", text, re.S):
+def run_examples(examples, cli, capsys):
+    """Run a page's examples in order. A TOML example is the file plant.toml."""
+    names = {"__name__": "example"}
+    for language, code in examples:
         assert language in ("python", "sh", "toml", "text")
         if language == "toml":
             Path("plant.toml").write_text(code, encoding="utf-8")
@@ -37,7 +31,12 @@ def test_the_examples_run_and_print_what_they_say(page, cli, capsys):
     for _, cls in registry().scripted.items():
         for _, check in checks(cls):
             names["test_conformance"](check)
-    for link in re.findall(r"\]\(([^)#]+)", text):
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run_and_print_what_they_say(page, cli, capsys):
+    run_examples(blocks(page), cli, capsys)
+    for link in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
         assert (page.parent / link).exists()
 
 
@@ -56,7 +55,7 @@ def test_ci_runs_the_readmes_test_command():
     assert command in (ROOT / ".ci" / "run").read_text().splitlines()
 
 
-@pytest.mark.parametrize("module", PUBLIC)
+@pytest.mark.parametrize("module", MODULES)
 def test_every_public_name_has_a_docstring(module):
     module = importlib.import_module(module)
     for name in set(module.__all__) - {"Array", "IntArray"}:
