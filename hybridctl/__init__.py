@@ -1,7 +1,6 @@
 """Optimal control of discrete-time switched linear systems, with a proof."""
 
 from hybridctl._arrays import Array, IntArray
-from hybridctl._constraints import Bounds, Switching
 from hybridctl._errors import (
     HybridctlError,
     InfeasibleError,
@@ -12,15 +11,24 @@ from hybridctl._errors import (
     UnsupportedProblemError,
 )
 from hybridctl._files import Case, load, load_result, save
-from hybridctl._interfaces import Action, Controller, Policy, Projection, Relaxation, Relaxed, Step
-from hybridctl._iosystem import to_iosystem
+from hybridctl._loop.iosystem import to_iosystem
+from hybridctl._loop.result import Result, Status
+from hybridctl._loop.simulator import Simulator, solve
+from hybridctl._model.switching import Bounds, Switching
+from hybridctl._model.system import SwitchedSystem
+from hybridctl._model.weights import per_mode, per_step
 from hybridctl._plots import plot, plot_regions
-from hybridctl._problem import Feature, Problem
-from hybridctl._registry import available, hookimpl, make_controller, register
-from hybridctl._result import Result, Status
-from hybridctl._simulator import Simulator, solve
-from hybridctl._system import SwitchedSystem
-from hybridctl._weights import per_mode, per_step
+from hybridctl._problem.problem import Feature, Problem
+from hybridctl._strategy.interfaces import (
+    Action,
+    Controller,
+    Policy,
+    Projection,
+    Relaxation,
+    Relaxed,
+    Step,
+)
+from hybridctl._strategy.registry import available, hookimpl, make_controller, register
 
 __version__ = "0.1.0"
 

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, as_array, as_vector, check_count
 from hybridctl._errors import InfeasibleError, ProblemError, SolverError
-from hybridctl._interfaces import Controller, Policy, Step, check_support
-from hybridctl._problem import Feature, Problem, rows_from
-from hybridctl._registry import Spec, make_controller
-from hybridctl._result import Result
-from hybridctl._simulator import design_policy
+from hybridctl._loop.result import Result
+from hybridctl._loop.simulator import design_policy
+from hybridctl._problem.problem import Feature, Problem, rows_from
+from hybridctl._strategy.interfaces import Controller, Policy, Step, check_support
+from hybridctl._strategy.registry import Spec, make_controller
 
 _LINES: tuple[Any, ...] = (
     "-",

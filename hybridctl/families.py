@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hybridctl._arrays import Array, check_count
-from hybridctl._problem import Problem
-from hybridctl._system import SwitchedSystem
+from hybridctl._model.system import SwitchedSystem
+from hybridctl._problem.problem import Problem
 
 __all__ = ["paper", "sampled", "unstable"]
 

@@ -4,13 +4,13 @@
 """
 
 from hybridctl._arrays import check_count, check_flag, check_number
-from hybridctl._automaton import Automaton, Cursor
 from hybridctl._errors import import_extra, overflow_error
-from hybridctl._interfaces import check_modes, check_relaxed, check_support
-from hybridctl._normal_form import NormalForm
-from hybridctl._registry import make_projection, make_relaxation
-from hybridctl._weights import psd_root
-from hybridctl._windows import Windows
+from hybridctl._form.automaton import Automaton, Cursor
+from hybridctl._form.normal_form import NormalForm
+from hybridctl._model.weights import psd_root
+from hybridctl._problem.windows import Windows
+from hybridctl._strategy.interfaces import check_modes, check_relaxed, check_support
+from hybridctl._strategy.registry import make_projection, make_relaxation
 
 __all__ = [
     "Automaton",

@@ -17,14 +17,19 @@ from typing import Any
 import numpy as np
 
 from hybridctl._arrays import Array, frozen
-from hybridctl._constraints import Bounds, Switching
 from hybridctl._errors import (
     HybridctlError,
     SolverError,
     UnsupportedProblemError,
     import_extra,
 )
-from hybridctl._interfaces import (
+from hybridctl._loop.result import Result
+from hybridctl._loop.simulator import solve
+from hybridctl._model.switching import Bounds, Switching
+from hybridctl._model.system import SwitchedSystem
+from hybridctl._model.weights import per_mode, per_step
+from hybridctl._problem.problem import Feature, Problem
+from hybridctl._strategy.interfaces import (
     Controller,
     Projection,
     Relaxation,
@@ -34,12 +39,7 @@ from hybridctl._interfaces import (
     check_relaxed,
     name_of,
 )
-from hybridctl._problem import Feature, Problem
-from hybridctl._registry import KINDS, kind_of, make, registry
-from hybridctl._result import Result
-from hybridctl._simulator import solve
-from hybridctl._system import SwitchedSystem
-from hybridctl._weights import per_mode, per_step
+from hybridctl._strategy.registry import KINDS, kind_of, make, registry
 
 __all__ = ["checks", "parametrize_with_checks"]
 

@@ -4,8 +4,8 @@ import matplotlib
 import pytest
 
 import hybridctl as hc
-from hybridctl import _registry
 from hybridctl._cli import main
+from hybridctl._strategy import registry as _registry
 
 matplotlib.use("agg")
 

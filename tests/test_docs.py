@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import hybridctl as hc
-from hybridctl._registry import options_of, registry
+from hybridctl._strategy.registry import options_of, registry
 from hybridctl.testing import checks
 from surface import MODULES, PAGES, ROOT, blocks
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import hybridctl as hc
-from hybridctl._registry import Registry, registry
+from hybridctl._strategy.registry import Registry, registry
 from hybridctl.testing import checks, parametrize_with_checks
 from scratch import PIP_INSTALL, environment
 

@@ -9,10 +9,10 @@ from hybridctl import families
 from hybridctl._cli import options as opt
 from hybridctl._cli import output
 from hybridctl._errors import HybridctlError, ProblemError, SolverError
+from hybridctl._loop.result import Result
+from hybridctl._loop.simulator import solve
 from hybridctl._plots import plot as plot_runs
-from hybridctl._registry import available, make_controller
-from hybridctl._result import Result
-from hybridctl._simulator import solve
+from hybridctl._strategy.registry import available, make_controller
 from hybridctl.study._run import excess_of, label_of
 
 _REPLANNING_SECONDS = 10.0  # shared among the steps, unless the user sets a limit

@@ -16,9 +16,9 @@ from hybridctl._arrays import Array, check_number
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._files import Case, load
 from hybridctl._files.numbers import read_numbers
-from hybridctl._problem import Problem
-from hybridctl._registry import options_of, registry
-from hybridctl._simulator import Simulator
+from hybridctl._loop.simulator import Simulator
+from hybridctl._problem.problem import Problem
+from hybridctl._strategy.registry import options_of, registry
 
 Source = Annotated[
     str, Argument(metavar="FILE", help="A .toml, .json, .mat or .npz file, or an example.")

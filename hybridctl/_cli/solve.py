@@ -12,8 +12,8 @@ from hybridctl._cli import options as opt
 from hybridctl._cli import output
 from hybridctl._errors import HybridctlError, ProblemError
 from hybridctl._files import results, save
+from hybridctl._loop.result import Result
 from hybridctl._plots import plot as plot_runs
-from hybridctl._result import Result
 
 
 def solve(

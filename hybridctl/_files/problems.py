@@ -13,8 +13,8 @@ from hybridctl._errors import ProblemError, suggest
 from hybridctl._files import disk, schema, text
 from hybridctl._files.numbers import read_numbers
 from hybridctl._files.workspace import READERS, Names, read_workspace
-from hybridctl._problem import Problem
-from hybridctl._registry import DEFAULT_CONTROLLER
+from hybridctl._problem.problem import Problem
+from hybridctl._strategy.registry import DEFAULT_CONTROLLER
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 

@@ -16,7 +16,7 @@ from hybridctl._arrays import as_array, frozen
 from hybridctl._errors import HybridctlError, ProblemError
 from hybridctl._files import disk, schema, text
 from hybridctl._files.workspace import READERS
-from hybridctl._result import Result, Status
+from hybridctl._loop.result import Result, Status
 
 KINDS = (".json", ".csv", *READERS)
 _TRAJECTORY = ("time", "states", "inputs", "modes")

@@ -9,9 +9,9 @@ from hybridctl._arrays import as_vector
 from hybridctl._errors import ProblemError
 from hybridctl._files import disk, results, schema, text
 from hybridctl._files.problems import Case
-from hybridctl._problem import Problem
-from hybridctl._registry import DEFAULT_CONTROLLER
-from hybridctl._result import Result
+from hybridctl._loop.result import Result
+from hybridctl._problem.problem import Problem
+from hybridctl._strategy.registry import DEFAULT_CONTROLLER
 
 
 def save(item: Problem | Case | Result, path: disk.FileName) -> None:

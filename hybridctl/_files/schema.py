@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from hybridctl._constraints import Bounds, Switching
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._files.disk import VERSION, check_version
 from hybridctl._files.numbers import read_numbers
-from hybridctl._problem import Problem, arguments_of
-from hybridctl._registry import option_names
-from hybridctl._system import SwitchedSystem
-from hybridctl._weights import Stack, per_mode, per_step
+from hybridctl._model.switching import Bounds, Switching
+from hybridctl._model.system import SwitchedSystem
+from hybridctl._model.weights import Stack, per_mode, per_step
+from hybridctl._problem.problem import Problem, arguments_of
+from hybridctl._strategy.registry import option_names
 
 _NAMES = ("mode_names", "state_names", "input_names")
 SECTIONS = {

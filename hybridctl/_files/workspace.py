@@ -12,7 +12,7 @@ from hybridctl._arrays import as_array
 from hybridctl._errors import HybridctlError, ProblemError, suggest
 from hybridctl._files.disk import check_size
 from hybridctl._files.mat import read_mat
-from hybridctl._weights import per_mode
+from hybridctl._model.weights import per_mode
 
 VARIABLES = ("A", "B", "c", "Q", "R", "S", "Qf", "x0", "dt", "horizon")
 Names: TypeAlias = Mapping[str, str | Sequence[str]]

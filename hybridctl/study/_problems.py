@@ -13,7 +13,7 @@ from hybridctl._errors import ProblemError, suggest
 from hybridctl._files import Case, example_names, load
 from hybridctl._files.schema import document_of
 from hybridctl._files.text import to_json
-from hybridctl._problem import Problem
+from hybridctl._problem.problem import Problem
 
 SIZES = {"paper": (2, 2, 15), "unstable": (3, 2, 30), "sampled": (4, 3, 50)}  # n, q, N
 

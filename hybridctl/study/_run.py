@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 from hybridctl._arrays import check_count
 from hybridctl._errors import HybridctlError, ProblemError, import_extra
 from hybridctl._files import disk
-from hybridctl._interfaces import Controller, name_of
-from hybridctl._registry import DEFAULT_CONTROLLER, Spec, make_controller, registry
-from hybridctl._result import Status
-from hybridctl._simulator import solve
+from hybridctl._loop.result import Status
+from hybridctl._loop.simulator import solve
+from hybridctl._strategy.interfaces import Controller, name_of
+from hybridctl._strategy.registry import DEFAULT_CONTROLLER, Spec, make_controller, registry
 from hybridctl.study._problems import Task, digest_of, tasks_of
 from hybridctl.study._rows import Row, append_rows, read_rows, write_rows
 from hybridctl.study._summary import Study

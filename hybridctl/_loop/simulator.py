@@ -19,12 +19,12 @@ from hybridctl._errors import (
     fault,
     overflow_error,
 )
-from hybridctl._interfaces import Controller, Policy, Step, check_support, name_of
-from hybridctl._problem import Problem
-from hybridctl._referee import Referee, broken_state_bounds, judge
-from hybridctl._registry import DEFAULT_CONTROLLER, Spec, make_controller
-from hybridctl._result import Result, Status
-from hybridctl._system import SwitchedSystem
+from hybridctl._loop.referee import Referee, broken_state_bounds, judge
+from hybridctl._loop.result import Result, Status
+from hybridctl._model.system import SwitchedSystem
+from hybridctl._problem.problem import Problem
+from hybridctl._strategy.interfaces import Controller, Policy, Step, check_support, name_of
+from hybridctl._strategy.registry import DEFAULT_CONTROLLER, Spec, make_controller
 
 MAX_TRAJECTORY = 200_000_000  # numbers
 

@@ -11,18 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, IntArray, as_array, check_count, frozen
-from hybridctl._automaton import Automaton, compile_rules
-from hybridctl._constraints import (
+from hybridctl._errors import ProblemError, TooLargeError
+from hybridctl._form.automaton import Automaton, compile_rules
+from hybridctl._form.normal_form import NormalForm, normal_form
+from hybridctl._model.switching import (
     Bounds,
     Switching,
     complete_bounds,
     complete_switching,
     read_table,
 )
-from hybridctl._errors import ProblemError, TooLargeError
-from hybridctl._normal_form import NormalForm, normal_form
-from hybridctl._system import MAX_ENTRIES, SwitchedSystem
-from hybridctl._weights import (
+from hybridctl._model.system import MAX_ENTRIES, SwitchedSystem
+from hybridctl._model.weights import (
     Factors,
     Weight,
     factor_stage,

@@ -11,7 +11,7 @@ import numpy as np
 
 from hybridctl._arrays import Array, IntArray, as_array, frozen
 from hybridctl._errors import ProblemError, SolverError, UnsupportedProblemError
-from hybridctl._problem import Feature, Problem
+from hybridctl._problem.problem import Feature, Problem
 
 
 class Step(NamedTuple):

@@ -8,11 +8,11 @@ import numpy as np
 
 from hybridctl._arrays import Array
 from hybridctl._errors import HybridctlError, ProblemError, import_extra
-from hybridctl._interfaces import Controller, Policy, Step, check_support, name_of
-from hybridctl._problem import Problem
-from hybridctl._referee import Referee
-from hybridctl._registry import DEFAULT_CONTROLLER, Spec, make_controller
-from hybridctl._simulator import check_horizon, design_policy
+from hybridctl._loop.referee import Referee
+from hybridctl._loop.simulator import check_horizon, design_policy
+from hybridctl._problem.problem import Problem
+from hybridctl._strategy.interfaces import Controller, Policy, Step, check_support, name_of
+from hybridctl._strategy.registry import DEFAULT_CONTROLLER, Spec, make_controller
 
 
 def to_iosystem(

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hybridctl._arrays import ONE, Array
-from hybridctl._automaton import Automaton
-from hybridctl._constraints import Bounds
 from hybridctl._errors import overflow_error
-from hybridctl._system import SwitchedSystem
-from hybridctl._weights import Factors
+from hybridctl._form.automaton import Automaton
+from hybridctl._model.switching import Bounds
+from hybridctl._model.system import SwitchedSystem
+from hybridctl._model.weights import Factors
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from collections import deque
 import numpy as np
 
 from hybridctl._arrays import Array
-from hybridctl._automaton import Run, caps_of
-from hybridctl._constraints import Switching
+from hybridctl._form.automaton import Run, caps_of
+from hybridctl._model.switching import Switching
 
 
 class History:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from hybridctl._automaton import Automaton, Graph, Run, reach
 from hybridctl._errors import ProblemError
-from hybridctl._history import History
-from hybridctl._normal_form import NormalForm
-from hybridctl._problem import Feature, Problem, rows_from
-from hybridctl._weights import Factors
+from hybridctl._form.automaton import Automaton, Graph, Run, reach
+from hybridctl._form.history import History
+from hybridctl._form.normal_form import NormalForm
+from hybridctl._model.weights import Factors
+from hybridctl._problem.problem import Feature, Problem, rows_from
 
 
 class Windows:

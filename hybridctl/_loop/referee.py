@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from hybridctl._arrays import Array, IntArray
-from hybridctl._automaton import Automaton
 from hybridctl._errors import InfeasibleError, SolverError, TooLargeError, fault
-from hybridctl._history import History
-from hybridctl._interfaces import Policy
-from hybridctl._problem import RULES, Feature, Problem, quadratic_cost, tracking_errors
-from hybridctl._result import Status
+from hybridctl._form.automaton import Automaton
+from hybridctl._form.history import History
+from hybridctl._loop.result import Status
+from hybridctl._problem.problem import RULES, Feature, Problem, quadratic_cost, tracking_errors
+from hybridctl._strategy.interfaces import Policy
 
 BOUND_TOLERANCE = 1e-7  # of the size of the bound and of the quantity
 _ROUND_OFF = 1e-12

@@ -12,7 +12,7 @@ import numpy as np
 
 from hybridctl._arrays import Array, IntArray
 from hybridctl._errors import import_extra
-from hybridctl._problem import Problem
+from hybridctl._problem.problem import Problem
 
 
 class Status(StrEnum):

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridctl._arrays import Array, BoolArray, IntArray
-from hybridctl._constraints import Switching
 from hybridctl._errors import InfeasibleError, ProblemError, TooLargeError
+from hybridctl._model.switching import Switching
 
 MAX_NODES = 100_000
 MAX_EDGE_STEPS = 50_000_000  # nodes × modes × steps

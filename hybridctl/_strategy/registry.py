@@ -12,7 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 import pluggy
 
 from hybridctl._errors import PluginError, ProblemError, suggest
-from hybridctl._interfaces import Controller, Projection, Relaxation
+from hybridctl._strategy.interfaces import Controller, Projection, Relaxation
 
 hookimpl = pluggy.HookimplMarker("hybridctl")
 _hookspec = pluggy.HookspecMarker("hybridctl")

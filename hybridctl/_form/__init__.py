@@ -1,0 +1,1 @@
+"""What algorithms read: the automaton, linear terms, rows and the normal form."""

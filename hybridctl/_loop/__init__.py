@@ -1,0 +1,1 @@
+"""The closed loop: stepping a policy, checking it, and its result."""

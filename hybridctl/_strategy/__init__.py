@@ -1,0 +1,1 @@
+"""What a strategy implements, and how it is found by name."""
