@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import logging
+import pickle
+import time
 import typing
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias, TypeVar
 
-import numba
 import numpy as np
 from numba import types
-from numba.core import event
+from numba.core import caching, config, event, serialize
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
 from numpy.typing import NDArray
 
 Vector: TypeAlias = Annotated[NDArray[np.float64], types.float64[::1]]
@@ -23,9 +27,15 @@ Stack: TypeAlias = Annotated[NDArray[np.float64], types.float64[:, :, :, ::1]]
 Indices: TypeAlias = Annotated[NDArray[np.int64], types.int64[::1]]
 IndexTable: TypeAlias = Annotated[NDArray[np.int64], types.int64[:, ::1]]
 Mask: TypeAlias = Annotated[NDArray[np.bool_], types.boolean[:, ::1]]
+# An argument of these types may be read-only or not. A field of a NamedTuple must be read-only.
+ConstVector: TypeAlias = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C", True)]
+ConstMatrix: TypeAlias = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C", True)]
+ConstCube: TypeAlias = Annotated[NDArray[np.float64], types.Array(types.float64, 3, "C", True)]
+ConstIndices: TypeAlias = Annotated[NDArray[np.int64], types.Array(types.int64, 1, "C", True)]
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 _OPTIONS = {
+    "nopython": True,
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract"},  # these two leave inf and NaN their meaning
@@ -34,6 +44,36 @@ _OPTIONS = {
 }
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _digests: dict[str, int] = {}
+
+
+class _Pause:
+    """The time that has gone to compiling and loading. It changes under numba's compiler lock."""
+
+    # The pauses that have ended, and the start of the present one: one value, for other threads.
+    state: tuple[float, float | None] = (0.0, None)
+
+    @classmethod
+    @contextlib.contextmanager
+    def timed(cls) -> Iterator[None]:
+        total, outer = cls.state
+        started = time.perf_counter() if outer is None else outer
+        cls.state = total, started
+        try:
+            yield
+        finally:
+            if outer is None:
+                cls.state = total + time.perf_counter() - started, None
+
+
+def compile_seconds() -> float:
+    """Return the time that this process has spent on compiling kernels and on loading them."""
+    return _Pause.state[0]
+
+
+def clock() -> float:
+    """Return the seconds on a clock that stands while a kernel compiles or loads."""
+    total, started = _Pause.state
+    return (started or time.perf_counter()) - total
 
 
 class _Notice(event.Listener):  # type: ignore[misc]
@@ -45,12 +85,65 @@ class _Notice(event.Listener):  # type: ignore[misc]
         if not _Notice.given:
             _Notice.given = True
             logging.getLogger("hybridctl").warning(
-                "hybridctl: compiling the solver for this machine. It takes up to half a minute, "
-                "and the result is cached."
+                "hybridctl: compiling the parts of the solver that this problem needs. It takes "
+                "some seconds, and the result is cached."
             )
 
     def on_end(self, _: object) -> None:
         pass
+
+
+class _Checked(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    """Stores machine code with a checksum, as LLVM would crash on a damaged copy, or run it."""
+
+    def reduce(self, result: Any) -> tuple[int, bytes]:
+        data = serialize.dumps(super().reduce(result))
+        return zlib.crc32(data), data
+
+    def rebuild(self, context: Any, payload: tuple[int, bytes]) -> Any:
+        checksum, data = payload
+        return (
+            super().rebuild(context, pickle.loads(data)) if zlib.crc32(data) == checksum else None
+        )
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """A cache whose faults cost only a compilation."""
+
+    _impl_class = _Checked
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # a damaged pickle can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with contextlib.suppress(Exception):  # a full disk, or a damaged index that is read-only
+            super().save_overload(signature, result)
+
+
+class _Kernel(CPUDispatcher):  # type: ignore[misc]
+    """A dispatcher that takes on its one signature when Python or another kernel first calls it."""
+
+    def load(self) -> None:
+        with global_compiler_lock:
+            if self._can_compile:
+                with _Pause.timed(), event.install_listener("numba:compile", _Notice()):
+                    with contextlib.suppress(RuntimeError, OSError):  # no folder can be written
+                        self._cache = _Cache(self.py_func)
+                    self.compile(_signature(self.py_func))
+                    self.disable_compile()
+
+    def _compile_for_args(self, *_: object) -> _Kernel:
+        self.load()
+        return self  # which is called again, and now checks the arguments' types
+
+    def get_call_template(self, args: Any, keywords: Any) -> Any:
+        self.load()
+        return super().get_call_template(args, keywords)
 
 
 @functools.cache
@@ -63,28 +156,36 @@ def _numba_type(hint: Any) -> Any:
     return types.BaseTuple.from_types([_numba_type(field) for field in fields], hint)
 
 
+def _signature(function: Any) -> tuple[Any, ...]:
+    hints = typing.get_type_hints(function, include_extras=True)
+    return tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
+
+
 def _digest(function: Any) -> int:
-    """Sum up a kernel's file, and the files of the kernels and types that it imports."""
-    module = function.__module__
+    """Sum up a kernel's file, the numbers that it imports, and the files of its kernels."""
+    module, names = function.__module__, function.__globals__
     if module not in _digests:
-        imported = {getattr(value, "__module__", "") for value in function.__globals__.values()}
+        imported = {getattr(value, "__module__", "") for value in names.values()}
         digest = sum(_digests[name] for name in imported if name in _digests)
+        numbers = [value for value in names.values() if isinstance(value, int | float)]
+        digest = zlib.crc32(repr(numbers).encode(), digest % 2**32)
         for path in (function.__code__.co_filename, __file__):
-            digest = zlib.crc32(Path(path).read_bytes(), digest % 2**32)
+            digest = zlib.crc32(Path(path).read_bytes(), digest)
         _digests[module] = digest
     return _digests[module]
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile a function now, for exactly its annotated types, or load it from the cache."""
-    hints = typing.get_type_hints(function, include_extras=True)
-    signature = tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
+    """Compile a function when it is first called, for exactly its annotated types, and cache it."""
+    if config.DISABLE_JIT:
+        return function
     # numba watches only the defining file. The name keys its cache, so it carries the others.
     function.__qualname__ += f"_{_digest(function):08x}"
-    compiled: _Function
-    with event.install_listener("numba:compile", _Notice()):
-        try:
-            compiled = numba.njit(signature, cache=True, **_OPTIONS)(function)
-        except (RuntimeError, OSError):  # no cache folder can be written
-            compiled = numba.njit(signature, **_OPTIONS)(function)
-    return compiled
+    return typing.cast(_Function, _Kernel(function, targetoptions=dict(_OPTIONS)))
+
+
+def load(*kernels: Callable[..., Any]) -> None:
+    """Compile kernels now, or load them from the cache, so that no later call has to."""
+    for function in kernels:
+        if isinstance(function, _Kernel):
+            function.load()
