@@ -8,12 +8,13 @@ import pytest
 import hybridctl as hc
 from hybridctl_plan import Pricer
 from hybridctl_plan._qp import least_distance
-from hybridctl_search import _bounds, _lmi
 from hybridctl_search._budget import Budget
-from hybridctl_search._prefix import start
-from hybridctl_search._search import Search
-from hybridctl_search._table import meet
-from hybridctl_search._tree import BOUND, expand
+from hybridctl_search._state import Search
+from hybridctl_search._tree import bounds as _bounds
+from hybridctl_search._tree import lmi as _lmi
+from hybridctl_search._tree.descent import BOUND, expand
+from hybridctl_search._tree.prefix import start
+from hybridctl_search._tree.table import meet
 from oracle import all_costs, random_problem
 
 
@@ -110,7 +111,7 @@ def test_no_bound_exceeds_the_best_completion(seed, monkeypatch):
         return
     if seed % 2:
         problem, x0, unit = rescaled(problem, x0, rng)
-    search = Search(Pricer(problem, x0), 1e-6, Budget())
+    search = Search(problem, x0, 1e-6, Budget())
     path = list(list(costs)[rng.integers(len(costs))])
     for table in filter(None, tables(search, path, monkeypatch, rng)):
         for prefix, bound in prefix_bounds(search, table):
@@ -126,7 +127,7 @@ def test_no_bound_exceeds_the_best_completion(seed, monkeypatch):
 def test_the_lmi_closes_what_the_cheap_table_leaves_open():
     case = hc.load("actuators")
     best = hc.solve(case.problem, case.x0).cost
-    search = Search(Pricer(case.problem, case.x0), 1e-6, Budget())
+    search = Search(case.problem, case.x0, 1e-6, Budget())
     cheap = _bounds.first_table(search, every_node=False)
     tight = _bounds.LmiBound().tighten(search, cheap, [])
     roots = [

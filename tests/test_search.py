@@ -10,7 +10,7 @@ import pytest
 
 import hybridctl as hc
 from hybridctl import families
-from hybridctl_search import _bounds, _search, _stages
+from hybridctl_search._tree import bounds, escalation, passes
 from oracle import optimum, random_problem
 
 CASES = Path(__file__).parents[2] / "shared" / "cases"
@@ -32,9 +32,9 @@ def test_published_plants(name):
 @pytest.mark.parametrize("seed", range(40))
 def test_every_stage_on_problems_small_enough_to_enumerate(seed, monkeypatch):
     """With its time estimates inflated, the search goes through all its stages on a tiny tree."""
-    monkeypatch.setattr(_stages, "_SHORT", -1e9)
-    monkeypatch.setattr(_search, "step_seconds", lambda model: 2e-3)
-    monkeypatch.setattr(_bounds.LmiBound, "seconds", lambda *_: 1e-3)
+    monkeypatch.setattr(escalation, "FIRST_LOOK", -1e9)
+    monkeypatch.setattr(passes, "step_seconds", lambda model: 2e-3)
+    monkeypatch.setattr(bounds.LmiBound, "seconds", lambda *_: 1e-3)
     problem, x0 = random_problem(4000 + seed, share=0.25)
     if (best := optimum(problem, x0)) == np.inf:
         with pytest.raises(hc.InfeasibleError):
@@ -47,13 +47,13 @@ def test_every_stage_on_problems_small_enough_to_enumerate(seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_two_walkers_and_every_table_agree_with_the_dynamic_program(seed, monkeypatch):
-    monkeypatch.setattr(_search, "SLICE", 2e-5)
+    monkeypatch.setattr(passes, "SLICE", 2e-5)
     problem, x0 = families.sampled(3, 2, 19, seed)
     problem = problem.replace(
         system=hc.SwitchedSystem(problem.system.A, 3 * problem.system.B), Q=0.01
     )
     best = hc.solve(problem, x0, "exact-dp").cost
-    monkeypatch.setattr(_search, "step_seconds", lambda model: 2e-5)
+    monkeypatch.setattr(passes, "step_seconds", lambda model: 2e-5)
     result = hc.solve(problem, x0, gap=1e-10, time_limit=None)
     assert result.cost == pytest.approx(best, rel=1e-10)
     assert result.lower_bound <= best * (1 + 1e-12)
@@ -112,7 +112,7 @@ def test_a_failing_lmi_solver_leaves_the_cheap_bound(monkeypatch):
 
 def test_an_lmi_too_large_for_the_time_is_not_started(monkeypatch):
     started = []
-    monkeypatch.setattr(_bounds.LmiBound, "tighten", lambda *_: started.append(1))
+    monkeypatch.setattr(bounds.LmiBound, "tighten", lambda *_: started.append(1))
     assert hc.solve(*families.sampled(12, 4, 60, 0), time_limit=1).status == "limit"
     assert not started
 

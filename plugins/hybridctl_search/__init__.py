@@ -1,7 +1,8 @@
 """Branch and bound over mode sequences, with bounds from tables of quadratics."""
 
 import hybridctl as hc
-from hybridctl_search._controller import BranchAndBound, Progress
+from hybridctl_search._controller import BranchAndBound
+from hybridctl_search._settings import Progress
 
 __all__ = ["BranchAndBound", "Progress"]
 

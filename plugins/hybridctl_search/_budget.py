@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+
+from hybridctl_plan.jit import clock
 
 SLICE = 0.01  # seconds of compiled work between two looks at the clock and at Ctrl-C
 
 
 @dataclass
 class Budget:
-    """Counts nodes and seconds against their limits.
+    """Counts nodes and seconds against their limits. The clock stands while kernels compile.
 
     Every stage sizes its work by counts, and the clock only cuts work short or skips an LMI. That
     is why a solve with `node_limit` and no time limit repeats exactly.
@@ -22,10 +23,10 @@ class Budget:
     node_limit: float = math.inf
     nodes: int = 0
     watcher: Callable[[], None] | None = None  # called at every look at the clock
-    started: float = field(default_factory=time.perf_counter)
+    started: float = field(default_factory=clock)
 
     def elapsed(self) -> float:
-        return time.perf_counter() - self.started
+        return clock() - self.started
 
     def seconds_left(self) -> float:
         return self.time_limit - self.elapsed()

@@ -2,23 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import hybridctl as hc
 from hybridctl.kit import check_count, check_number
-
-
-class Progress(NamedTuple):
-    """The state of a solve, as its callback sees it. `cost` is inf before a first schedule."""
-
-    seconds: float
-    nodes: int
-    cost: float
-    lower_bound: float
-    gap: float
-    stage: str
+from hybridctl_search._settings import Progress, Settings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,14 +47,18 @@ class BranchAndBound(hc.Controller):
         if self.callback is not None and not callable(self.callback):
             raise hc.ProblemError(f"callback must be a function, got {self.callback!r}.")
 
+    def _settings(self) -> Settings:
+        limits = self.time_limit or math.inf, self.node_limit or math.inf
+        return Settings(self.gap, *limits, self.callback)
+
     def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         """Solve the problem from `x0` (n,)."""
         from hybridctl_search._solve import solve
 
-        return solve(self, problem, x0, None, replanning=False)
+        return solve(self._settings(), problem, x0, None, replanning=False)
 
     def redesign(self, problem: hc.Problem, x0: hc.Array, previous: hc.Policy | None) -> hc.Policy:
         """Solve a window, with the last window's table and its plan moved on by a step."""
         from hybridctl_search._solve import solve
 
-        return solve(self, problem, x0, previous, replanning=True)
+        return solve(self._settings(), problem, x0, previous, replanning=True)

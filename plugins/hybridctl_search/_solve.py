@@ -9,13 +9,12 @@ import numpy as np
 
 import hybridctl as hc
 from hybridctl.kit import overflow_error
-from hybridctl_plan import PlanPolicy, Pricer
-from hybridctl_search._bounds import first_table
+from hybridctl_plan import PlanPolicy
+from hybridctl_plan.jit import compile_seconds
+from hybridctl_search import _effort, _tree
 from hybridctl_search._budget import Budget
-from hybridctl_search._controller import BranchAndBound, Progress
-from hybridctl_search._search import Search
-from hybridctl_search._stages import escalate
-from hybridctl_search._table import Table
+from hybridctl_search._settings import Progress, Settings
+from hybridctl_search._state import Search
 
 _REPORT_EVERY = 0.1  # seconds
 
@@ -23,13 +22,13 @@ _REPORT_EVERY = 0.1  # seconds
 class _SearchPolicy(PlanPolicy):
     """The plan's policy, with what the next window can use again."""
 
-    def __init__(self, search: Search, modes: hc.IntArray, table: Table, settled: bool) -> None:
+    def __init__(self, search: Search, modes: hc.IntArray, settled: bool) -> None:
         super().__init__(search.pricer, modes, settled=settled)
-        self.pricer, self.table = search.pricer, table
+        self.kept = search.kept
 
 
 def solve(
-    settings: BranchAndBound,
+    settings: Settings,
     problem: hc.Problem,
     x0: hc.Array,
     previous: hc.Policy | None,
@@ -37,42 +36,37 @@ def solve(
     replanning: bool,
 ) -> hc.Policy:
     """Run the search; `previous` is the policy of the last window of a replanning run."""
-    budget = Budget(settings.time_limit or math.inf, settings.node_limit or math.inf)
-    form, table, model = problem.normal_form, None, None
-    last = previous if isinstance(previous, _SearchPolicy) else None
-    if last is not None and last.pricer.form.origin is form.origin:
-        table = last.table
-        if len(table.cell) != form.horizon + 1:
-            table = table._replace(cell=table.cell[-form.horizon - 1 :])
-        elif last.pricer.problem.bounds is problem.bounds:
-            model = last.pricer.model
-    search = Search(Pricer(problem, x0, model), settings.gap, budget)
-    if budget.time_limit < math.inf:  # two Riccati sweeps and the run itself are still to come
-        reserve = form.horizon * (2e-5 + 1.8e-8 * len(form.Gf) ** 3)
-        budget.time_limit -= min(reserve, 0.7 * budget.time_limit)
+    compiled = compile_seconds()
+    budget = Budget(_effort.search_seconds(problem, settings.time_limit), settings.node_limit)
+    kept = dict(previous.kept) if isinstance(previous, _SearchPolicy) else None
+    search = Search(problem, x0, settings.gap, budget, replanning=replanning, kept=kept)
     if settings.callback is not None:
         budget.watcher = _reporter(search, settings.callback)
-    built = table is None
-    if table is None:
-        table = first_table(search, every_node=replanning)
-    if last is not None:
-        _warm_start(search, last.modes)
-    escalate(search, table)
+    if (modes := getattr(previous, "modes", None)) is not None:
+        _warm_start(search, modes)
+    try:
+        _effort.work(search, [_tree.stage])
+    finally:
+        search.close()
     if settings.callback is not None:
         settings.callback(_progress(search))
     if search.modes is None:
         raise _failure(search)
     # A window that met its limit gets stage (d) in full, as only its first step is taken.
-    policy = _SearchPolicy(search, search.modes, table, search.proven or not replanning)
+    policy = _SearchPolicy(search, search.modes, search.proven or not replanning)
     policy.lower_bound, policy.tolerance = min(search.bound, search.cost), settings.gap
-    totals = {"tables": int(built), "limited_steps": int(not search.proven)} if replanning else {}
-    policy.stats = {"nodes": budget.nodes, "bound": search.stage, **totals}
+    totals = (
+        {"tables": search.tables, "limited_steps": int(not search.proven)} if replanning else {}
+    )
+    stats = policy.stats = {"nodes": budget.nodes, "bound": search.stage, **totals}
+    if (seconds := compile_seconds() - compiled) > 0:
+        stats["compile_seconds"] = seconds
     return policy
 
 
 def _warm_start(search: Search, modes: hc.IntArray) -> None:
     """Offer the last plan less its first step, with its last mode held if that is admissible."""
-    N, automaton = search.pricer.form.horizon, search.pricer.form.automaton
+    N, automaton = search.problem.horizon, search.problem.automaton
     shifted = np.concatenate([modes[1:], modes[-1:]])[:N]
     if len(shifted) == N:
         nodes = automaton.walk(shifted.tolist())

@@ -14,7 +14,7 @@ from hybridctl_plan.jit import Cube, IndexTable, Indices, Mask, Matrix, Vector, 
 from hybridctl_plan.kernels import FEASIBLE, Model, Plan, state_excess, switching_tails
 from hybridctl_plan.linalg import copy
 from hybridctl_search._budget import Budget
-from hybridctl_search._prefix import charge, join, move, start, step_seconds
+from hybridctl_search._tree.prefix import charge, join, move, start, step_seconds
 
 _GAIN = 1e-13  # a change must save this share of the cost
 _SWEEPS = 50

@@ -1,20 +1,19 @@
-"""One solve: its best schedule, its best bound, and the tree searches that improve both."""
+"""Walks over the tree, which improve a search's schedule and its bound."""
 
 from __future__ import annotations
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
 import hybridctl as hc
 from hybridctl.kit import overflow_error
-from hybridctl_plan import Pricer
-from hybridctl_plan.kernels import Plan
-from hybridctl_search._budget import SLICE, Budget
-from hybridctl_search._prefix import step_seconds
-from hybridctl_search._table import Table
-from hybridctl_search._tree import (
+from hybridctl_plan.kernels import Model, Plan
+from hybridctl_search._budget import SLICE
+from hybridctl_search._state import Search
+from hybridctl_search._tree.descent import (
     BEST,
     BOUND,
     COST,
@@ -23,6 +22,7 @@ from hybridctl_search._tree import (
     EXPANDED,
     FLOOR,
     JOINS,
+    KEEP,
     NODE,
     NODES,
     NOISE,
@@ -30,39 +30,24 @@ from hybridctl_search._tree import (
     appraise,
     descend,
 )
+from hybridctl_search._tree.prefix import step_seconds
+from hybridctl_search._tree.table import Table
 
 _QP_SECONDS = 2e-4  # the estimated time of a node that needs a QP
 
 
-class Search:
-    """What is known so far: `modes` (None at first), their `cost`, and a proven `bound`."""
+class Pace(NamedTuple):
+    """Estimates of the time that the tree's steps take, so that budgets repeat exactly."""
 
-    def __init__(self, pricer: Pricer, gap: float, budget: Budget) -> None:
-        self.pricer, self.budget = pricer, budget
-        self.modes: hc.IntArray | None = None
-        self.cost, self.bound, self.stage = math.inf, 0.0, ""
-        # A little inside the gap, so that round-off in the run cannot carry it outside.
-        self.keep = 1 - max(gap * 0.98, 2e-13)
-        self.polished = math.inf  # the cost after the last local search
-        self.needs_qp = bool(pricer.model.box.size and pricer.model.U.size)
-        self.join_seconds = step_seconds(pricer.model) / 2
-        node_seconds = 2 * self.join_seconds + self.needs_qp * _QP_SECONDS
-        self.dive_seconds = pricer.form.horizon * pricer.model.A.shape[1] * node_seconds
+    needs_qp: bool
+    join_seconds: float
+    dive_seconds: float
 
-    def offer(self, modes: hc.IntArray, cost: float | None = None) -> None:
-        """Keep a schedule if it is the best so far."""
-        cost = self.pricer.cost(modes) if cost is None else cost
-        if cost < self.cost:
-            self.modes, self.cost = modes.copy(), cost
-
-    @property
-    def proven(self) -> bool:
-        """Whether the gap is closed, or no schedule can exist."""
-        return self.bound >= self.keep * self.cost
-
-    def done(self) -> bool:
-        """Whether to stop."""
-        return self.proven or self.budget.spent()
+    @classmethod
+    def of(cls, model: Model) -> Pace:
+        needs_qp, join_seconds = bool(model.box.size and model.U.size), step_seconds(model) / 2
+        nodes = (len(model.x_ref) - 1) * model.A.shape[1]
+        return cls(needs_qp, join_seconds, nodes * (2 * join_seconds + needs_qp * _QP_SECONDS))
 
 
 class Pass:
@@ -71,19 +56,20 @@ class Pass:
     def __init__(self, search: Search, table: Table, ceiling: float = math.inf) -> None:
         self._search, self.table, self.ceiling = search, table, ceiling
         pricer = search.pricer
+        self._pace = Pace.of(pricer.model)
         self._live = pricer.form.automaton.live
         tree, plan, start = Tree.empty(pricer.model), pricer.plan, pricer.form.automaton.start
         tree.Z[0, 0, -1] = pricer.z0
         tree.labels[0, 1:] = math.inf
         tree.labels[0, 0] = 0, 0, 0, start
-        tree.levels[:] = math.inf, ceiling, math.inf, search.keep
+        tree.levels[:] = math.inf, ceiling, math.inf, 1 - search.margin
         appraise(
             table, table.cell[0, start], tree.Z[0, 0], tree.labels[0, 0], math.inf, plan.W, plan.R
         )
         self.root_bound = float(tree.labels[0, 0, BOUND])
         if not tree.labels[0, 0, NOISE] < 1e150:
             raise overflow_error("the cost")
-        search.bound = max(search.bound, self.root_bound)
+        search.lift(self.root_bound, self._name)
         self._walkers = [(tree, Plan(plan.modes.copy(), *plan[1:]))]
         self.seconds = 0.0  # estimated, so that it repeats exactly
         self.finished = False
@@ -92,14 +78,14 @@ class Pass:
         """Search for about that much more work, on two cores if given a pool."""
         search, end = self._search, self.seconds + seconds
         while not self.finished:
-            joins = int(min(SLICE, end - self.seconds) / search.join_seconds) + 1
-            if pool is not None and self.seconds > SLICE and not search.needs_qp:
+            joins = int(min(SLICE, end - self.seconds) / self._pace.join_seconds) + 1
+            if pool is not None and self.seconds > SLICE and not self._pace.needs_qp:
                 self._share()
             busy = [walker for walker in self._walkers if walker[0].counters[DEPTH] >= 0]
             nodes = int(min((search.budget.node_limit - search.budget.nodes) / len(busy), 1e15))
             for tree, _ in busy:
                 tree.levels[BEST] = search.cost
-                tree.levels[CUTOFF] = min(self.ceiling, search.keep * search.cost)
+                tree.levels[CUTOFF] = min(self.ceiling, search.cutoff)
                 tree.counters[NODES] = tree.counters[JOINS] = 0
             if pool is None or len(busy) == 1:
                 self._walk(*busy[0], max(nodes, 1), joins)
@@ -111,6 +97,10 @@ class Pass:
             if search.done() or self.seconds >= end:
                 break
 
+    @property
+    def _name(self) -> str:
+        return ("cheap", "lmi", "branch lmi")[min(self.table.signed.shape[1], 2)]
+
     def _collect(self, trees: list[Tree]) -> None:
         search, joins = self._search, 0
         for tree in trees:
@@ -118,14 +108,14 @@ class Pass:
             search.budget.nodes += nodes
             joins = max(joins, work)
             search.offer(tree.best, float(tree.levels[BEST]))
-        self.seconds += joins * search.join_seconds
+        self.seconds += joins * self._pace.join_seconds
         bound, self.finished = search.cost, True
         for tree, _ in self._walkers:
             bound = min(bound, float(tree.levels[FLOOR]))
             if (depth := tree.counters[DEPTH]) >= 0:
                 self.finished = False
                 bound = min(bound, float(tree.labels[: depth + 1, :, BOUND].min()))
-        search.bound = max(search.bound, bound)
+        search.lift(bound, self._name)
 
     def _walk(self, tree: Tree, plan: Plan, nodes: int, joins: int) -> None:
         model = self._search.pricer.model
@@ -136,7 +126,7 @@ class Pass:
 
     def _solve_children(self, tree: Tree, path: hc.IntArray) -> None:
         """Raise the bounds of the newest prefixes to those of their QPs, and close the leaves."""
-        search, table, pricer = self._search, self.table, self._search.pricer
+        table, pricer = self.table, self._search.pricer
         k, plan = int(tree.counters[DEPTH]), pricer.plan
         plan.modes[:] = path
         for mode, label in enumerate(tree.labels[k]):
@@ -148,18 +138,18 @@ class Pass:
             for L in table.signed[cell] if k < len(path) else ():
                 if bound + paid < tree.levels[CUTOFF] and L.any():
                     bound = max(bound, pricer.bound(k, L))
-                    tree.counters[JOINS] += k + int(_QP_SECONDS / search.join_seconds)
+                    tree.counters[JOINS] += k + int(_QP_SECONDS / self._pace.join_seconds)
             if not bound:
                 plan.roots[k] = table.roots[cell]
                 cost, bound = pricer.price(0, k, pricer.z0)
             label[BOUND] = max(label[BOUND], bound + paid)
-            tree.counters[JOINS] += k + int(_QP_SECONDS / search.join_seconds)
+            tree.counters[JOINS] += k + int(_QP_SECONDS / self._pace.join_seconds)
             if k == len(path):
                 tree.levels[FLOOR] = min(tree.levels[FLOOR], label[BOUND])
                 label[BOUND] = math.inf
                 if cost + paid < tree.levels[BEST]:
                     tree.best[:], tree.levels[BEST] = plan.modes, cost + paid
-                    tree.levels[CUTOFF] = min(self.ceiling, search.keep * (cost + paid))
+                    tree.levels[CUTOFF] = min(self.ceiling, tree.levels[KEEP] * (cost + paid))
 
     def _share(self) -> None:
         """Give an idle walker half of the other's open prefixes."""

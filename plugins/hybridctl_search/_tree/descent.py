@@ -18,8 +18,8 @@ from hybridctl_plan.kernels import (
     switching_cost,
 )
 from hybridctl_plan.linalg import EPS
-from hybridctl_search._prefix import charge, join, join_signed, move, rank
-from hybridctl_search._table import Table
+from hybridctl_search._tree.prefix import charge, join, join_signed, move, rank
+from hybridctl_search._tree.table import Table
 
 # The columns of a prefix's label. BOUND is inf once the prefix is closed.
 BOUND, COST, NOISE, NODE = range(4)

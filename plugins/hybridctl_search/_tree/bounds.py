@@ -10,8 +10,9 @@ from typing import Protocol
 import numpy as np
 
 from hybridctl.kit import Automaton
-from hybridctl_search._search import Search
-from hybridctl_search._table import Table, cell_seconds, cheap_table
+from hybridctl_search._effort import TABLE_SHARE
+from hybridctl_search._state import Search
+from hybridctl_search._tree.table import Table, cell_seconds, cheap_table
 
 _MAX_TABLE = 15_000_000  # numbers
 _MAX_TABLE_SECONDS = 3.0
@@ -36,7 +37,7 @@ def first_table(search: Search, every_node: bool) -> Table:
     """Return the cheap table, on the live cells or on those of `every_node` that is viable."""
     model, automaton, budget = search.pricer.model, search.pricer.form.automaton, search.budget
     mask = automaton.viable if every_node else automaton.live
-    share = _MAX_TABLE_SECONDS if budget.node_limit < math.inf else budget.time_limit / 2
+    share = _MAX_TABLE_SECONDS if budget.node_limit < math.inf else TABLE_SHARE * budget.time_limit
     affordable = min(_MAX_TABLE / model.Gf.size, max(share, 0.05) / cell_seconds(model))
     if np.count_nonzero(mask) <= affordable:
         return cheap_table(model, mask, budget)
@@ -73,12 +74,12 @@ class LmiBound:
         return form.automaton if self.rules else Automaton.free(form.A.shape[1], form.horizon)
 
     def seconds(self, search: Search) -> float:
-        from hybridctl_search._lmi import lmi_seconds
+        from hybridctl_search._tree.lmi import lmi_seconds
 
         return lmi_seconds(search.pricer.model, self._automaton(search))
 
     def tighten(self, search: Search, table: Table, path: list[int]) -> Table | None:
-        from hybridctl_search._lmi import Program
+        from hybridctl_search._tree.lmi import Program
 
         automaton = self._automaton(search)
         prefix = path[: round(self.depth * search.pricer.form.horizon)]
@@ -105,7 +106,9 @@ def stronger_bounds(search: Search, table: Table) -> Iterator[Bound]:
     automaton, budget = search.pricer.form.automaton, search.budget
     cells = table.cell[automaton.live]
     patience = 10.0 if budget.node_limit < math.inf else budget.time_limit
-    rules = len(np.unique(cells)) == len(cells) and LmiBound().seconds(search) < patience / 2
+    rules = (
+        len(np.unique(cells)) == len(cells) and LmiBound().seconds(search) < TABLE_SHARE * patience
+    )
     if table.roots.size < _MAX_TABLE / 10 and len(table.sizes) >= len(table.cell):
         for depth in (0.0, *_DEPTHS):
             yield LmiBound(rules, depth)

@@ -11,9 +11,9 @@ from hybridctl_plan import Pricer
 from hybridctl_plan.jit import Cube, Indices, Mask, Matrix, Stack, kernel
 from hybridctl_plan.kernels import Model, Plan
 from hybridctl_search._budget import Budget
-from hybridctl_search._prefix import start
-from hybridctl_search._table import Table
-from hybridctl_search._tree import BOUND, COST, NODES, expand
+from hybridctl_search._tree.descent import BOUND, COST, NODES, expand
+from hybridctl_search._tree.prefix import start
+from hybridctl_search._tree.table import Table
 
 
 @kernel

@@ -20,8 +20,8 @@ from hybridctl.kit import Automaton
 from hybridctl_plan import Pricer
 from hybridctl_plan.kernels import Model, Plan
 from hybridctl_search._budget import Budget
-from hybridctl_search._sdp import basis, solve_sdp
-from hybridctl_search._table import number_cells
+from hybridctl_search._tree.sdp import basis, solve_sdp
+from hybridctl_search._tree.table import number_cells
 
 _SPREAD = 2e-5  # the weight of the traces, which keep the table high away from the best path
 _FLOOR = 1e-3  # the share of its diagonal that is added to a scaling matrix

@@ -13,6 +13,7 @@ import scipy.sparse
 
 import hybridctl as hc
 from hybridctl_search._budget import SLICE, Budget
+from hybridctl_search._effort import SOLVER_SHARE
 
 
 def basis(d: int) -> hc.Array:
@@ -44,7 +45,7 @@ def solve_sdp(
     cones.append(clarabel.NonnegativeConeT(len(b) - blocks * width * (width + 1) // 2))
     P, A = scipy.sparse.csc_matrix((len(cost), len(cost))), scipy.sparse.csc_matrix(A)
     answers, abandoned = [], threading.Event()
-    stop = budget.elapsed() + 0.8 * budget.seconds_left()  # leaves time to use the iterate
+    stop = budget.elapsed() + SOLVER_SHARE * budget.seconds_left()
 
     def work() -> None:
         with contextlib.suppress(BaseException):  # a panic in Clarabel is a BaseException

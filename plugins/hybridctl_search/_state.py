@@ -1,0 +1,112 @@
+"""What the stages of one solve share, and what a stage is."""
+
+from __future__ import annotations
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any, Protocol
+
+import hybridctl as hc
+from hybridctl_plan import Pricer
+from hybridctl_search._budget import Budget
+
+
+class Stage(Protocol):
+    """A method that improves a search's schedule or its bound, and can pause and go on."""
+
+    @property
+    def name(self) -> str:
+        """What it is called."""
+
+    def run(self, seconds: float) -> bool:
+        """Do about that much more work, and return whether it has any more to give.
+
+        The work is estimated from counts, not read off the clock, so that a solve repeats exactly.
+        A stage adds to ``budget.nodes``, and looks at `Search.done` every 10 ms or so.
+        """
+
+
+class Search:
+    """What is known so far: `modes` (None at first), their `cost`, and a proven `bound`.
+
+    Both are in the problem's true cost, and may be negative.
+
+    Attributes
+    ----------
+    stage : str
+        The name of the bound in use.
+    margin : float
+        The share of the cost by which a bound may fall short of it.
+    kept : dict
+        What the stages carry from window to window, each under its own key. It may have been made
+        for another problem, which its owner checks.
+    tables : int
+        The number of tables that had to be built from the problem's matrices.
+    """
+
+    def __init__(
+        self,
+        problem: hc.Problem,
+        x0: hc.Array,
+        gap: float,
+        budget: Budget,
+        *,
+        replanning: bool = False,
+        kept: dict[str, Any] | None = None,
+    ) -> None:
+        self.problem, self.x0, self.gap, self.budget = problem, x0, gap, budget
+        self.replanning, self.kept = replanning, {} if kept is None else kept
+        self.modes: hc.IntArray | None = None
+        self.cost, self.bound, self.stage, self.tables = math.inf, -math.inf, "", 0
+        # A little inside the gap, so that round-off in the run cannot carry it outside.
+        self.margin = max(gap * 0.98, 2e-13)
+
+    @cached_property
+    def pricer(self) -> Pricer:
+        """The pricer of schedules, in the normal form."""
+        last, problem, model = self.kept.get("pricer"), self.problem, None
+        if (
+            last is not None
+            and last.form.origin is problem.normal_form.origin
+            and last.problem.horizon == problem.horizon
+            and last.problem.bounds is problem.bounds
+        ):
+            model = last.model
+        pricer = self.kept["pricer"] = Pricer(problem, self.x0, model)
+        return pricer
+
+    @cached_property
+    def pool(self) -> ThreadPoolExecutor:
+        """The second core: one thread, which starts when it is first given work."""
+        return ThreadPoolExecutor(1, "hybridctl-search")
+
+    def close(self) -> None:
+        """End the second thread, if there is one."""
+        if "pool" in vars(self):
+            self.pool.shutdown()
+
+    def offer(self, modes: hc.IntArray, cost: float | None = None) -> None:
+        """Keep a schedule (N,) if it is the best so far. Without its `cost`, it is priced."""
+        cost = self.pricer.cost(modes) if cost is None else cost
+        if cost < self.cost:
+            self.modes, self.cost = modes.copy(), cost
+
+    def lift(self, bound: float, name: str) -> None:
+        """Keep a proven bound on every schedule if it is the best so far; inf: there is none."""
+        if bound > self.bound:
+            self.bound, self.stage = bound, name
+
+    @property
+    def cutoff(self) -> float:
+        """What a bound must reach to close the gap; inf while there is no schedule."""
+        return self.cost * (1 - self.margin if self.cost >= 0 else 1 + self.margin)
+
+    @property
+    def proven(self) -> bool:
+        """Whether the gap is closed, or no schedule can exist."""
+        return self.bound >= self.cutoff
+
+    def done(self) -> bool:
+        """Whether to stop. It looks at the clock, and reports to the callback."""
+        return self.proven or self.budget.spent()

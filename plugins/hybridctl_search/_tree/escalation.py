@@ -1,0 +1,142 @@
+"""The tree's escalation: each step is taken only if those before it have left the gap open."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from hybridctl_search._budget import Budget
+from hybridctl_search._effort import FIRST_BOUND_SHARE, FIRST_LOOK, FIRST_TURN, LATER_BOUND_SHARE
+from hybridctl_search._state import Search
+from hybridctl_search._tree.beam import beam, saturated_beam
+from hybridctl_search._tree.bounds import first_table, stronger_bounds
+from hybridctl_search._tree.local import local_search
+from hybridctl_search._tree.passes import Deepening, Pace, Pass
+from hybridctl_search._tree.table import Table
+
+
+class Escalation:
+    """The tree as a stage. Its steps are generators, which yield the seconds spent."""
+
+    name = "tree"
+
+    def __init__(self, search: Search) -> None:
+        self._search, self._pace = search, Pace.of(search.pricer.model)
+        self._table = _cheap_table(search)
+        self._first = Pass(search, self._table)
+        self._polished = math.inf  # the cost after the last local search
+        self._credit = 0.0  # seconds; a step that overdraws it is paid off by later turns
+        self._steps: Iterator[float] | None = None
+
+    def run(self, seconds: float) -> bool:
+        """Work on. If it ends, or the search does, before a first leaf, it finds some schedule."""
+        search, steps = self._search, self._steps or self._escalate()
+        self._steps, self._credit = steps, self._credit + seconds
+        while self._credit > 0:
+            if (spent := next(steps, None)) is None:
+                break
+            self._credit -= spent
+        else:
+            if not search.done():
+                return True
+        self._steps = iter(())
+        if search.modes is None and search.bound < math.inf:
+            self._make_do()
+        return False
+
+    def _escalate(self) -> Iterator[float]:
+        search, first, dive = self._search, self._first, self._pace.dive_seconds
+        if not search.proven:
+            first.run(FIRST_LOOK + 1.5 * dive)
+        for width in (12, 48):
+            if not (first.finished or search.done()):
+                yield FIRST_LOOK + 4 * dive
+                # A better schedule spares the search most of its dives, and a small beam finds one.
+                self._offer_beams(width, negligible=search.margin)
+                first.run(FIRST_LOOK + 4 * dive)
+        if not (first.finished or search.done()):
+            yield FIRST_LOOK + 4 * dive
+            yield from self._persevere()
+
+    def _make_do(self) -> None:
+        """Find some schedule: by one dive if that is brief, else any along the first path."""
+        search, pricer = self._search, self._search.pricer
+        N, q = pricer.form.horizon, pricer.model.A.shape[1]
+        brief = N * (5e-5 + 2 * q * self._pace.join_seconds) < 0.05
+        for modes in beam(pricer, self._table, 1, Budget(), 1) if brief else ():
+            search.offer(modes)
+        if search.modes is None:
+            search.offer(pricer.form.automaton.shortest_path(np.zeros((N, q)), self._first.path()))
+
+    def _persevere(self) -> Iterator[float]:
+        """Search on, and buy each stronger bound once the search has cost a share of its price."""
+        search = self._search
+        effort, share = FIRST_TURN + 4 * self._pace.dive_seconds, FIRST_BOUND_SHARE
+        deepening = Deepening(search, self._table)
+        yield self._improve(effort / 3)
+        for bound in [*stronger_bounds(search, self._table), None]:
+            price = math.inf if bound is None else bound.seconds(search)
+            due, share = share * price, LATER_BOUND_SHARE
+            while due > 0 and not deepening.over():
+                yield from self._deepen(deepening, min(effort, due))
+                if (due := due - effort) > 0:
+                    yield self._improve(effort / 4)
+                    effort *= 2
+            if bound is None or deepening.over():
+                return
+            if 1.5 * price < search.budget.seconds_left() and (
+                tighter := bound.tighten(search, self._table, deepening.path())
+            ):
+                if self._table.signed.size:
+                    deepening.adopt(tighter)
+                else:  # the first LMI changes every bound, so the ceilings start anew
+                    deepening = Deepening(search, tighter)
+                self._table = tighter
+                yield price + self._improve(0.01)
+
+    def _deepen(self, deepening: Deepening, seconds: float) -> Iterator[float]:
+        while seconds > 0 and not deepening.over():
+            turn = min(seconds, self._credit)
+            deepening.run(turn, self._search.pool)
+            seconds -= turn
+            yield turn
+
+    def _improve(self, seconds: float) -> float:
+        """Spend about that long on a beam, then search locally from the best schedule if new."""
+        search = self._search
+        if search.done():
+            return 0.0
+        nodes = search.pricer.form.horizon * search.pricer.model.A.shape[1]
+        self._offer_beams(max(int(seconds / (2 * self._pace.join_seconds * nodes)), 8))
+        if search.modes is not None and search.cost < self._polished:
+            search.offer(*local_search(search.pricer, search.modes, search.budget))
+            self._polished = search.cost
+        return seconds
+
+    def _offer_beams(self, width: int, negligible: float = 0.0) -> None:
+        search, pricer, budget = self._search, self._search.pricer, self._search.budget
+        count = 4 if pricer.model.box.size else 1
+        schedules = beam(pricer, self._table, width, budget, count, negligible)
+        if self._pace.needs_qp:
+            with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+                schedules += saturated_beam(pricer, self._table, width, budget, count)
+        for modes in schedules:
+            if not budget.expired():
+                search.offer(modes)
+
+
+def _cheap_table(search: Search) -> Table:
+    """Return the last window's table if it holds for this one, or else build one."""
+    form = search.pricer.form
+    table: Table
+    origin, table = search.kept.get("table", (None, None))
+    if origin is not form.origin:
+        table = first_table(search, every_node=search.replanning)
+        search.tables += 1
+    elif len(table.cell) != form.horizon + 1:
+        table = table._replace(cell=table.cell[-form.horizon - 1 :])
+    search.kept["table"] = form.origin, table
+    return table
