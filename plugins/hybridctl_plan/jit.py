@@ -175,13 +175,25 @@ def _digest(function: Any) -> int:
     return _digests[module]
 
 
-def kernel(function: _Function) -> _Function:
-    """Compile a function when it is first called, for exactly its annotated types, and cache it."""
+def _dispatcher(function: _Function, **options: bool) -> _Function:
     if config.DISABLE_JIT:
         return function
     # numba watches only the defining file. The name keys its cache, so it carries the others.
     function.__qualname__ += f"_{_digest(function):08x}"
-    return typing.cast(_Function, _Kernel(function, targetoptions=dict(_OPTIONS)))
+    return typing.cast(_Function, _Kernel(function, targetoptions=_OPTIONS | options))
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function when it is first called, for exactly its annotated types, and cache it."""
+    return _dispatcher(function)
+
+
+def inlined(function: _Function) -> _Function:
+    """Like `kernel`, and copied into each kernel that calls it.
+
+    That pays for a brief function of a large NamedTuple, as a call would copy all of its fields.
+    """
+    return _dispatcher(function, forceinline=True)
 
 
 def load(*kernels: Callable[..., Any]) -> None:
