@@ -14,11 +14,14 @@ from hybridctl._files import Case, load, load_result, save
 from hybridctl._loop.iosystem import to_iosystem
 from hybridctl._loop.result import Result, Status
 from hybridctl._loop.simulator import Simulator, solve
-from hybridctl._model.switching import Bounds, Switching
+from hybridctl._model.devices import Device
+from hybridctl._model.features import Feature
+from hybridctl._model.limits import Bounds, Constraint
+from hybridctl._model.stacks import per_device, per_mode, per_step
+from hybridctl._model.switching import Switching
 from hybridctl._model.system import SwitchedSystem
-from hybridctl._model.weights import per_mode, per_step
 from hybridctl._plots import plot, plot_regions
-from hybridctl._problem.problem import Feature, Problem
+from hybridctl._problem.problem import Problem
 from hybridctl._strategy.interfaces import (
     Action,
     Controller,
@@ -37,7 +40,9 @@ __all__ = [
     "Array",
     "Bounds",
     "Case",
+    "Constraint",
     "Controller",
+    "Device",
     "Feature",
     "HybridctlError",
     "InfeasibleError",
@@ -63,6 +68,7 @@ __all__ = [
     "load",
     "load_result",
     "make_controller",
+    "per_device",
     "per_mode",
     "per_step",
     "plot",

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import numbers
 import reprlib
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +25,47 @@ def frozen(array: _AnyArray) -> _AnyArray:
     """Make an array read-only, in place."""
     array.setflags(write=False)
     return array
+
+
+class Sealed:
+    """Base of the frozen dataclasses whose copies and pickles are read-only too, with no caches."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        fields: Any = getattr(self, "__dataclass_fields__", ())
+        return {name: getattr(self, name) for name in fields}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _seal(state)
+        self._set(**state)
+
+    def _set(self, **fields: Any) -> None:
+        """Give a new instance its fields."""
+        vars(self).update(fields)
+
+
+def _seal(value: Any) -> None:
+    if isinstance(value, np.ndarray):
+        frozen(value)
+    elif isinstance(value, tuple | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            _seal(item)
+    elif dataclasses.is_dataclass(value) and not isinstance(value, Sealed):
+        _seal(vars(value))
+
+
+def compact(stack: _AnyArray) -> _AnyArray:
+    """Return a stack's first entry alone, as a stack of one, if all its entries are the same."""
+    alike = len(stack) < 2 or not stack.strides[0] or (stack == stack[0]).all()
+    return cast("_AnyArray", stack[:1]) if alike else stack
+
+
+def rows_from(array: Any, first: int, count: int) -> Any:
+    """Return `count` rows from `first` on, repeating the last row where the array ends."""
+    if first + count <= len(array):
+        return array[first : first + count]
+    if len(array) == 1:
+        return frozen(array.repeat(count, axis=0))
+    return frozen(array.take(np.arange(first, first + count), axis=0, mode="clip"))
 
 
 def as_array(

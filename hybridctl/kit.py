@@ -1,21 +1,35 @@
 """Building blocks for the authors of strategies.
 
-`NormalForm` and `Automaton` are the types of `Problem.normal_form` and `Problem.automaton`.
+`NormalForm`, `Automaton`, `Terms`, `Rows`, `Factors` and `Track` are the types of a Problem's
+`normal_form`, `automaton`, `terms`, `rows`, `factors` and `tracks`.
 """
 
+from hybridctl import _tolerances as tolerances
 from hybridctl._arrays import check_count, check_flag, check_number
 from hybridctl._errors import import_extra, overflow_error
 from hybridctl._form.automaton import Automaton, Cursor
 from hybridctl._form.normal_form import NormalForm
-from hybridctl._model.weights import psd_root
+from hybridctl._form.rows import Rows
+from hybridctl._form.start import Track
+from hybridctl._form.terms import Terms
+from hybridctl._loop.simulator import replay
+from hybridctl._model.factors import Factors, psd_root
+from hybridctl._problem.explain import explain_infeasible
+from hybridctl._problem.relaxing import least_violation, widened
+from hybridctl._problem.sizes import scales
 from hybridctl._problem.windows import Windows
+from hybridctl._strategy.default import make_default
 from hybridctl._strategy.interfaces import check_modes, check_relaxed, check_support
 from hybridctl._strategy.registry import make_projection, make_relaxation
 
 __all__ = [
     "Automaton",
     "Cursor",
+    "Factors",
     "NormalForm",
+    "Rows",
+    "Terms",
+    "Track",
     "Windows",
     "check_count",
     "check_flag",
@@ -23,9 +37,16 @@ __all__ = [
     "check_number",
     "check_relaxed",
     "check_support",
+    "explain_infeasible",
     "import_extra",
+    "least_violation",
+    "make_default",
     "make_projection",
     "make_relaxation",
     "overflow_error",
     "psd_root",
+    "replay",
+    "scales",
+    "tolerances",
+    "widened",
 ]

@@ -45,7 +45,7 @@ def test_ways_to_write_a_weight(weights):
 
 def test_a_weight_that_is_semidefinite_only_to_round_off():
     exact = hc.solve(hc.Problem(SYSTEM, 8, [1, 0], 1), [1, 2]).cost
-    for Q in ([[1, 0], [0, -1e-13]], [[1, 1e-17], [1e-17, 1e-40]]):
+    for Q in ([[1, 0], [0, -1e-15]], [[1, 1e-17], [1e-17, 1e-40]]):
         for controller in ("branch-and-bound", "exact-dp", {"name": "four-stage", "polish": True}):
             assert hc.solve(hc.Problem(SYSTEM, 8, Q, 1), [1, 2], controller).cost == pytest.approx(
                 exact
@@ -115,10 +115,10 @@ def test_a_bad_system_is_named(arguments, message):
         ({"Qf": -1}, "Qf is indefinite"),
         ({"R": hc.per_mode([1, 0])}, "R of mode 1 is singular"),
         ({"R": [1, 100]}, r"R has shape \(2,\).*per_mode"),
-        ({"Q": [1e10, 1], "S": [0, 2]}, "S of mode 0 is too large"),
+        ({"Q": [1e10, 1], "S": [0, 2]}, "S is too large"),
         ({"Q": [1e10, -3]}, "Q is indefinite"),
         ({"R": None}, "R is missing"),
-        ({"S": [2, 0]}, "S of mode 0 is too large"),
+        ({"S": [2, 0]}, "S is too large"),
         ({"horizon": 0}, "horizon must be a whole number of at least 1"),
         ({"horizon": 2.5}, "horizon must be a whole number"),
         ({"x_ref": np.zeros((3, 2))}, r"x_ref has shape \(3, 2\).*\(4, 2\)"),

@@ -1,20 +1,14 @@
-"""Compile the switching rules and switching costs into one graph."""
+"""The switching rules and switching costs, as one graph."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from hybridctl._arrays import Array, BoolArray, IntArray
-from hybridctl._errors import InfeasibleError, ProblemError, TooLargeError
-from hybridctl._model.switching import Switching
-
-MAX_NODES = 100_000
-MAX_EDGE_STEPS = 50_000_000  # nodes × modes × steps
+from hybridctl._errors import ProblemError
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +27,8 @@ class Automaton:
         Whether an admissible sequence passes through a node before step k.
     viable : (N + 1, V) ndarray of bool
         Whether the horizon can be finished from a node, reachable or not.
+    forced : (V, q) ndarray of int, optional
+        Like `successor`, but where a plant takes a forbidden mode, the node of a new run of it.
     """
 
     successor: IntArray
@@ -40,6 +36,7 @@ class Automaton:
     start: int
     live: BoolArray
     viable: BoolArray
+    forced: IntArray | None = None
 
     @classmethod
     def free(cls, q: int, horizon: int) -> Automaton:
@@ -94,10 +91,14 @@ class Automaton:
 
 
 class Cursor:
-    """Follows a run through an automaton, for a policy. A step may be asked about twice."""
+    """Follows a run through an automaton, for a policy. A step may be asked about twice.
+
+    After a mode that the plant took against the rules, the node may not be `live`.
+    """
 
     def __init__(self, automaton: Automaton) -> None:
-        self._successor, self._start = automaton.successor, automaton.start
+        self._successor = automaton.successor if automaton.forced is None else automaton.forced
+        self._start = automaton.start
         self._k, self._node = 0, automaton.start
 
     def node(self, k: int, previous_mode: int | None) -> int:
@@ -113,156 +114,3 @@ class Cursor:
                 )
         self._k = k
         return self._node
-
-
-class Run(NamedTuple):
-    """The current run: its mode (-1 before any), and how much longer it must and may last."""
-
-    mode: int
-    must: float
-    may: float
-
-    @classmethod
-    def initial(cls, rules: Switching) -> Run:
-        mode = rules.initial_mode
-        return cls(-1, 0, math.inf) if mode is None else cls(mode, 0, rules.max_dwell[mode])
-
-    def objection(self, mode: int, rules: Switching) -> str | None:
-        """Name the rule that forbids taking a mode next, if one does."""
-        if mode == self.mode:
-            return None if self.may > 0 else "max_dwell"
-        if self.must > 0:
-            return "min_dwell"
-        return None if self.mode < 0 or rules.allowed[self.mode, mode] else "allowed"
-
-    def after(self, mode: int, rules: Switching) -> Run:
-        if mode == self.mode:
-            return Run(mode, max(self.must - 1, 0), self.may - 1)
-        return Run(mode, rules.min_dwell[mode] - 1, rules.max_dwell[mode] - 1)
-
-
-def caps_of(rules: Switching) -> Array:
-    """Return max_uses of each mode and then max_switches, shape (q + 1,)."""
-    return np.append(rules.max_uses, rules.max_switches)
-
-
-class Graph:
-    """Every combination of a current run and of budgets left, for plans of `horizon` steps.
-
-    A cap counts only if it is below `window`, the number of steps that it spans. `seeds` are the
-    runs from which a plan may start.
-    """
-
-    def __init__(
-        self, rules: Switching, switch_cost: Array, horizon: int, window: int, seeds: list[Run]
-    ) -> None:
-        self._horizon, q = horizon, len(switch_cost)
-        caps = caps_of(rules)
-        self.counted: list[int] = np.flatnonzero(caps < window).tolist()
-        self._sizes = [int(min(cap, horizon)) + 1 for cap in caps[self.counted]]
-        self._budgets = math.prod(self._sizes)
-        self._has_memory = bool(
-            switch_cost.any()
-            or not rules.allowed.all()
-            or (rules.min_dwell > 1).any()
-            or np.isfinite(rules.max_dwell).any()
-            or caps[-1] < window
-        )
-        self._runs = {run: i for i, run in enumerate(dict.fromkeys(map(self._visible, seeds)))}
-        following = np.array(self._explore(rules, q))
-        previous = np.array([run.mode for run in self._runs])[:, None]
-        switched = (previous >= 0) & (previous != np.arange(q))
-
-        budget = np.arange(self._budgets)
-        self.left = np.zeros((len(self._sizes), len(following) * self._budgets), np.int64)
-        target = following[:, None, :] * self._budgets + budget[:, None]
-        blocked = np.broadcast_to(following[:, None, :] < 0, target.shape)
-        for j, counter in enumerate(self.counted):
-            stride = math.prod(self._sizes[j + 1 :])
-            left = budget // stride % self._sizes[j]
-            spent = switched[:, None, :] if counter == q else np.arange(q) == counter
-            target = target - stride * spent
-            blocked = blocked | (spent & (left[:, None] == 0))
-            self.left[j] = np.tile(left, len(following))
-        self.successor = np.where(blocked, -1, target).reshape(-1, q)
-        self.cost = np.repeat(switch_cost[previous[:, 0]] * switched, self._budgets, axis=0)
-        self.viable = self._finishable(None)
-
-    def _visible(self, run: Run) -> Run:
-        """Drop from a run what no plan within the horizon can tell."""
-        if not self._has_memory:
-            return Run(-1, 0, math.inf)
-        may = run.may if run.may < self._horizon else math.inf
-        return Run(run.mode, min(run.must, self._horizon), may)
-
-    def _explore(self, rules: Switching, q: int) -> list[list[int]]:
-        runs, following = list(self._runs), []
-        for run in runs:  # the list grows as runs are found
-            nodes = len(runs) * self._budgets
-            if nodes > MAX_NODES or nodes * q * self._horizon > MAX_EDGE_STEPS:
-                raise TooLargeError(
-                    f"The switching rules need an automaton of at least {nodes:,} nodes. The "
-                    f"limits are {MAX_NODES:,} nodes and {MAX_EDGE_STEPS:,} nodes × modes × steps. "
-                    "The sizes of max_uses, max_switches and the dwell times multiply: drop a cap "
-                    "that cannot bind, or shorten the horizon."
-                )
-            row = [-1] * q
-            for mode in range(q):
-                if run.objection(mode, rules) is None:
-                    after = self._visible(run.after(mode, rules))
-                    row[mode] = self._runs.setdefault(after, len(runs))
-                    if row[mode] == len(runs):
-                        runs.append(after)
-            following.append(row)
-        return following
-
-    def node(self, run: Run, left: Array) -> int | None:
-        """Return the node of a run with budgets `left` (q + 1,), if the graph has it."""
-        index = self._runs.get(self._visible(run))
-        if index is not None:
-            for size, counter in zip(self._sizes, self.counted, strict=True):
-                index = index * size + int(min(left[counter], size - 1))
-        return index
-
-    def _finishable(self, open_nodes: BoolArray | None) -> BoolArray:
-        viable = np.zeros((self._horizon + 1, len(self.successor) + 1), bool)  # -1 is "no edge"
-        viable[:, :-1] = True if open_nodes is None else open_nodes
-        for k in reversed(range(self._horizon)):
-            viable[k, :-1] &= viable[k + 1, self.successor].any(axis=1)
-            if open_nodes is None and np.array_equal(viable[k], viable[k + 1]):
-                viable[:k] = viable[k]
-                break
-        return np.ascontiguousarray(viable[:, :-1])
-
-    def automaton(self, start: int, open_nodes: BoolArray | None = None) -> Automaton:
-        """Root the graph at a node; `open_nodes` (N + 1, V) narrows where a walk may go."""
-        viable = self.viable if open_nodes is None else self._finishable(open_nodes)
-        live = reach(self.successor, start, viable)
-        return Automaton(self.successor, self.cost, start, live, self.viable)
-
-
-def reach(successor: IntArray, start: int, viable: BoolArray) -> BoolArray:
-    """Return the viable nodes (N + 1, V) that a walk from `start` can reach."""
-    if not viable[0, start]:
-        raise InfeasibleError(
-            f"The switching rules admit no sequence of {len(viable) - 1} modes. Loosen min_dwell, "
-            "max_dwell, allowed, max_switches or max_uses."
-        )
-    if len(successor) == 1:
-        return viable
-    live = np.zeros_like(viable)
-    live[0, start] = True
-    for k in range(len(viable) - 1):
-        targets = successor[live[k]]
-        live[k + 1, targets[targets >= 0]] = True
-        live[k + 1] &= viable[k + 1]
-    return live
-
-
-def compile_rules(rules: Switching, switch_cost: Array, horizon: int) -> Automaton:
-    """Return the automaton of a problem."""
-    run = Run.initial(rules)
-    graph = Graph(rules, switch_cost, horizon, horizon, [run])
-    start = graph.node(run, caps_of(rules))
-    assert start is not None
-    return graph.automaton(start)

@@ -7,23 +7,25 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hybridctl._arrays import ONE, Array
-from hybridctl._errors import overflow_error
+from hybridctl._arrays import ONE, Array, compact
+from hybridctl._errors import TooLargeError, overflow_error
 from hybridctl._form.automaton import Automaton
-from hybridctl._model.switching import Bounds
-from hybridctl._model.system import SwitchedSystem
-from hybridctl._model.weights import Factors
+from hybridctl._form.prices import Squares, absorb
+from hybridctl._form.rows import Rows
+from hybridctl._form.terms import Terms
+from hybridctl._model.factors import Factors
+from hybridctl._model.system import MAX_ENTRIES, SwitchedSystem
 
 
 @dataclass(frozen=True, eq=False)
 class NormalForm:
-    """A problem, less its bounds, as the paper's problem on a graph.
+    """A problem, less its limits, as the paper's problem on a graph.
 
     The state z (d,) is ``x - x_ref``, with a constant 1 appended where there are offsets,
-    references, switching costs or bounds. The input w (m,) absorbs R, S and `u_ref`::
+    references, switching costs, prices or limits. The input w (m,) absorbs R, S and `u_ref`::
 
-        z(k+1) = A z + B w        cost = Σ ½ (|G z|² + |w|²) + ½ |Gf z(N)|² + edge costs
-        u = Uz z + Uw w
+        z(k+1) = A z + B w        u = Uz z + Uw w
+        cost = offset(z(0)) + Σ [½ |G z|² + ½ |w|² + slopes·z] + ½ |Gf z(N)|² + edge costs
 
     Quadratic forms are held as roots: F stands for ``P = F'F``, and the value ½ |F z|². That
     keeps them semidefinite and halves the digits that are lost to cancellation.
@@ -38,6 +40,11 @@ class NormalForm:
     automaton : Automaton
     origin : object
         Forms with the same origin share their graph and, counted from the end, their steps.
+    slopes : (T, q, d) ndarray or None
+        What is left of the prices once the squares have taken their part. It is None unless a
+        priced state without a weight meets modes that move it differently.
+    potential : (N + 1, d) ndarray or None
+        The `offset` of the steps from k on is ``potential[k] @ z(k)``. None without prices.
     """
 
     A: Array
@@ -49,6 +56,8 @@ class NormalForm:
     x_ref: Array
     automaton: Automaton
     origin: object = field(default_factory=object)
+    slopes: Array | None = None
+    potential: Array | None = None
 
     @property
     def horizon(self) -> int:
@@ -61,8 +70,14 @@ class NormalForm:
             return np.array(x, float)
         return np.concatenate((x - self.x_ref[k], ONE))
 
+    def offset(self, z0: Array) -> float:
+        """Return the part of the cost that all runs from `z0` (d,) share. It may be negative."""
+        return 0.0 if self.potential is None else float(self.potential[0] @ z0)
+
     def riccati(self, k: int, mode: int, F: Array, edge_cost: float = 0.0) -> tuple[Array, Array]:
         """Apply the Riccati map of step k and a mode to a batch of roots F (..., d, d).
+
+        It maps the squares alone, and leaves out `slopes`.
 
         Returns
         -------
@@ -87,40 +102,72 @@ class NormalForm:
 
     def tail(self, k: int, automaton: Automaton) -> NormalForm:
         """Return the steps from k on, under the automaton of those steps."""
-        first = k % len(self.A)
-        stages = {name: getattr(self, name)[first:] for name in ("A", "B", "G", "Uz", "Uw")}
+        names = ("A", "B", "G", "Uz", "Uw", "slopes", "potential")
+        arrays = {name: x for name in names if (x := getattr(self, name)) is not None}
+        stages = {name: x[k % len(x) :] for name, x in arrays.items()}
         return replace(self, x_ref=self.x_ref[k:], automaton=automaton, **stages)
 
 
-def normal_form(
+def linear_form(
+    system: SwitchedSystem, factors: Factors, x_ref: Array, automaton: Automaton
+) -> NormalForm:
+    """Return the normal form of a problem whose state needs no constant."""
+    G, Uw, Uz = factors.G, factors.Uw, factors.Ue
+    check_size(system, len(G))
+    if G.shape[1] < (q := system.n_modes):
+        G = np.broadcast_to(G, (len(G), q, *G.shape[2:]))
+        Uw, Uz = Uw.repeat(q, axis=1), Uz.repeat(q, axis=1)
+    with np.errstate(all="ignore"):
+        form = NormalForm(
+            system.A + system.B @ Uz, system.B @ Uw, G, Uz, Uw, factors.Gf, x_ref, automaton
+        )
+        return _checked(form)
+
+
+def affine_form(
     system: SwitchedSystem,
     factors: Factors,
-    final: Array,
-    x_ref: Array,
-    u_ref: Array,
-    bounds: Bounds,
+    references: tuple[Array, Array],
+    terms: Terms,
+    rows: Rows,
     automaton: Automaton,
-    affine: bool,
 ) -> NormalForm:
-    """Reduce a checked problem to its normal form. `final` is the root of Qf."""
-    A, (G, Uw, Uz, held) = system.A, factors
+    """Return the normal form of any problem whose R is not singular."""
+    (x_ref, u_ref), (q, n, m), d = references, system.B.shape, system.n_states + 1
+    idle, priced = np.clip(0.0, rows.u_low, rows.u_high), terms.priced()
+    moving = priced or any(len(compact(x)) > 1 for x in (x_ref, u_ref, terms.drift, idle))
+    T = len(u_ref) if moving else len(factors.G)
+    check_size(system, T)
     with np.errstate(all="ignore"):
-        B = system.B @ Uw
-        if affine:
-            moving = (x_ref != x_ref[0]).any() or (u_ref != u_ref[0]).any()
-            T, (q, n, m) = len(u_ref) if moving else len(G), system.B.shape
-            drift = np.einsum("qij,kj->kqi", A, x_ref[:T]) - x_ref[1 : T + 1, None] + system.c
-            rest = np.where(held, np.clip(0.0, bounds.u_min, bounds.u_max), u_ref[:T, None])
-            A, G = _padded(A, (T, q, n + 1, n + 1)), _padded(G, (T, q, n + 1, n + 1))
-            B, Uz = _padded(B, (T, q, n + 1, m)), _padded(Uz, (T, q, m, n + 1))
-            Uw, final = _padded(Uw, (T, q, m, m)), _padded(final, (n + 1, n + 1))
-            A[..., :n, n], A[..., n, n], Uz[..., n] = drift, 1, rest
-            A[..., :n, :] += system.B @ Uz
-        else:
-            A = A + system.B @ Uz
-        if not math.isfinite(A.sum() + B.sum()):
-            raise overflow_error("the model, scaled by its weights,")
-    return NormalForm(A, B, G, Uz, Uw, final, x_ref, automaton)
+        A, G = _padded(system.A, (T, q, d, d)), _padded(factors.G, (T, q, d, d))
+        B, Uz = _padded(system.B @ factors.Uw, (T, q, d, m)), _padded(factors.Ue, (T, q, m, d))
+        A[..., :n, n] = np.einsum("qij,kj->kqi", system.A, x_ref[:T]) - x_ref[1 : T + 1, None]
+        A[..., :n, n] += system.c + terms.drift[:T]
+        A[..., n, n], Uz[..., n] = 1, np.where(factors.held, idle[:T, None], u_ref[:T, None])
+        A[..., :n, :] += system.B @ Uz
+        squares = Squares(
+            A, B, G, Uz, _padded(factors.Uw, (T, q, m, m)), _padded(factors.Gf, (d, d))
+        )
+        slopes, potential = absorb(squares, terms, x_ref) if priced else (None, None)
+        return _checked(NormalForm(*squares, x_ref, automaton, object(), slopes, potential))
+
+
+def check_size(system: SwitchedSystem, steps: int) -> None:
+    """Refuse a form of that many different steps, if it is too large."""
+    q, n, m = system.B.shape
+    if steps * q * (n + m) ** 2 > MAX_ENTRIES:
+        raise TooLargeError(
+            f"A matrix for each of {steps:,} steps and {q:,} modes is past the limit "
+            f"N q (n + m)^2 <= {MAX_ENTRIES:,}. Use 'miqp', which takes devices one by one."
+        )
+
+
+def _checked(form: NormalForm) -> NormalForm:
+    if not math.isfinite(form.A.sum() + form.B.sum()):
+        raise overflow_error("the model, scaled by its weights,")
+    if form.potential is not None and not math.isfinite(form.potential.sum() + form.G.sum()):
+        raise overflow_error("the cost")
+    return form
 
 
 def _padded(matrices: Array, shape: tuple[int, ...]) -> Array:

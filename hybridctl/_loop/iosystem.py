@@ -8,16 +8,18 @@ import numpy as np
 
 from hybridctl._arrays import Array
 from hybridctl._errors import HybridctlError, ProblemError, import_extra
-from hybridctl._loop.referee import Referee
-from hybridctl._loop.simulator import check_horizon, design_policy
+from hybridctl._loop.referee import Position
+from hybridctl._loop.result import signal_names
+from hybridctl._loop.stepper import Stepper, check_horizon
 from hybridctl._problem.problem import Problem
-from hybridctl._strategy.interfaces import Controller, Policy, Step, check_support, name_of
-from hybridctl._strategy.registry import DEFAULT_CONTROLLER, Spec, make_controller
+from hybridctl._strategy.default import make_default
+from hybridctl._strategy.interfaces import Controller, check_support
+from hybridctl._strategy.registry import Spec, make_controller
 
 
 def to_iosystem(
     problem: Problem,
-    controller: Spec | Controller = DEFAULT_CONTROLLER,
+    controller: Spec | Controller | None = None,
     *,
     name: str = "controller",
 ) -> Any:
@@ -25,19 +27,21 @@ def to_iosystem(
 
     Its inputs are the plant's n states, by their names. Its outputs are "mode" and the m inputs.
     Its own two states, the step and the last mode, must start at zero. The controller is designed
-    for the state that it sees at step 0, and its actions are checked as in the Simulator. It
-    needs the extra `control`.
+    for the state that it sees at step 0, and its actions are checked as in the Simulator. A
+    "." in a name becomes "_". It needs the extra `control`.
     """
     control, system = import_extra("control", "control"), problem.system
-    loop = _Loop(problem, make_controller(controller))
+    loop = _Loop(
+        problem, make_default(problem) if controller is None else make_controller(controller)
+    )
     return control.nlsys(
         loop.update,
         loop.output,
-        inputs=list(system.state_names),
-        outputs=["mode", *system.input_names],
+        inputs=signal_names(system.state_names),
+        outputs=signal_names(["mode", *system.input_names]),
         states=["step", "last_mode"],
         dt=system.dt or True,
-        name=name,
+        name=signal_names([name])[0],
     )
 
 
@@ -49,13 +53,15 @@ class _Loop:
     failure is raised only by `update`, which ends the run before any stand-in takes effect.
     """
 
-    _policy: Policy
-    _referee: Referee
+    _stepper: Stepper
+    _at: Position
 
     def __init__(self, problem: Problem, controller: Controller) -> None:
         check_support(controller, problem)
         self._problem, self._controller, self._k = problem, controller, -1
         self._answers: dict[bytes, Array | HybridctlError] = {}
+        self._designs: dict[bytes, Stepper] = {}  # by the state at step 0
+        self._asked = b""  # the state that a policy last acted on
 
     def output(self, _time: float, own: Array, x: Array, _params: object) -> Array:
         answer = self._answer(own, x)
@@ -64,6 +70,8 @@ class _Loop:
     def update(self, _time: float, own: Array, x: Array, _params: object) -> Array:
         if isinstance(answer := self._answer(own, x), HybridctlError):
             raise answer
+        if self._asked != x.tobytes() and self._k != self._stepper.policy.horizon:
+            self._act(self._k, np.array(x, float))  # a policy goes on from its last call
         return np.array([own[0] + 1, answer[0]])
 
     def _stand_in(self, own: Array) -> Array:
@@ -77,23 +85,23 @@ class _Loop:
                     f"The controller got step {k} after step {self._k}. Start its states at zero."
                 )
             if k:
-                check_horizon(self._policy, name_of(self._controller), k)
-                self._referee.record(previous)
-            self._k, self._answers = k, {}
-        if k and k == self._policy.horizon:  # python-control wants an output at the last time too
+                check_horizon(self._stepper.policy, self._stepper.name, k)
+                self._at = self._stepper.after(self._at, previous)
+            self._k, self._answers, self._designs = k, {}, {}
+        if k and k == self._stepper.policy.horizon:  # python-control wants a last output too
             return self._stand_in(own)
         if (key := x.tobytes()) not in self._answers:
             try:
-                self._answers[key] = self._act(k, np.array(x, float), previous)
+                self._answers[key] = self._act(k, np.array(x, float))
             except HybridctlError as error:
                 self._answers[key] = error
         return self._answers[key]
 
-    def _act(self, k: int, x: Array, previous: int) -> Array:
+    def _act(self, k: int, x: Array) -> Array:
+        self._asked = key = x.tobytes()
         if k == 0:
-            self._policy = design_policy(self._controller, self._problem, x, 1)
-            self._referee = Referee(self._problem, name_of(self._controller), self._policy.horizon)
-            self._answers.clear()  # they came from the policy of another x0
-        allowed = self._referee.allowed(k)
-        step = Step(k, x, previous if k else self._problem.switching.initial_mode, allowed)
-        return np.append(*self._referee.check(k, self._policy.act(step), allowed))
+            if key not in self._designs:
+                self._designs[key] = Stepper.designed(self._problem, self._controller, x, None)
+            self._stepper = self._designs[key]
+            self._at = self._stepper.start
+        return np.append(*self._stepper.act(self._at, x))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hybridctl._arrays import Array, IntArray
-from hybridctl._errors import import_extra
+from hybridctl._errors import ProblemError, import_extra
 from hybridctl._problem.problem import Problem
 
 
@@ -38,16 +39,18 @@ class Result:
     states : (K + 1, n) ndarray
     inputs : (K, m) ndarray
     modes : (K,) ndarray of int
+    levels : (K, devices) ndarray
+        Each device's level in those modes.
     cost : float
         Computed from the trajectory.
     lower_bound, gap : float or None
-        A proven bound on the best cost, and ``(cost - lower_bound) / cost``. Both are None for a
-        heuristic, a disturbed run or another plant.
+        A proven bound on the best cost, and ``(cost - lower_bound) / abs(cost)``. Both are None
+        for a heuristic, a disturbed run or another plant.
     status : Status
     stats : dict
         "seconds" for the whole run, "design_seconds", and the controller's own figures.
     violations : ndarray of int
-        The steps whose state is outside its bounds, as after a disturbance.
+        The steps at which a hard limit is broken, as after a disturbance.
     controller : str
         The controller's name.
     problem : Problem
@@ -66,17 +69,23 @@ class Result:
     controller: str
     problem: Problem
 
-    def to_pandas(self) -> Any:
-        """Return a DataFrame of K + 1 rows by time: the states, the inputs and "mode".
+    @property
+    def levels(self) -> Array:
+        """Each device's level at each step, shape (K, devices)."""
+        return self.problem.system.levels[self.modes]
 
-        The last row has no input and no mode. It needs the extra `pandas`.
+    def to_pandas(self) -> Any:
+        """Return a DataFrame of K + 1 rows by time: the states, the inputs, the levels and "mode".
+
+        The last row has only the states. It needs the extra `pandas`.
         """
         pandas, system = import_extra("pandas", "pandas"), self.problem.system
-        inputs = np.vstack([self.inputs, np.full(system.n_inputs, np.nan)])
+        inputs = np.hstack([self.inputs, self.levels])
+        inputs = np.vstack([inputs, np.full(inputs.shape[1], np.nan)])
         frame = pandas.DataFrame(
             np.hstack([self.states, inputs]),
             index=pandas.Index(self.time, name="time"),
-            columns=[*system.state_names, *system.input_names],
+            columns=[*system.state_names, *system.input_names, *(x.name for x in system.devices)],
         )
         modes = pandas.array([*self.modes, None], dtype="Int64")
         frame.insert(frame.shape[1], "mode", modes, allow_duplicates=True)
@@ -97,9 +106,9 @@ class Result:
             self.states.T,
             np.vstack([inputs, inputs[-1:]]).T,
             issiso=False,
-            output_labels=list(system.state_names),
-            state_labels=list(system.state_names),
-            input_labels=list(system.input_names) or ["mode"],
+            output_labels=signal_names(system.state_names),
+            state_labels=signal_names(system.state_names),
+            input_labels=signal_names(system.input_names) or ["mode"],
             title=self.controller,
             params={"modes": self.modes},
         )
@@ -120,6 +129,16 @@ class Result:
         return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
 
 
+def signal_names(names: Sequence[str]) -> list[str]:
+    """Return names as python-control takes them: it keeps "." for itself, so that becomes "_"."""
+    signals = [name.replace(".", "_") for name in names]
+    if len(set(signals)) < len(signals):
+        raise ProblemError(
+            f"python-control would see the same name twice in {signals}. Rename one."
+        )
+    return signals
+
+
 def _summary(result: Result) -> list[tuple[str, str]]:
     rows = [("controller", result.controller), ("status", str(result.status))]
     rows.append(("cost", f"{result.cost:.16g}"))
@@ -128,12 +147,12 @@ def _summary(result: Result) -> list[tuple[str, str]]:
     names, words = result.problem.system.mode_names, []
     for mode, run in itertools.groupby(result.modes):
         length = len(list(run))
-        words.append(names[mode] + (f"×{length}" if length > 1 else ""))
+        words.append(names[mode] + (f"*{length}" if length > 1 else ""))
         if len(" ".join(words)) > 48:
             words[-1] = "..."
             break
     rows.append(("modes", f"{' '.join(words)}  ({len(result.modes)} steps)"))
     if len(result.violations):
         count, first = len(result.violations), result.violations[0]
-        rows.append(("violations", f"state bounds broken at {count} step(s), first at {first}"))
+        rows.append(("violations", f"limits broken at {count} step(s), first at {first}"))
     return rows

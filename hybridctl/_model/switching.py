@@ -1,27 +1,33 @@
-"""Switching rules and bounds, as the user states them."""
+"""Switching rules and switching costs, as the user states them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybridctl._arrays import Array, as_array, check_count, frozen
+from hybridctl._arrays import Array, IntArray, as_array, check_count, frozen
 from hybridctl._errors import ProblemError, suggest
+from hybridctl._model.devices import level_indices
+from hybridctl._model.features import Feature, present
+from hybridctl._model.stacks import Stack, per_device
+from hybridctl._model.system import SwitchedSystem
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Switching:
     """Rules on the sequence of modes. ``None`` leaves a rule, or one mode's entry, free.
 
-    On `Problem.switching` every rule but `initial_mode` is filled in: a float or an array of
-    shape (q,) or (q, q), with ``inf`` for no limit.
+    On `Problem.switching` the rules from `min_dwell` to `max_uses` are filled in: a float or an
+    array of shape (q,) or (q, q), with ``inf`` for no limit.
 
     Parameters
     ----------
     initial_mode : int or str
-        The mode before step 0, or its name. Leaving it at step 0 is a switch. It has served its
+        The mode before step 0, or its name. Leaving it at step 0 is a switch.
+    initial_dwell : int
+        The steps that `initial_mode` has already served. Without it, that mode has served its
         `min_dwell`, and its `max_dwell` counts from step 0.
     min_dwell, max_dwell : int or (q,) array_like
         Steps in a row in one mode. The horizon may cut the last run short.
@@ -31,6 +37,9 @@ class Switching:
         A cap on the changes of mode over the horizon.
     max_uses : int or (q,) array_like
         A cap on the steps in each mode over the horizon.
+    per_device : sequence of Switching or None
+        Further rules, one entry a device, in which a mode is the index of that device's level.
+        ``switching=per_device([...])`` is short for these alone.
     """
 
     initial_mode: Any = None
@@ -39,47 +48,76 @@ class Switching:
     allowed: Any = None
     max_switches: Any = None
     max_uses: Any = None
+    initial_dwell: Any = None
+    per_device: Any = None
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Bounds:
-    """Boxes on the states x(1..N) and the inputs u(0..N-1).
+class Ruleset(NamedTuple):
+    """The filled-in rules and the switching costs (s, s) of the whole plant, or of one device.
 
-    ``None`` or an infinity leaves a side free, for all entries or for one. On `Problem.bounds`
-    all four are arrays, with infinities for the free sides.
-
-    Parameters
-    ----------
-    x_min, x_max : float or (n,) array_like
-    u_min, u_max : float or (m,) array_like
+    `choice` (q,) is its own mode, out of s, in each of the plant's.
     """
 
-    x_min: Any = None
-    x_max: Any = None
-    u_min: Any = None
-    u_max: Any = None
+    choice: IntArray
+    device: int | None
+    rules: Switching
+    cost: Array
 
-
-def _each(name: str, value: object, size: int, unit: str, free: float) -> Array:
-    array = as_array(name, value, free=free)
-    if array.ndim == 2 and 1 in array.shape:
-        array = array.ravel()
-    if array.shape not in ((), (size,)):
-        raise ProblemError(
-            f"{name} has shape {array.shape}; give a scalar, or one entry for each of the "
-            f"{size} {unit}s."
+    def features(self, horizon: int) -> frozenset[Feature]:
+        rules = self.rules
+        dwell = rules.min_dwell.max() > 1 or rules.max_dwell.min() < np.inf
+        found = present(
+            {
+                Feature.SWITCH_COSTS: _distinct(self.cost).any(),
+                Feature.DWELL_TIMES: dwell,
+                Feature.INITIAL_DWELL: dwell and rules.initial_dwell is not None,
+                Feature.ALLOWED_CHANGES: not _distinct(rules.allowed).all(),
+                Feature.MAX_SWITCHES: rules.max_switches < horizon,
+                Feature.MAX_USES: rules.max_uses.min() < horizon,
+            }
         )
-    return frozen(np.full(size, array))
+        return found | {Feature.DEVICE_RULES} if found and self.device is not None else found
+
+
+def _distinct(table: Any) -> Any:
+    """Return a table, or its first row if it only repeats that: (q, q) can be very large."""
+    return table if table.strides[0] else table[:1]
+
+
+def check_type(name: str, value: object, kind: Any) -> None:
+    """Refuse a value that is not of a dataclass, and show that class's keywords."""
+    if not isinstance(value, kind):
+        keys = ", ".join(f"{field.name}=" for field in fields(kind))
+        raise ProblemError(f"{name} must be {kind.__name__}({keys}), got {type(value).__name__}.")
+
+
+def read_mode(name: str, mode: object, names: tuple[str, ...]) -> int:
+    """Return a mode that is given by its number or its name."""
+    if isinstance(mode, str):
+        if mode not in names:
+            raise ProblemError(f"{name} is {mode!r}. {suggest(mode, names[:50])}")
+        return names.index(mode)
+    if (number := check_count(name, mode)) >= len(names):
+        raise ProblemError(f"{name} is {number}, but the modes are 0 to {len(names) - 1}.")
+    return number
 
 
 def _counts(name: str, value: object, q: int, low: int, free: float) -> Array:
-    counts = _each(name, value, q, "mode", free)
+    if value is None:
+        return frozen(np.full(q, free))
+    counts = as_array(name, value, free=free)
+    if counts.shape not in ((), (q,), (1, q), (q, 1)):
+        raise ProblemError(
+            f"{name} has shape {counts.shape}; give a scalar, or one entry for each of the {q} "
+            "modes."
+        )
+    counts = np.full(q, counts.ravel())
     for i in np.flatnonzero(np.isfinite(counts)):
         check_count(f"{name} of mode {i}", float(counts[i]), low)
-    return counts
+    return frozen(counts)
 
 
-def read_table(name: str, value: object, q: int) -> Array:
+def _table(name: str, value: object, q: int) -> Array:
     """Return a (q, q) table [from, to] with a zero diagonal."""
     table = as_array(name, value)
     if table.shape not in ((), (q, q)):
@@ -87,56 +125,135 @@ def read_table(name: str, value: object, q: int) -> Array:
     return frozen(np.where(np.eye(q, dtype=bool), 0.0, table))
 
 
-def _check_type(name: str, value: object, kind: type[Switching] | type[Bounds]) -> None:
-    if not isinstance(value, kind):
-        keys = ", ".join(f"{field.name}=" for field in fields(kind))
-        raise ProblemError(f"{name} must be {kind.__name__}({keys}), got {type(value).__name__}.")
+def _read_cost(value: object, q: int) -> Array:
+    if value is None:
+        return np.broadcast_to(0.0, (q, q))
+    if ((cost := _table("switch_cost", value, q)) < 0).any():
+        raise ProblemError(f"switch_cost has the entry {cost.min():g}; none may be negative.")
+    return cost
 
 
-def complete_switching(rules: Switching, names: tuple[str, ...]) -> Switching:
+def _read_allowed(value: Any, q: int) -> Any:
+    whole = isinstance(value, np.ndarray) and value.shape == (q, q)
+    if value is None or (whole and (_distinct(value) == 1).all()):
+        return np.broadcast_to(True, (q, q))
+    allowed = _table("allowed", value, q)
+    if ((allowed != 0) & (allowed != 1)).any():
+        raise ProblemError("allowed must hold only true and false (or 1 and 0), [from, to].")
+    return frozen((allowed + np.eye(q)) > 0)
+
+
+def _complete(rules: Switching, names: tuple[str, ...]) -> Switching:
     """Check the rules against the modes, and fill in the free ones."""
-    _check_type("switching", rules, Switching)
-    initial, q = rules.initial_mode, len(names)
-    if isinstance(initial, str):
-        if initial not in names:
-            raise ProblemError(f"initial_mode is {initial!r}. {suggest(initial, names)}")
-        initial = names.index(initial)
-    if initial is not None and (initial := check_count("initial_mode", initial)) >= q:
-        raise ProblemError(f"initial_mode is {initial}, but the modes are 0 to {q - 1}.")
+    initial, served, q = rules.initial_mode, rules.initial_dwell, len(names)
     min_dwell = frozen(_counts("min_dwell", rules.min_dwell, q, 0, -np.inf).clip(1))
     max_dwell = _counts("max_dwell", rules.max_dwell, q, 1, np.inf)
     for i in np.flatnonzero(min_dwell > max_dwell):
         raise ProblemError(
             f"min_dwell of mode {i} ({min_dwell[i]:g}) exceeds its max_dwell ({max_dwell[i]:g})."
         )
-    allowed = read_table("allowed", 1 if rules.allowed is None else rules.allowed, q)
-    if ((allowed != 0) & (allowed != 1)).any():
-        raise ProblemError("allowed must hold only true and false (or 1 and 0), [from, to].")
     cap = rules.max_switches
     uncapped = cap is None or (isinstance(cap, float) and cap == np.inf)
     return Switching(
-        initial_mode=initial,
+        initial_mode=None if initial is None else read_mode("initial_mode", initial, names),
+        initial_dwell=None if served is None else min(check_count("initial_dwell", served), 2**53),
         min_dwell=min_dwell,
         max_dwell=max_dwell,
-        allowed=frozen((allowed + np.eye(q)) > 0),
+        allowed=_read_allowed(rules.allowed, q),
         max_switches=np.inf if uncapped else float(min(check_count("max_switches", cap), 2**53)),
         max_uses=_counts("max_uses", rules.max_uses, q, 0, np.inf),
     )
 
 
-def complete_bounds(bounds: Bounds, n: int, m: int) -> Bounds:
-    """Check the bounds against n states and m inputs, and fill in the free sides."""
-    _check_type("bounds", bounds, Bounds)
-    sides = {}
-    for letter, size, unit in (("x", n, "state"), ("u", m, "input")):
-        low_name, high_name = f"{letter}_min", f"{letter}_max"
-        given = getattr(bounds, low_name), getattr(bounds, high_name)
-        low = sides[low_name] = _each(low_name, given[0], size, unit, -np.inf)
-        high = sides[high_name] = _each(high_name, given[1], size, unit, np.inf)
-        if not size and any(side is not None and np.size(side) for side in given):
-            raise ProblemError("u_min or u_max is given, but the system has no input (no B).")
-        for j in np.flatnonzero(low > high):
+def read_rulesets(system: SwitchedSystem, switching: Any, cost: Any) -> tuple[Ruleset, ...]:
+    """Return the whole plant's ruleset, and then each device's if any are given."""
+    if isinstance(switching, Stack):
+        switching = Switching(per_device=switching)
+    check_type("switching", switching := Switching() if switching is None else switching, Switching)
+    by_device, q = isinstance(cost, Stack), system.n_modes
+    rules, whole = (
+        _complete(switching, system.mode_names),
+        _read_cost(None if by_device else cost, q),
+    )
+    rulesets = [Ruleset(frozen(np.arange(q)), None, rules, whole)]
+    if by_device or switching.per_device is not None:
+        each = zip(
+            _by_device("switching", switching.per_device, system),
+            _by_device("switch_cost", cost if by_device else None, system),
+            level_indices(system.devices),
+            strict=True,
+        )
+        rulesets += [_read_device(system, j, *given) for j, given in enumerate(each)]
+        rulesets = _agree_on_the_start(system, rulesets)
+    for ruleset in rulesets:
+        if ruleset.rules.initial_dwell is not None and ruleset.rules.initial_mode is None:
             raise ProblemError(
-                f"{low_name} of {unit} {j} ({low[j]:g}) exceeds its {high_name} ({high[j]:g})."
+                "initial_dwell is the time served in initial_mode, which is missing."
             )
-    return Bounds(**sides)
+    return tuple(rulesets)
+
+
+def _by_device(name: str, value: Any, system: SwitchedSystem) -> tuple[Any, ...]:
+    if value is None:
+        return (None,) * len(system.devices)
+    stack = value if isinstance(value, Stack) else per_device(value)
+    if stack.unit != "device":
+        raise ProblemError(f"{name} cannot be per_{stack.unit}. It takes per_device([...]).")
+    if not system.devices:
+        raise ProblemError(f"{name} is per_device, but the system has no devices.")
+    return stack.counted(name, len(system.devices))
+
+
+def _read_device(
+    system: SwitchedSystem, j: int, rules: Any, cost: Any, choice: IntArray
+) -> Ruleset:
+    device = system.devices[j]
+    try:
+        check_type("switching", rules := Switching() if rules is None else rules, Switching)
+        if rules.per_device is not None:
+            raise ProblemError("per_device does not nest.")
+        names = tuple(map(str, range(len(device.levels))))
+        return Ruleset(choice, j, _complete(rules, names), _read_cost(cost, len(names)))
+    except ProblemError as error:
+        raise ProblemError(
+            f"For the device {device.name!r}, whose modes are the indices of its levels: {error}"
+        ) from None
+
+
+def _agree_on_the_start(system: SwitchedSystem, rulesets: list[Ruleset]) -> list[Ruleset]:
+    """Let the plant's initial mode give the devices' theirs, or all of theirs give the plant's."""
+    possible = np.ones(system.n_modes, bool)
+    for ruleset in rulesets:
+        if ruleset.rules.initial_mode is not None:
+            possible &= ruleset.choice == ruleset.rules.initial_mode
+    if not possible.any():
+        raise ProblemError("initial_mode of the plant and of its devices disagree. Give only one.")
+    if possible.sum() > 1 or all(x.rules.initial_mode is None for x in rulesets):
+        return rulesets
+    mode = int(possible.argmax())
+    return [x._replace(rules=replace(x.rules, initial_mode=int(x.choice[mode]))) for x in rulesets]
+
+
+def joined(rules: list[Switching]) -> Switching:
+    """Return the plant's rules with its devices', which follow them, inside."""
+    return replace(rules[0], per_device=tuple(rules[1:])) if rules[1:] else rules[0]
+
+
+def without_free(rules: Switching) -> Switching:
+    """Return filled-in rules with None for each rule that says nothing."""
+    free = {"min_dwell": 1, "allowed": True}
+    free |= dict.fromkeys(("max_dwell", "max_switches", "max_uses"), np.inf)  # type: ignore[arg-type]
+    values = {key: _distinct(np.atleast_1d(getattr(rules, key))) for key in free}
+    return replace(rules, **{key: None for key in free if (values[key] == free[key]).all()})
+
+
+def cost_argument(rulesets: tuple[Ruleset, ...]) -> Array | Stack | None:
+    """Return the switching costs in their shortest form."""
+    whole, *devices = (x.cost if _distinct(x.cost).any() else None for x in rulesets)
+    return per_device(devices) if any(cost is not None for cost in devices) else whole
+
+
+def __getattr__(name: str) -> Any:
+    if name != "Bounds":
+        raise AttributeError(name)
+    return __import__("hybridctl._model.limits", fromlist=[name]).Bounds

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+import math
 import reprlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridctl._arrays import ONE, Array, as_array, check_number, frozen
+from hybridctl._arrays import ONE, Array, Sealed, as_array, check_number, compact, frozen
 from hybridctl._errors import ProblemError, TooLargeError
+from hybridctl._model.devices import Device, level_table, read_devices
+from hybridctl._model.sampling import aligned, common_timebase, hold
 
 MAX_SIZE = 1_000  # states, inputs or modes
 MAX_ENTRIES = 30_000_000  # numbers in the matrices of all modes and steps
+_NOT_A_FORECAST = "c does not change in time: give what does as Problem(forecast=), through E."
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class SwitchedSystem:
-    """The plant ``x(k+1) = A[i] x(k) + B[i] u(k) + c[i]``, where the controller picks the mode i.
+class SwitchedSystem(Sealed):
+    """The plant ``x(k+1) = A[i] x + B[i] u + c[i] + E[i] w``. The controller picks the mode i.
 
     Parameters
     ----------
@@ -30,24 +34,37 @@ class SwitchedSystem:
         Likewise. A 1-D entry is a column. Without it the plant has no continuous input (m = 0).
     c : (q, n) or (n,) array_like, optional
         Constant offsets.
+    E : (q, n, p) or (n, p) array_like, optional
+        How the problem's forecast w enters. A 1-D E is one column.
+    devices : sequence of Device, optional
+        The modes are then all the combinations of their levels, the last device varying fastest,
+        and each device adds its effect times its level to c.
     dt : float, optional
         The sampling period. It sets the time axis of results and scales nothing.
-    mode_names, state_names, input_names : sequence of str, optional
+    mode_names, state_names, input_names, forecast_names : sequence of str, optional
         Labels for tables and plots.
 
     Attributes
     ----------
-    A, B, c : ndarray
-        Read-only float64 copies, of shapes (q, n, n), (q, n, m) and (q, n).
+    A, B, c, E : ndarray
+        Read-only float64 copies, of shapes (q, n, n), (q, n, m), (q, n) and (q, n, p). The
+        devices' effects are in c.
+    levels : (q, devices) ndarray
+        Each device's level in each mode.
     """
 
     A: Array
     B: Array
     c: Array
+    E: Array
+    devices: tuple[Device, ...]
+    levels: Array
     dt: float | None
     mode_names: tuple[str, ...]
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
+    forecast_names: tuple[str, ...]
+    _own_c: Array  # (1 or q, n): c less the devices' effects
 
     def __init__(
         self,
@@ -55,38 +72,52 @@ class SwitchedSystem:
         B: ArrayLike | None = None,
         c: ArrayLike | None = None,
         *,
+        E: ArrayLike | None = None,
+        devices: Sequence[Device] | None = None,
         dt: float | None = None,
         mode_names: Sequence[str] | None = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
+        forecast_names: Sequence[str] | None = None,
     ) -> None:
         A = _read_A(A)
         n = A.shape[-1]
-        c = _read_c(c, n)
-        counts = {"A": len(A)} if A.ndim == 3 else {}
-        counts |= {"c": len(c)} if c.ndim == 2 else {}
-        B = _read_B(B, n, next(iter(counts.values()), None))
-        counts |= {"B": len(B)} if B.ndim == 3 else {}
-        if len(set(counts.values())) > 1:
-            given = ", ".join(f"{name} has {count}" for name, count in counts.items())
-            raise ProblemError(
-                f"The numbers of modes differ: {given}. Give one for each mode, or a single one "
-                "(not in a list) that all modes share."
-            )
-        q, m = next(iter(counts.values()), 1), B.shape[-1]
-        if max(n, m, q) > MAX_SIZE or q * (n + m) ** 2 > MAX_ENTRIES:
+        c, E, devices = _read_c(c, n), _read_E(E, n), read_devices(devices, n)
+        counts = {"devices": math.prod(len(device.levels) for device in devices)} if devices else {}
+        counts |= {
+            key: len(x) for key, x in (("A", A), ("c", c[..., None]), ("E", E)) if x.ndim > 2
+        }
+        B = _read_B(B, n, next(iter(counts.values()), None), bool(devices))
+        q = _count_modes(counts | ({"B": len(B)} if B.ndim == 3 else {}))
+        m, p, levels = B.shape[-1], E.shape[-1], level_table(devices, q)
+        stored = 1 if devices and max(A.ndim, B.ndim, E.ndim) == 2 else q
+        if max(n, m, p, 1 if devices else q) > MAX_SIZE or stored * (n + m) ** 2 > MAX_ENTRIES:
             raise TooLargeError(
-                f"The system has n = {n} states, m = {m} inputs and q = {q} modes. The limits are "
-                f"{MAX_SIZE:,} of each and q (n + m)² ≤ {MAX_ENTRIES:,}. Reduce the model."
+                f"The system has n = {n} states, m = {m} inputs, p = {p} forecasts and q = {q} "
+                f"modes. The limits are {MAX_SIZE:,} of each and q (n + m)^2 <= {MAX_ENTRIES:,}. "
+                "Reduce the model."
             )
-        vars(self).update(
-            A=frozen(np.broadcast_to(A, (q, n, n)).copy()),
-            B=frozen(np.broadcast_to(B, (q, n, m)).copy()),
-            c=frozen(np.broadcast_to(c, (q, n)).copy()),
+
+        def stack(matrix: Array) -> Array:
+            spread = np.broadcast_to(matrix, (q, *matrix.shape[-2:]))
+            return spread if devices else frozen(spread.copy())
+
+        effects = np.reshape([device.effect for device in devices], (-1, n))
+        with np.errstate(all="ignore"):
+            offsets = as_array("c, with the devices' effects,", c + levels @ effects)
+        self._set(
+            A=stack(A),
+            B=stack(B),
+            c=offsets,
+            E=stack(E),
+            devices=devices,
+            levels=levels,
             dt=None if dt is None else check_number("dt", dt, strict=True),
             mode_names=_read_names("mode_names", mode_names, q, "{}"),
             state_names=_read_names("state_names", state_names, n, "x[{}]"),
             input_names=_read_names("input_names", input_names, m, "u[{}]"),
+            forecast_names=_read_names("forecast_names", forecast_names, p, "w[{}]"),
+            _own_c=frozen(c.reshape(-1, n)),
         )
 
     @classmethod
@@ -97,29 +128,23 @@ class SwitchedSystem:
         c: ArrayLike | None = None,
         *,
         dt: float,
-        **names: Sequence[str] | None,
+        E: ArrayLike | None = None,
+        devices: Sequence[Device] | None = None,
+        **names: Any,
     ) -> SwitchedSystem:
-        """Sample ``dx/dt = A[i] x + B[i] u + c[i]`` with a zero-order hold of period `dt`.
+        """Sample ``dx/dt = A[i] x + B[i] u + c[i] + E[i] w`` with a zero-order hold of period `dt`.
 
-        The shapes and the name arguments are those of the constructor.
+        The other arguments are those of the constructor. Where A differs by mode, so does a
+        device's sampled effect: it is then all in `c`, and the device's own `effect` is zero.
         """
-        from scipy.linalg import expm
-
         dt = check_number("dt", dt, strict=True)
-        flow = cls(A, B, c, **names)  # type: ignore[arg-type]
-        q, n, m = flow.B.shape
-        # The exponential is linear in the columns of B and c; at unit size they cannot spoil A's.
-        drive = np.concatenate([flow.B, flow.c[:, :, None]], axis=2)
-        size = np.abs(drive).max(axis=1, keepdims=True)
-        generator = np.zeros((q, n + m + 1, n + m + 1))
-        with np.errstate(all="ignore"):
-            generator[:, :n, :n] = flow.A * dt
-            generator[:, :n, n:] = drive / np.where(size > 0, size, 1)
-            step = expm(generator)[:, :n]
-            step[:, :, n:] *= size * dt
-        for i in np.flatnonzero(~np.isfinite(step).all(axis=(1, 2))):
-            raise ProblemError(f"Sampling A of mode {i} at dt = {dt:g} overflows. Shorten dt.")
-        return cls(step[:, :, :n], step[:, :, n:-1], step[:, :, -1], dt=dt, **names)
+        flow = cls(A, B, c, E=E, devices=devices, **names)
+        A, integral = hold(compact(flow.A), dt)
+        shared = len(A) == 1
+        B, E = (integral @ compact(matrices) for matrices in (flow.B, flow.E))
+        c = (integral @ (flow._own_c if shared else flow.c)[..., None])[..., 0]
+        devices = [replace(x, effect=integral[0] @ x.effect * shared) for x in flow.devices]
+        return cls(**_stacks(flow, A, B, c, E), devices=devices, dt=dt, **names)
 
     @classmethod
     def from_statespace(
@@ -129,10 +154,11 @@ class SwitchedSystem:
         dt: float | None = None,
         mode_names: Sequence[str] | None = None,
     ) -> SwitchedSystem:
-        """Build a system from python-control `StateSpace` objects, one a mode.
+        """Build a system from python-control's or scipy's `StateSpace` objects, one a mode.
 
         Discrete-time modes keep their period, which must agree among them and with `dt`.
-        Continuous-time modes are sampled at `dt`. Only A and B are used.
+        Continuous-time modes are sampled at `dt`. Only A and B are used. States and inputs that
+        the modes label in different orders are put in the order of mode 0.
         """
         modes: list[Any] = [systems] if hasattr(systems, "A") else list(systems)
         if not modes or not all(hasattr(s, key) for s in modes for key in ("A", "B", "dt")):
@@ -140,11 +166,10 @@ class SwitchedSystem:
                 "from_statespace takes one StateSpace a mode, all in the same state coordinates. "
                 "Convert other models with control.ss()."
             )
-        continuous, dt = _common_timebase([s.dt for s in modes], dt)
+        continuous, dt = common_timebase(modes, dt)
         build = cls.from_continuous if continuous else cls
         return build(
-            [s.A for s in modes],
-            [s.B for s in modes],
+            *aligned(modes),
             dt=dt,  # type: ignore[arg-type]
             mode_names=mode_names,
             state_names=getattr(modes[0], "state_labels", None),
@@ -167,18 +192,71 @@ class SwitchedSystem:
         return len(self.B)
 
     @cached_property
-    def _maps(self) -> list[Array]:
-        return list(np.concatenate([self.A, self.B, self.c[:, :, None]], axis=2))
+    def _maps(self) -> dict[int, Array]:
+        """[A B c] of the modes that have been stepped."""
+        return {}
 
-    def step(self, x: Array, mode: int, u: Array) -> Array:
-        """Return the state (n,) that follows `x` (n,) in a mode, under the input `u` (m,)."""
-        following: Array = self._maps[mode].dot(np.concatenate((x, u, ONE)))
-        return following
+    def step(self, x: Array, mode: int, u: Array, w: Array | None = None) -> Array:
+        """Return the state (n,) after `x` (n,) in a mode, under `u` (m,) and forecast `w` (p,)."""
+        if (matrix := self._maps.get(mode)) is None:
+            parts = self.A[mode], self.B[mode], self.c[mode, :, None]
+            matrix = self._maps[mode] = np.concatenate(parts, axis=1)
+        following: Array = matrix.dot(np.concatenate((x, u, ONE)))
+        return following if w is None else following + self.E[mode].dot(w)
+
+    def with_input_rates(self) -> SwitchedSystem:
+        """Return the system whose input is the change of u, and whose last m states are u before.
+
+        Weights and bounds on its input are those of the rates; on its last states, those of u.
+        """
+        if not (m := self.n_inputs):
+            raise ProblemError("with_input_rates needs a continuous input, and there is no B.")
+        n, rest = self.n_states, ((0, 0), (0, m), (0, 0))
+        B = np.pad(compact(self.B), rest)
+        B[:, n:] = np.eye(m)
+        A = np.pad(compact(self.A), (*rest[:2], (0, m))) + np.pad(B, (rest[0], rest[0], (n, 0)))
+        c, E = np.pad(self._own_c, rest[:2]), np.pad(compact(self.E), rest)
+        return SwitchedSystem(
+            **_stacks(self, A, B, c, E),
+            devices=[replace(x, effect=np.pad(x.effect, (0, m))) for x in self.devices],
+            dt=self.dt,
+            mode_names=self.mode_names,
+            state_names=(*self.state_names, *(f"last {name}" for name in self.input_names)),
+            input_names=[f"change of {name}" for name in self.input_names],
+            forecast_names=self.forecast_names,
+        )
 
     def __repr__(self) -> str:
-        period = "" if self.dt is None else f", dt={self.dt:g}"
-        sizes = f"states={self.n_states}, inputs={self.n_inputs}, modes={self.n_modes}"
-        return f"SwitchedSystem({sizes}{period})"
+        sizes = {"states": self.n_states, "inputs": self.n_inputs, "modes": self.n_modes}
+        more = {"devices": len(self.devices), "forecasts": self.E.shape[2]}
+        words = [f"{key}={x}" for key, x in (sizes | more).items() if x or key in sizes]
+        words += [] if self.dt is None else [f"dt={self.dt:g}"]
+        return f"SwitchedSystem({', '.join(words)})"
+
+
+def _stacks(like: SwitchedSystem, A: Array, B: Array, c: Array, E: Array) -> dict[str, Any]:
+    """Return stacks of 1 or q as arguments with one reading, for the modes of a system."""
+    stacks = {"A": A, "B": B, "c": c, "E": E}
+    if like.devices:
+        return {key: x[0] if len(x) == 1 else x for key, x in stacks.items()}
+    return {key: np.broadcast_to(x, (like.n_modes, *x.shape[1:])) for key, x in stacks.items()}
+
+
+def arguments_of_system(system: SwitchedSystem) -> dict[str, Any]:
+    """Return the constructor's arguments that give this system again."""
+    parts = map(compact, (system.A, system.B, system._own_c, system.E))
+    same = ("devices", "dt", "mode_names", "state_names", "input_names", "forecast_names")
+    return _stacks(system, *parts) | {name: getattr(system, name) for name in same}
+
+
+def _count_modes(counts: dict[str, int]) -> int:
+    if len(set(counts.values())) > 1:
+        given = ", ".join(f"{name} has {count}" for name, count in counts.items())
+        raise ProblemError(
+            f"The numbers of modes differ: {given}. Give one for each mode, or a single one (not "
+            f"in a list) that all modes share. {_NOT_A_FORECAST if 'c' in counts else ''}".strip()
+        )
+    return next(iter(counts.values()), 1)
 
 
 def _read_A(value: ArrayLike) -> Array:
@@ -197,19 +275,33 @@ def _read_A(value: ArrayLike) -> Array:
 def _read_c(value: ArrayLike | None, n: int) -> Array:
     if value is None:
         return np.zeros(n)
-    c = as_array("c", value, stack=(2, "mode"))
+    c = given = as_array("c", value, stack=(2, "mode"))
     if c.shape[-2:] == (n, 1) and n > 1:
         c = c[..., 0]
-    elif n == 1 and c.ndim != 2 and c.size:
+    elif n == 1 and c.ndim != 2 and c.size == max(c.shape, default=1):
         c = c.reshape(-1, 1) if c.size > 1 else c.reshape(1)
     if c.ndim not in (1, 2) or c.shape[-1] != n or c.size == 0:
         raise ProblemError(
-            f"c has shape {c.shape}; with {n} states it must be ({n},), or (q, {n}) for one a mode."
+            f"c has shape {given.shape}; with {n} states it must be ({n},), or (q, {n}) for one a "
+            f"mode. {_NOT_A_FORECAST}"
         )
     return c
 
 
-def _read_B(value: ArrayLike | None, n: int, q: int | None) -> Array:
+def _read_E(value: ArrayLike | None, n: int) -> Array:
+    if value is None:
+        return np.zeros((n, 0))
+    given = as_array("E", value, stack=(3, "mode"))
+    E = given.reshape(-1, 1) if given.ndim < 2 else given
+    if E.ndim > 3 or E.shape[-2] != n or not len(E):
+        raise ProblemError(
+            f"E has shape {given.shape}; with {n} states it must be ({n}, p) for p forecasts, or "
+            f"(q, {n}, p) for one a mode. The values over time go in Problem(forecast=)."
+        )
+    return E
+
+
+def _read_B(value: ArrayLike | None, n: int, q: int | None, by_devices: bool) -> Array:
     if value is None:
         return np.zeros((n, 0))
     B = as_array("B", value, stack=(3, "mode"))
@@ -220,7 +312,7 @@ def _read_B(value: ArrayLike | None, n: int, q: int | None) -> Array:
     if B.ndim == 2:
         shared = len(B) == n
         columns = B.shape[1] == n and len(B) > 0 and q in (None, len(B))
-        if shared and columns and n > 1:
+        if shared and columns and n > 1 and not by_devices:
             raise ProblemError(
                 f"B has shape {B.shape}, which has two readings: one shared matrix with {n} "
                 f"inputs, or one column for each of {n} modes. For a shared matrix, repeat it for "
@@ -242,20 +334,3 @@ def _read_names(what: str, names: Any, count: int, pattern: str) -> tuple[str, .
     if not all(isinstance(x, str) for x in listed) or not len(set(listed)) == len(listed) == count:
         raise ProblemError(f"{what} must be {count} different strings, got {reprlib.repr(names)}.")
     return tuple(str(name) for name in listed)
-
-
-def _common_timebase(given: list[Any], dt: float | None) -> tuple[bool, float | None]:
-    """Read python-control's dt: 0 is continuous, True an unknown period and None either."""
-    continuous = [period is not None and period is not True and period == 0 for period in given]
-    periods = [float(period) for period in given if period and period is not True]
-    if any(continuous):
-        if any(given):
-            raise ProblemError(f"The modes mix continuous and discrete time: dt = {given}.")
-        if dt is None:
-            raise ProblemError("The modes are in continuous time. Give dt= to sample them.")
-        return True, dt
-    periods += [] if dt is None else [check_number("dt", dt, strict=True)]
-    if periods and not np.allclose(periods, periods[0], rtol=1e-9, atol=0):
-        asked = "" if dt is None else f", and dt = {dt} was asked for"
-        raise ProblemError(f"The modes must share one period, but have dt = {given}{asked}.")
-    return False, periods[0] if periods else None

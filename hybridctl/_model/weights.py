@@ -1,69 +1,147 @@
-"""The quadratic weights: how they are written, checked and factored."""
+"""The quadratic weights, as the user writes them."""
 
 from __future__ import annotations
 
-import reprlib
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridctl._arrays import Array, BoolArray, as_array, frozen
+from hybridctl._arrays import Array, BoolArray, as_array, compact, frozen, rows_from
 from hybridctl._errors import ProblemError
-
-ROUND_OFF = 1e-9  # asymmetry or a negative eigenvalue up to this share of a weight is forgiven
-
-
-@dataclass(frozen=True)
-class Stack:
-    """Weights that the user has marked as one a mode or one a step."""
-
-    unit: Literal["mode", "step"]
-    items: tuple[ArrayLike, ...]
-
+from hybridctl._model.factors import Factors, factor, semidefinite
+from hybridctl._model.features import Feature, present
+from hybridctl._model.profiles import trimmed
+from hybridctl._model.stacks import Stack, per_mode, per_step
 
 Weight: TypeAlias = ArrayLike | Stack
 
 
-def per_mode(weights: Iterable[ArrayLike]) -> Stack:
-    """Mark q weights, each a scalar, a diagonal or a matrix, as one for each mode."""
-    return Stack("mode", _listed("per_mode", weights))
+class Weights(NamedTuple):
+    """Checked weights. Q, R and S have the leading axes (1 or N, 1 or q)."""
+
+    Q: Array
+    R: Array
+    S: Array
+    Qf: Array
+    factors: Factors
+    own_final: bool  # whether Qf was given
+
+    @property
+    def features(self) -> frozenset[Feature]:
+        return present(
+            {
+                Feature.CROSS_WEIGHT: self.S.any(),
+                Feature.NESTED_WEIGHTS: any(min(w.shape[:2]) > 1 for w in self[:3]),
+                Feature.SINGULAR_R: self.factors.singular,
+            }
+        )
+
+    @property
+    def length(self) -> int:
+        """The number of steps that they tell apart."""
+        return len(self.factors.stage)
+
+    def trimmed(self) -> Weights:
+        """Return them without the repeats of their last step."""
+        if self.length == 1:
+            return self
+        return self.steps(0, max(len(trimmed(w.reshape(len(w), -1))) for w in self[:3]))
+
+    def steps(self, first: int, count: int | None = None) -> Weights:
+        """Return the weights of `count` steps from `first` on, or of all; the last one goes on."""
+        if self.length == 1:
+            return self
+
+        def cut(array: Array) -> Array:
+            length = max(len(array) - first, 1) if count is None else count
+            rows: Array = array if len(array) == 1 else rows_from(array, first, length)
+            return rows
+
+        moved = {key: cut(getattr(self.factors, key)) for key in ("G", "Uw", "Ue", "held", "stage")}
+        factors = self.factors._replace(**moved)  # type: ignore[arg-type]
+        return Weights(cut(self.Q), cut(self.R), cut(self.S), self.Qf, factors, self.own_final)
+
+    def arguments(self) -> dict[str, Weight]:
+        """Return Q, R, S and Qf as arguments of `Problem`."""
+
+        def by_mode(w: Array) -> Weight:
+            return per_mode(w) if len(w) > 1 else w[0]
+
+        stage = {
+            name: per_step(map(by_mode, w)) if len(w) > 1 else by_mode(w[0])
+            for name, w in zip("QRS", self[:3], strict=True)
+        }
+        return stage | {"Qf": self.Qf}
 
 
-def per_step(weights: Iterable[ArrayLike]) -> Stack:
-    """Mark N weights, each a scalar, a diagonal or a matrix, as one for each step."""
-    return Stack("step", _listed("per_step", weights))
+def read_weights(
+    given: dict[str, Weight | None], N: int, idle: BoolArray, n: int, boxed: BoolArray
+) -> Weights:
+    """Check and factor "Q", "R", "S" and "Qf".
 
-
-def _listed(name: str, weights: Iterable[ArrayLike]) -> tuple[ArrayLike, ...]:
-    try:
-        return tuple(weights)
-    except TypeError:
+    `idle` (q, m) marks the inputs that nothing but a weight could depend on in a mode, and `boxed`
+    (m,) those that are bounded on both sides.
+    """
+    q, m = idle.shape
+    if given["R"] is None and not (boxed | idle).all():
         raise ProblemError(
-            f"{name} takes a list of weights, got {reprlib.repr(weights)}."
-        ) from None
+            f"R is missing, and the system has {m} input(s). Give R, say R=1, or bound each input "
+            "on both sides. Otherwise the cost, or the best input, could be unbounded."
+        )
+    Q, R, S = (
+        _read_weight(name, 0 if (value := given[name]) is None else value, shape, N, q)
+        for name, shape in (("Q", (n, n)), ("R", (m, m)), ("S", (n, m)))
+    )
+    Q, R, own_final = semidefinite("Q", Q), semidefinite("R", R), given["Qf"] is not None
+    if not own_final and Q.shape[:2] != (1, 1):
+        raise ProblemError("Qf is missing. It defaults to Q only where Q is one matrix.")
+    Qf = semidefinite("Qf", read_matrix("Qf", given["Qf"], (n, n))[None, None]) if own_final else Q
+    with np.errstate(all="ignore"):
+        factors = factor(Q, R, S, Qf[0, 0], compact(idle), boxed)
+    return Weights(Q, R, frozen(S), Qf[0, 0], factors, own_final)
 
 
-def read_weight(name: str, value: Weight, shape: tuple[int, int], N: int, q: int) -> Array:
+def _read_weight(name: str, value: Weight, shape: tuple[int, int], N: int, q: int) -> Array:
     """Return a stage weight with shape (1 or N, 1 or q, *shape)."""
     if not isinstance(value, Stack):
         unit = "step" if isinstance(value, list | np.ndarray) and _length(value) == N else "mode"
         array = as_array(name, value, stack=(3, unit))
         if array.ndim < 3:
             return read_matrix(name, array, shape)[None, None]
+        if array.ndim == 4:
+            return _read_table(name, array, shape, N, q)
         value = _mark(name, array, N, q)
-    count = q if value.unit == "mode" else N
-    if len(value.items) != count:
+    return _read_stack(name, value, shape, {"step": N, "mode": q})
+
+
+def _read_table(name: str, array: Array, shape: tuple[int, int], N: int, q: int) -> Array:
+    """Read a weight that is indexed [k, mode], as a problem's own attribute is."""
+    table = compact(compact(array).swapaxes(0, 1)).swapaxes(0, 1)
+    if len(table) not in (1, N) or table.shape[1] not in (1, q) or table.shape[2:] != shape:
         raise ProblemError(
-            f"{name} has {len(value.items)} weights, but per_{value.unit} needs one for each of "
-            f"the {count} {value.unit}s."
+            f"{name} has shape {array.shape}; by step and mode it must be {(N, q, *shape)}."
         )
-    stack = np.array(
-        [read_matrix(f"{name} of {value.unit} {i}", w, shape) for i, w in enumerate(value.items)]
-    )
-    return stack[None] if value.unit == "mode" else stack[:, None]
+    return table.copy()
+
+
+def _read_stack(name: str, value: object, shape: tuple[int, int], units: dict[str, int]) -> Array:
+    """Read a weight that may be marked by any of the `units`, each once."""
+    if not isinstance(value, Stack):
+        return read_matrix(name, value, shape)[None, None]
+    if value.unit not in units:
+        raise ProblemError(
+            f"{name} cannot be per_{value.unit}. A weight is per_mode([...]), per_step([...]), or "
+            "one of these inside the other."
+        )
+    inner = {unit: count for unit, count in units.items() if unit != value.unit}
+    items = [
+        _read_stack(f"{name} of {value.unit} {i}", item, shape, inner)
+        for i, item in enumerate(value.counted(name, units[value.unit]))
+    ]
+    full = max(item.shape for item in items)
+    items = [item if item.shape == full else np.broadcast_to(item, full) for item in items]
+    return np.concatenate(items, axis=int(value.unit == "mode"))
 
 
 def _length(value: list[object] | Array) -> int:
@@ -103,106 +181,3 @@ def read_matrix(name: str, value: object, shape: tuple[int, int]) -> Array:
         f"{name} has shape {array.shape}; it must be a scalar, a diagonal of {rows} entries or a "
         f"{shape} matrix. For several weights, write per_mode([...]) or per_step([...])."
     )
-
-
-def _first(name: str, faulty: BoolArray) -> tuple[str, tuple[int, int]]:
-    """Name the first faulty matrix of a (steps, modes) table of them."""
-    k, i = (int(index) for index in np.argwhere(faulty)[0])
-    name += f" of mode {i}" if faulty.shape[1] > 1 else ""
-    name += f" of step {k}" if faulty.shape[0] > 1 else ""
-    return name, (k, i)
-
-
-def _indefinite(M: Array, terms: Array) -> BoolArray:
-    """Whether each M has a negative direction, past the round-off of the terms that made it.
-
-    Each entry is judged by its own size, so that a large weight does not excuse a small one.
-    """
-    diagonal = np.abs(np.diagonal(terms, axis1=-2, axis2=-1))
-    scale = np.sqrt(np.maximum(diagonal, 1e-2 * diagonal.max(axis=-1, keepdims=True)).clip(1e-300))
-    with np.errstate(all="ignore"):
-        balanced = np.nan_to_num(M / scale[..., None] / scale[..., None, :], nan=-1.0).clip(
-            -1e9, 1e9
-        )
-    return np.asarray(np.linalg.eigvalsh(balanced)[..., 0] < -ROUND_OFF)
-
-
-def semidefinite(name: str, M: Array) -> Array:
-    """Check weights (steps, modes, n, n), and return them with their round-off removed."""
-    if not M.size:
-        return M
-    size = np.abs(M).max(axis=(2, 3))
-    skew = np.abs(M / 2 - M.mT / 2).max(axis=(2, 3)) > ROUND_OFF * size
-    if skew.any():
-        raise ProblemError(f"{_first(name, skew)[0]} is not symmetric. Give (M + M.T) / 2.")
-    M = np.where(M.mT == M, M, M / 2 + M.mT / 2)
-    values, vectors = np.linalg.eigh(M)
-    lowest = values[..., 0]
-    if (indefinite := _indefinite(M, M)).any():
-        owner, index = _first(name, indefinite)
-        raise ProblemError(
-            f"{owner} is indefinite: it has the eigenvalue {lowest[index]:.3g}. It must be "
-            "positive semidefinite."
-        )
-    clipped = (vectors * values.clip(0)[..., None, :]) @ vectors.mT
-    mend = lowest < -1e-14 * M.shape[-1] * size
-    return frozen(np.where(mend[..., None, None], clipped / 2 + clipped.mT / 2, M))
-
-
-def _unit_diagonal(M: Array) -> tuple[Array, Array]:
-    scale = np.sqrt(np.diagonal(M, axis1=-2, axis2=-1).clip(0))
-    safe = np.where(scale > 0, scale, 1.0)
-    return M / safe[..., None, :] / safe[..., :, None], scale
-
-
-def psd_root(M: Array) -> Array:
-    """Return F (..., n, n) with ``F'F = M``, for M (..., n, n) semidefinite up to round-off."""
-    # At a unit diagonal, entries of very different sizes all keep their digits. That fails only
-    # where a diagonal entry is itself round-off, and there the matrix is factored as it stands.
-    balanced, scale = _unit_diagonal(M)
-    values, vectors = np.linalg.eigh(balanced)
-    noisy = values[..., :1] < -1e-13
-    if noisy.any():
-        scale = np.where(noisy, 1.0, scale)
-        values, vectors = np.linalg.eigh(np.where(noisy[..., None], M, balanced))
-    values = np.where(values > np.where(noisy, 0, 4e-16 * values[..., -1:]), values, 0)
-    factor: Array = np.sqrt(values)[..., None] * vectors.mT * scale[..., None, :]
-    return factor
-
-
-class Factors(NamedTuple):
-    """The stage cost as ``½ |G e|² + ½ |w|²``, where ``v = Uw w + Ue e``.
-
-    Each has the leading axes (1 or N, q). `held` marks the inputs with neither effect nor cost.
-    """
-
-    G: Array
-    Uw: Array
-    Ue: Array
-    held: BoolArray
-
-
-def factor_stage(Q: Array, R: Array, S: Array, B: Array) -> Factors:
-    """Check that the stage cost is convex, and write it as a sum of squares."""
-    q, n, m = B.shape
-    steps = max(len(Q), len(R), len(S))
-    held = np.broadcast_to(~(R.any(axis=2) | S.any(axis=2) | B.any(axis=1)), (steps, q, m))
-    R = R + held[..., None] * np.eye(m)
-    if m:
-        singular = np.linalg.eigvalsh(_unit_diagonal(R)[0])[..., 0] < 1e-13
-        if singular.any():
-            raise ProblemError(
-                f"{_first('R', singular)[0]} is singular. It must be positive definite, except on "
-                "inputs that have neither effect nor cost in that mode (zero in B, R and S)."
-            )
-    inverse = np.linalg.inv(np.linalg.cholesky(R)).mT * ~held[..., None]
-    cross = inverse.mT @ S.mT
-    if S.any():
-        explained = cross.mT @ cross
-        indefinite, Q = _indefinite(Q - explained, np.maximum(Q, explained)), Q - explained
-        if indefinite.any():
-            raise ProblemError(
-                f"{_first('S', indefinite)[0]} is too large: it makes the stage cost "
-                "[[Q, S], [S', R]] indefinite. Q - S R⁻¹ S' must be positive semidefinite."
-            )
-    return Factors(np.broadcast_to(psd_root(Q), (steps, q, n, n)), inverse, -inverse @ cross, held)

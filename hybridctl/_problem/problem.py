@@ -2,243 +2,302 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from enum import StrEnum
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridctl._arrays import Array, IntArray, as_array, check_count, frozen
-from hybridctl._errors import ProblemError, TooLargeError
-from hybridctl._form.automaton import Automaton, compile_rules
-from hybridctl._form.normal_form import NormalForm, normal_form
-from hybridctl._model.switching import (
-    Bounds,
-    Switching,
-    complete_bounds,
-    complete_switching,
-    read_table,
-)
-from hybridctl._model.system import MAX_ENTRIES, SwitchedSystem
-from hybridctl._model.weights import (
-    Factors,
-    Weight,
-    factor_stage,
-    per_mode,
-    per_step,
-    psd_root,
-    read_matrix,
-    read_weight,
-    semidefinite,
-)
+from hybridctl._arrays import Array, IntArray, Sealed, frozen, rows_from
+from hybridctl._errors import UnsupportedProblemError
+from hybridctl._form.automaton import Automaton
+from hybridctl._form.graphs import Graphs
+from hybridctl._form.normal_form import NormalForm, affine_form, linear_form
+from hybridctl._form.rows import Rows
+from hybridctl._form.start import Present, Start, Track
+from hybridctl._form.terms import Terms
+from hybridctl._model.factors import Factors
+from hybridctl._model.features import RULES, Feature
+from hybridctl._model.limits import Bounds, Constraint, Constraints, Guards
+from hybridctl._model.profiles import BOUNDS
+from hybridctl._model.stacks import Stack
+from hybridctl._model.switching import Switching, cost_argument, joined, without_free
+from hybridctl._model.system import SwitchedSystem
+from hybridctl._model.weights import Weight
+from hybridctl._problem.cost import cost_parts
+from hybridctl._problem.course import Course
+from hybridctl._problem.reading import limit_arguments, profile_arguments, read_course
 
-MAX_HORIZON = 100_000
-
-
-class Feature(StrEnum):
-    """What a problem may have past the paper's. A controller lists those that it supports."""
-
-    OFFSETS = "offsets"
-    CROSS_WEIGHT = "cross weight"
-    REFERENCES = "references"
-    SWITCH_COSTS = "switching costs"
-    DWELL_TIMES = "dwell times"
-    ALLOWED_CHANGES = "allowed changes"
-    MAX_SWITCHES = "max_switches"
-    MAX_USES = "max_uses"
-    STATE_BOUNDS = "state bounds"
-    INPUT_BOUNDS = "input bounds"
+# With no other feature, the normal form's state needs no constant.
+_LINEAR = RULES | {
+    Feature.CROSS_WEIGHT,
+    Feature.DEVICES,
+    Feature.DEVICE_RULES,
+    Feature.INITIAL_DWELL,
+    Feature.NESTED_WEIGHTS,
+}
 
 
-RULES = frozenset(
-    {Feature.DWELL_TIMES, Feature.ALLOWED_CHANGES, Feature.MAX_SWITCHES, Feature.MAX_USES}
-)
+def _profile(name: str, doc: str) -> Any:
+    return property(lambda self: self._course.profile(name), doc=doc)
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Problem:
+class Problem(Sealed):
     """Choose N modes and inputs for a system, so as to minimise::
 
-        ½ e(N)'Qf e(N) + Σ_k [½ e'Q e + ½ v'R v + e'S v] + switching costs
+        ½ e(N)'Qf e(N) + Σ_k [½ e'Q e + ½ v'R v + e'S v]
+            + prices + switching costs + the charges of soft limits
 
     with ``e = x - x_ref`` and ``v = u - u_ref``.
+
+    A profile is a scalar, a vector, or one row a step: N + 1 rows for one on x, and otherwise N.
+    It may have more, which a longer run reads on.
 
     Parameters
     ----------
     system : SwitchedSystem
     horizon : int
         The number of steps, N.
-    Q, R, S : array_like, per_mode([...]) or per_step([...])
+    Q, R, S : array_like, per_mode([...]) or per_step([...]), optional
         Shapes (n, n), (m, m) and (n, m). A scalar Q or R is a multiple of I, and a vector a
-        diagonal. R is positive definite, except on inputs with neither effect nor cost in a mode.
+        diagonal. R is positive definite, except on inputs that are bounded on both sides, or that
+        have neither effect nor cost in a mode.
     Qf : array_like, optional
         Shape (n, n). It defaults to Q where that is one matrix.
-    x_ref, u_ref : array_like, optional
-        Shapes (n,) or (N + 1, n), and (m,) or (N, m).
-    switch_cost : float or (q, q) array_like, optional
+    x_ref, u_ref, forecast : profile, optional
+        Widths n, m and p.
+    x_price, u_price, mode_price, level_price : profile, optional
+        Linear costs of any sign: on x(1..N), on u, on being in a mode, and on each device's level.
+    final_price : (n,) array_like, optional
+        A further price on x(N).
+    switch_cost : float, (q, q) array_like or per_device([...]), optional
         Charged in full at each change of mode, [from, to].
-    switching : Switching, optional
+    switching : Switching or per_device([...]), optional
     bounds : Bounds, optional
+    constraints, terminal : sequence of Constraint, optional
+        A constraint on x alone holds on x(1..N), and any other at the steps 0..N-1. A terminal
+        one holds on x(N).
+    guards : mapping from a mode's number or name to a sequence of Constraint, optional
+        A mode may be taken at step k only where these hold at x(k) and u(k).
 
     Attributes
     ----------
-    Q, R, S : ndarray
-        Read-only, indexed [k, mode]: shapes (N, q, n, n), (N, q, m, m) and (N, q, n, m).
-    Qf, x_ref, u_ref, switch_cost : ndarray
-        Shapes (n, n), (N + 1, n), (N, m) and (q, q).
-    switching, bounds
-        The given ones, with every free entry filled in.
     features : frozenset of Feature
         What this problem has past the paper's.
+    origin : object
+        Problems with the same origin differ only in their profiles and in where they start in the
+        rules, as the windows of a run do. What depends on the matrices alone can be kept on it.
     """
 
     system: SwitchedSystem
     horizon: int
-    Qf: Array
-    x_ref: Array
-    u_ref: Array
-    switch_cost: Array
-    switching: Switching
-    bounds: Bounds
     features: frozenset[Feature]
-    _weights: tuple[Array, Array, Array]  # Q, R and S, with shapes (1 or N, 1 or q, ...)
-    _factors: Factors
-    _own_final: bool  # whether Qf was given
-    _final: Array  # the root of Qf
+    origin: object
+    _course: Course
+    _start: Start
+    _seen: Array | None  # in a window, the largest size (n,) that each state has had
 
     def __init__(
         self,
         system: SwitchedSystem,
         horizon: int,
-        Q: Weight,
+        Q: Weight | None = None,
         R: Weight | None = None,
         *,
         Qf: ArrayLike | None = None,
         S: Weight | None = None,
         x_ref: ArrayLike | None = None,
         u_ref: ArrayLike | None = None,
-        switch_cost: ArrayLike | None = None,
-        switching: Switching | None = None,
+        forecast: ArrayLike | None = None,
+        x_price: ArrayLike | None = None,
+        u_price: ArrayLike | None = None,
+        mode_price: ArrayLike | None = None,
+        level_price: ArrayLike | None = None,
+        final_price: ArrayLike | None = None,
+        switch_cost: ArrayLike | Stack | None = None,
+        switching: Switching | Stack | None = None,
         bounds: Bounds | None = None,
+        constraints: Constraints | None = None,
+        terminal: Constraints | None = None,
+        guards: Guards | None = None,
     ) -> None:
-        if not isinstance(system, SwitchedSystem):
-            raise ProblemError(f"system must be a SwitchedSystem, got {type(system).__name__}.")
-        q, n, m = system.B.shape
-        N = check_count("horizon", horizon, 1)
-        if N > MAX_HORIZON or N * q * (n + m) ** 2 > MAX_ENTRIES:
-            raise TooLargeError(
-                f"The horizon is {N:,}. The limits are {MAX_HORIZON:,} steps and N q (n + m)² ≤ "
-                f"{MAX_ENTRIES:,}. For a long run, give a short horizon to the controller 'mpc'."
-            )
-        if R is None and m:
-            raise ProblemError(f"R is missing, and the system has {m} input(s). Give R, say R=1.")
-        Q = semidefinite("Q", read_weight("Q", Q, (n, n), N, q))
-        R = semidefinite("R", read_weight("R", 0 if R is None else R, (m, m), N, q))
-        S = read_weight("S", 0 if S is None else S, (n, m), N, q)
-        if Qf is None and Q.shape[:2] != (1, 1):
-            raise ProblemError("Qf is missing. It defaults to Q only where Q is one matrix.")
-        vars(self).update(_own_final=Qf is not None)
-        Qf = Q if Qf is None else semidefinite("Qf", read_matrix("Qf", Qf, (n, n))[None, None])
-        costs = read_table("switch_cost", 0 if switch_cost is None else switch_cost, q)
-        if (costs < 0).any():
-            raise ProblemError(f"switch_cost has the entry {costs.min():g}; none may be negative.")
-        with np.errstate(all="ignore"):
-            factors, final = factor_stage(Q, R, S, system.B), psd_root(Qf[0, 0])
-        vars(self).update(
-            system=system,
-            horizon=N,
-            Qf=Qf[0, 0],
-            x_ref=_read_reference("x_ref", x_ref, N + 1, n),
-            u_ref=_read_reference("u_ref", u_ref, N, m),
-            switch_cost=costs,
-            switching=complete_switching(
-                Switching() if switching is None else switching, system.mode_names
-            ),
-            bounds=complete_bounds(Bounds() if bounds is None else bounds, n, m),
-            _weights=(Q, R, S),
-            _factors=factors,
-            _final=final,
-        )
-        vars(self).update(features=self._find_features())
+        course = read_course(system, horizon, dict(locals()))
+        book, N = course.still.book, course.horizon
+        start = Start(Graphs(book, N, False), Present.of(book.start(), N), N)
+        self._join(course, start, object(), None)
 
-    def _find_features(self) -> frozenset[Feature]:
-        rules, bounds = self.switching, self.bounds
-        present = {
-            Feature.OFFSETS: self.system.c.any(),
-            Feature.CROSS_WEIGHT: self._weights[2].any(),
-            Feature.REFERENCES: self.x_ref.any() or self.u_ref.any(),
-            Feature.SWITCH_COSTS: self.switch_cost.any(),
-            Feature.DWELL_TIMES: rules.min_dwell.max() > 1 or rules.max_dwell.min() < np.inf,
-            Feature.ALLOWED_CHANGES: not rules.allowed.all(),
-            Feature.MAX_SWITCHES: rules.max_switches < self.horizon,
-            Feature.MAX_USES: rules.max_uses.min() < self.horizon,
-            Feature.STATE_BOUNDS: np.isfinite([bounds.x_min, bounds.x_max]).any(),
-            Feature.INPUT_BOUNDS: np.isfinite([bounds.u_min, bounds.u_max]).any(),
-        }
-        return frozenset(feature for feature, found in present.items() if found)
+    def _join(self, course: Course, start: Start, origin: object, seen: Array | None) -> Problem:
+        still = course.still
+        self._set(
+            system=still.system,
+            horizon=course.horizon,
+            features=still.features,
+            origin=origin,
+            _course=course,
+            _start=start,
+            _seen=seen,
+        )
+        return self
 
     def _spread(self, weight: Array) -> Array:
-        return np.broadcast_to(weight, (self.horizon, self.system.n_modes, *weight.shape[2:]))
+        rows = weight if len(weight) == 1 else rows_from(weight, 0, self.horizon)
+        return np.broadcast_to(rows, (self.horizon, self.system.n_modes, *weight.shape[2:]))
 
     @property
     def Q(self) -> Array:
         """The state weights, shape (N, q, n, n)."""
-        return self._spread(self._weights[0])
+        return self._spread(self._course.weights.Q)
 
     @property
     def R(self) -> Array:
         """The input weights, shape (N, q, m, m)."""
-        return self._spread(self._weights[1])
+        return self._spread(self._course.weights.R)
 
     @property
     def S(self) -> Array:
         """The cross weights, shape (N, q, n, m)."""
-        return self._spread(self._weights[2])
+        return self._spread(self._course.weights.S)
+
+    @property
+    def Qf(self) -> Array:
+        """The final weight, shape (n, n)."""
+        return self._course.weights.Qf
+
+    @property
+    def x_ref(self) -> Array:
+        """The state reference, shape (N + 1, n)."""
+        return self._course.reference("x_ref")
+
+    @property
+    def u_ref(self) -> Array:
+        """The input reference, shape (N, m)."""
+        return self._course.reference("u_ref")
+
+    forecast = _profile("forecast", "The forecast, shape (N, p).")
+    x_price = _profile("x_price", "The prices on the states, shape (N + 1, n); row 0 is not read.")
+    u_price = _profile("u_price", "The prices on the inputs, shape (N, m).")
+    mode_price = _profile("mode_price", "The prices on the modes, shape (N, q).")
+    level_price = _profile("level_price", "The prices on the levels, shape (N, devices).")
+
+    @property
+    def final_price(self) -> Array:
+        """The further price on x(N), shape (n,)."""
+        return self._course.still.final_price
 
     @cached_property
+    def switch_cost(self) -> Array:
+        """The switching costs (q, q), [from, to], those of the devices included."""
+        whole, *devices = self._course.still.book.rulesets
+        return frozen(sum((x.cost[np.ix_(x.choice, x.choice)] for x in devices), whole.cost))
+
+    @property
+    def initial_mode(self) -> int | None:
+        """The mode before step 0, if it is known."""
+        return self._start.present.mode
+
+    @cached_property
+    def switching(self) -> Switching:
+        """The given rules, filled in. In a window they show, of the past, only the last mode."""
+        return joined(self._rules())
+
+    def _rules(self) -> list[Switching]:
+        rulesets, mode = self._course.still.book.rulesets, self.initial_mode
+        if mode is None or not self._start.graphs.replanning:
+            return [x.rules for x in rulesets]
+        now = {"initial_dwell": None}
+        return [replace(x.rules, initial_mode=int(x.choice[mode]), **now) for x in rulesets]
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """The given bounds, filled in: each side a vector, or one row for each time."""
+        course, given = self._course, limit_arguments(self._course)["bounds"]
+        moving = {name: course.profile(name) for name in BOUNDS if len(course.profiles[name]) > 1}
+        bounds: Bounds = replace(given, **moving)
+        return bounds
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        """The given constraints, with arrays for their parts."""
+        return tuple(limit_arguments(self._course)["constraints"])
+
+    @property
+    def terminal(self) -> tuple[Constraint, ...]:
+        """The given terminal constraints, likewise."""
+        return tuple(limit_arguments(self._course)["terminal"])
+
+    @property
+    def guards(self) -> dict[int, list[Constraint]]:
+        """The given guards, by the number of their mode."""
+        return dict(limit_arguments(self._course)["guards"])
+
+    @property
+    def factors(self) -> Factors:
+        """The weights as sums of squares."""
+        return self._course.weights.factors
+
+    @property
+    def terms(self) -> Terms:
+        """The forecast and all the prices, as linear terms by step and mode."""
+        return self._course.terms
+
+    @property
+    def rows(self) -> Rows:
+        """The bounds, constraints, terminal sets and guards, as one kind of row."""
+        return self._course.rows
+
+    @property
+    def tracks(self) -> tuple[Track, ...]:
+        """The factors of `automaton`: the plant, and each device, if it has a rule or a cost."""
+        return self._start.tracks
+
+    @property
     def automaton(self) -> Automaton:
         """The switching rules and switching costs, as a graph."""
-        if self.features & RULES or Feature.SWITCH_COSTS in self.features:
-            return compile_rules(self.switching, self.switch_cost, self.horizon)
-        return Automaton.free(self.system.n_modes, self.horizon)
+        return self._start.automaton
 
     @cached_property
     def normal_form(self) -> NormalForm:
-        """The problem, less its bounds, as the paper's problem on `automaton`."""
-        affine = not self.features <= RULES | {Feature.CROSS_WEIGHT}
-        return normal_form(
-            self.system,
-            self._factors,
-            self._final,
-            self.x_ref,
-            self.u_ref,
-            self.bounds,
-            self.automaton,
-            affine,
-        )
+        """The problem, less its limits, as the paper's problem on `automaton`."""
+        known, automaton = self._course.known, self.automaton
+        if "whole" in known:  # a window that ends where an earlier one does
+            whole: NormalForm = known["whole"].normal_form
+            return whole.tail(whole.horizon - self.horizon, automaton)
+        if "form" in known:
+            shared: NormalForm = known["form"]
+            return replace(shared, automaton=automaton)
+        if self.factors.singular:
+            raise UnsupportedProblemError("A problem with a singular R has no normal form.")
+        if self.features <= _LINEAR:
+            form = linear_form(self.system, self.factors, self.x_ref, automaton)
+        else:
+            references = self.x_ref, self.u_ref
+            form = affine_form(
+                self.system, self.factors, references, self.terms, self.rows, automaton
+            )
+        known["form"] = form
+        return form
+
+    def cost_parts(self, states: Array, inputs: Array, modes: IntArray) -> dict[str, float]:
+        """Return the "tracking", "prices", "switching" and "soft limits" parts of `cost`."""
+        modes = np.asarray(modes, np.int64)
+        return cost_parts(self._course.over(len(modes)), self._start, states, inputs, modes)
 
     def cost(self, states: Array, inputs: Array, modes: IntArray) -> float:
         """Return the cost of a run: `states` (K + 1, n), `inputs` (K, m) and `modes` (K,).
 
-        The terminal cost falls on the last state. Past the horizon, the last row of each
-        reference and the last per-step weight go on.
+        The terminal cost falls on the last state. Past their ends, the last row of each profile
+        and the last per-step weight go on.
         """
-        e, v = tracking_errors(self, states, inputs)
-        total = max(quadratic_cost(self._weights, self.Qf, e, v, modes), 0.0)
-        if Feature.SWITCH_COSTS in self.features and len(modes):
-            total += self.switch_cost[modes[:-1], modes[1:]].sum()
-            if self.switching.initial_mode is not None:
-                total += self.switch_cost[self.switching.initial_mode, modes[0]]
-        return float(total)
+        return sum(self.cost_parts(states, inputs, modes).values())
 
     def replace(self, **changes: Any) -> Problem:
         """Return a copy with some of the constructor's arguments changed.
 
-        A Qf that was left to default goes on following Q.
+        A Qf that was left to default goes on following Q. Profiles keep their extra rows.
         """
-        default: dict[str, Any] = {} if self._own_final else {"Qf": None}
+        default: dict[str, Any] = {} if self._course.weights.own_final else {"Qf": None}
         return Problem(**(arguments_of(self) | default | changes))
 
     def __repr__(self) -> str:
@@ -247,64 +306,26 @@ class Problem:
         return f"Problem({self.system!r}, horizon={self.horizon}{extras})"
 
 
-def _read_reference(name: str, value: ArrayLike | None, rows: int, size: int) -> Array:
-    given = as_array(name, 0 if value is None else value, stack=(2, "step"))
-    if size == 1 and given.shape == (rows,):
-        given = given[:, None]
-    elif given.shape == (size, 1) != (rows, size):
-        given = given[:, 0]
-    if given.shape not in ((), (size,), (1, size), (rows, size)):
-        raise ProblemError(
-            f"{name} has shape {given.shape}; it must be ({size},), or ({rows}, {size}) for one "
-            "row a step. To follow a longer reference, make the horizon as long, and give the "
-            "controller 'mpc' its own, shorter horizon."
-        )
-    return frozen(np.full((rows, size), given))
-
-
-def rows_from(array: Any, first: int, count: int) -> Any:
-    """Return `count` rows from `first` on, repeating the last row where the array ends."""
-    if first + count <= len(array):
-        return array[first : first + count]
-    return array.take(np.arange(first, first + count), axis=0, mode="clip")
-
-
-def tracking_errors(problem: Problem, states: Array, inputs: Array) -> tuple[Array, Array]:
-    """Return e (K + 1, n) and v (K, m) along a run."""
-    if Feature.REFERENCES not in problem.features:
-        return states, inputs
-    return (
-        states - rows_from(problem.x_ref, 0, len(states)),
-        inputs - rows_from(problem.u_ref, 0, len(inputs)),
-    )
-
-
-def quadratic_cost(weights: Any, Qf: Array, e: Array, v: Array, modes: IntArray) -> float:
-    """Sum the quadratic terms of a run, for weights Q, R, S of shapes (1 or N, 1 or q, ...)."""
-    total = float(e[-1].dot(Qf).dot(e[-1])) / 2
-    sides = (e[:-1], e[:-1], 0.5), (v, v, 0.5), (e[:-1], v, 1.0)
-    for weight, (left, right, share) in zip(weights, sides, strict=True):
-        if len(weight) > 1:  # by step; the last one serves for all steps after
-            head = min(len(weight), len(modes))
-            total += share * float(
-                np.einsum("ki,kij,kj->", left[:head], weight[:head, 0], right[:head])
-            )
-            left, right = left[head:], right[head:]
-        for mode in range(weight.shape[1]):
-            rows = modes == mode if weight.shape[1] > 1 else slice(None)
-            total += share * float(np.vdot(left[rows].dot(weight[-1, mode]), right[rows]))
-    return float(total)
+def assemble(course: Course, start: Start, origin: object, seen: Array | None) -> Problem:
+    """Return the problem of two halves that are checked already."""
+    return Problem.__new__(Problem)._join(course, start, origin, seen)
 
 
 def arguments_of(problem: Problem) -> dict[str, Any]:
-    """Return the constructor's arguments that give this problem again, in their shortest form."""
-    weights = {
-        name: per_step(w[:, 0]) if len(w) > 1 else per_mode(w[0]) if w.shape[1] > 1 else w[0, 0]
-        for name, w in zip("QRS", problem._weights, strict=True)
+    """Return the constructor's arguments that give this problem again, in their shortest form.
+
+    The forecast, a price, a switching rule or the switching costs are None if they say nothing.
+    """
+    course, system = problem._course, problem.system
+    profiles = {
+        name: rows if name.endswith("_ref") or rows.any() else None
+        for name, rows in profile_arguments(course).items()
     }
-    references = {
-        name: rows[0] if (rows == rows[0]).all() else rows
-        for name, rows in (("x_ref", problem.x_ref), ("u_ref", problem.u_ref))
+    if system.E.shape[2] and profiles["forecast"] is None:
+        profiles["forecast"] = np.zeros(system.E.shape[2])
+    rules = {
+        "switching": joined([without_free(rules) for rules in problem._rules()]),
+        "switch_cost": cost_argument(course.still.book.rulesets),
     }
-    same = ("system", "horizon", "Qf", "switch_cost", "switching", "bounds")
-    return {name: getattr(problem, name) for name in same} | weights | references
+    head = {"system": system, "horizon": problem.horizon}
+    return head | course.weights.arguments() | profiles | rules | limit_arguments(course)

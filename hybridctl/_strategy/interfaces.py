@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -10,8 +11,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from hybridctl._arrays import Array, IntArray, as_array, frozen
-from hybridctl._errors import ProblemError, SolverError, UnsupportedProblemError
-from hybridctl._problem.problem import Feature, Problem
+from hybridctl._errors import HybridctlError, ProblemError, SolverError, UnsupportedProblemError
+from hybridctl._model.features import Feature
+from hybridctl._problem.problem import Problem
 
 
 class Step(NamedTuple):
@@ -63,6 +65,14 @@ class Policy(ABC):
         The gap that was asked for. A run within it of `lower_bound` is "optimal".
     stats : mapping
         Figures for `Result.stats`, read when the run has ended.
+    lookahead : int or None
+        The steps of each plan, if it replans over a receding horizon. Terminal constraints then
+        hold at the end of each plan, and not at the end of the run.
+    relaxed : bool
+        Whether it has given up a limit on the states, as it could not keep it. The steps outside
+        are then listed in `violations`, and are not its fault.
+    logging : bool
+        False in a loop with no end, where `stats` must not grow from step to step.
     """
 
     horizon: int | None = None
@@ -70,10 +80,38 @@ class Policy(ABC):
     lower_bound: float | None = None
     tolerance: float = 0.0
     stats: Mapping[str, Any] = MappingProxyType({})
+    lookahead: int | None = None
+    relaxed: bool = False
+    logging: bool = True
 
     @abstractmethod
     def act(self, step: Step) -> Action:
         """Choose the mode and the input for one step."""
+
+    def foresee(self, profiles: Mapping[str, Array]) -> None:
+        """Take the profiles that replace the problem's own at the next `act`.
+
+        Each has the shape (rows, width). Row 0 is that step's, and the last row goes on.
+        """
+        if profiles:
+            raise UnsupportedProblemError(
+                f"This controller cannot take a new {', '.join(profiles)} as it runs. Use 'mpc'."
+            )
+
+    def plan(self) -> tuple[Problem, Policy] | None:
+        """Return the window and the policy behind the last action, if it replans."""
+        return None
+
+    def memory(self) -> Mapping[str, Any] | None:
+        """Return what it has to know to go on after a restart, as numbers, lists and arrays.
+
+        With None, a policy that has a `horizon` is led through its past steps again, and one that
+        has none is taken to need nothing.
+        """
+        return None
+
+    def recall(self, memory: Mapping[str, Any]) -> None:  # noqa: B027
+        """Go on, as a new policy, from another's `memory`."""
 
 
 class Controller(ABC):
@@ -100,6 +138,14 @@ class Controller(ABC):
         Override it to carry work from one window to the next.
         """
         return self.design(problem, x0)
+
+    def prepare(self, problem: Problem) -> None:
+        """Import and compile what `design` will need, so that no step of a loop waits for it.
+
+        By default it designs once, from the reference.
+        """
+        with contextlib.suppress(HybridctlError):
+            self.design(problem, problem.x_ref[0])
 
 
 class Relaxation(ABC):

@@ -24,7 +24,20 @@ class FixedSequence(hc.Controller):
     """
 
     name = "fixed-sequence"
-    supports = frozenset(hc.Feature)
+    supports = frozenset(
+        {
+            hc.Feature.OFFSETS,
+            hc.Feature.CROSS_WEIGHT,
+            hc.Feature.REFERENCES,
+            hc.Feature.SWITCH_COSTS,
+            hc.Feature.DWELL_TIMES,
+            hc.Feature.ALLOWED_CHANGES,
+            hc.Feature.MAX_SWITCHES,
+            hc.Feature.MAX_USES,
+            hc.Feature.STATE_BOUNDS,
+            hc.Feature.INPUT_BOUNDS,
+        }
+    )
 
     modes: Sequence[int] | None = None
 
@@ -104,7 +117,20 @@ class Greedy(hc.Controller):
     """At each step, the mode and input with the least cost of that step and of the next state."""
 
     name = "greedy"
-    supports = frozenset(hc.Feature)
+    supports = frozenset(
+        {
+            hc.Feature.OFFSETS,
+            hc.Feature.CROSS_WEIGHT,
+            hc.Feature.REFERENCES,
+            hc.Feature.SWITCH_COSTS,
+            hc.Feature.DWELL_TIMES,
+            hc.Feature.ALLOWED_CHANGES,
+            hc.Feature.MAX_SWITCHES,
+            hc.Feature.MAX_USES,
+            hc.Feature.STATE_BOUNDS,
+            hc.Feature.INPUT_BOUNDS,
+        }
+    )
 
     def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         """Return the policy, which does not depend on `x0` (n,)."""

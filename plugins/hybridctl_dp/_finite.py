@@ -19,7 +19,18 @@ from hybridctl.kit import (
 )
 from hybridctl_dp._sets import RiccatiSet, backup
 
-_UNBOUNDED = frozenset(hc.Feature) - {hc.Feature.STATE_BOUNDS, hc.Feature.INPUT_BOUNDS}
+_UNBOUNDED = frozenset(
+    {
+        hc.Feature.OFFSETS,
+        hc.Feature.CROSS_WEIGHT,
+        hc.Feature.REFERENCES,
+        hc.Feature.SWITCH_COSTS,
+        hc.Feature.DWELL_TIMES,
+        hc.Feature.ALLOWED_CHANGES,
+        hc.Feature.MAX_SWITCHES,
+        hc.Feature.MAX_USES,
+    }
+)
 
 
 class SetPolicy(hc.Policy):

@@ -31,7 +31,20 @@ class MIQP(hc.Controller):
     """
 
     name = "miqp"
-    supports = frozenset(hc.Feature)
+    supports = frozenset(
+        {
+            hc.Feature.OFFSETS,
+            hc.Feature.CROSS_WEIGHT,
+            hc.Feature.REFERENCES,
+            hc.Feature.SWITCH_COSTS,
+            hc.Feature.DWELL_TIMES,
+            hc.Feature.ALLOWED_CHANGES,
+            hc.Feature.MAX_SWITCHES,
+            hc.Feature.MAX_USES,
+            hc.Feature.STATE_BOUNDS,
+            hc.Feature.INPUT_BOUNDS,
+        }
+    )
 
     solver: str = "SCIP"
     gap: float = 1e-5

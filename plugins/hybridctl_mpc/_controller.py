@@ -73,6 +73,7 @@ class MPC(hc.Controller):
         lookahead = None if self.shrinking else self.horizon or problem.horizon
         policy = _Replanner(inner, Windows(problem, lookahead), self.on_infeasible == "relax")
         policy.horizon = problem.horizon if self.shrinking else None
+        policy.lookahead = lookahead
         return policy
 
 
@@ -114,7 +115,7 @@ class _Replanner(hc.Policy):
     def _plan(self, step: hc.Step) -> tuple[hc.Problem, hc.Policy]:
         window = None
         try:
-            window = self._windows.current(step.allowed_modes)
+            window = self._windows.current(step.allowed_modes, x=step.x)
             return window, self._inner.redesign(window, step.x, self._previous)
         except (hc.InfeasibleError, hc.SolverError) as error:
             bounded = window is not None and hc.Feature.STATE_BOUNDS in window.features

@@ -31,7 +31,20 @@ class BranchAndBound(hc.Controller):
     """
 
     name = "branch-and-bound"
-    supports = frozenset(hc.Feature)
+    supports = frozenset(
+        {
+            hc.Feature.OFFSETS,
+            hc.Feature.CROSS_WEIGHT,
+            hc.Feature.REFERENCES,
+            hc.Feature.SWITCH_COSTS,
+            hc.Feature.DWELL_TIMES,
+            hc.Feature.ALLOWED_CHANGES,
+            hc.Feature.MAX_SWITCHES,
+            hc.Feature.MAX_USES,
+            hc.Feature.STATE_BOUNDS,
+            hc.Feature.INPUT_BOUNDS,
+        }
+    )
 
     gap: float = 1e-6
     time_limit: float | None = 10.0

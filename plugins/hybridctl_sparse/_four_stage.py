@@ -28,7 +28,20 @@ class FourStage(hc.Controller):
     """
 
     name = "four-stage"
-    supports = frozenset(hc.Feature)
+    supports = frozenset(
+        {
+            hc.Feature.OFFSETS,
+            hc.Feature.CROSS_WEIGHT,
+            hc.Feature.REFERENCES,
+            hc.Feature.SWITCH_COSTS,
+            hc.Feature.DWELL_TIMES,
+            hc.Feature.ALLOWED_CHANGES,
+            hc.Feature.MAX_SWITCHES,
+            hc.Feature.MAX_USES,
+            hc.Feature.STATE_BOUNDS,
+            hc.Feature.INPUT_BOUNDS,
+        }
+    )
 
     relaxation: str | Mapping[str, Any] | hc.Relaxation = "reweighted-l2"
     projection: str | Mapping[str, Any] | hc.Projection = "min-norm"

@@ -1,0 +1,104 @@
+"""The record of one run as it grows, and the Result that it ends in."""
+
+from __future__ import annotations
+
+import math
+import time
+
+import numpy as np
+
+from hybridctl._arrays import Array, BoolArray, frozen
+from hybridctl._errors import SolverError, TooLargeError, fault, overflow_error
+from hybridctl._loop.result import Result, Status
+from hybridctl._loop.stepper import Stepper
+from hybridctl._loop.verdict import Trajectory, broken_rows, judge
+from hybridctl._problem.problem import Problem
+
+MAX_TRAJECTORY = 200_000_000  # numbers
+
+
+def check_length(problem: Problem, steps: int) -> None:
+    """Refuse a run that is too long to record and check."""
+    _, n, m = problem.system.B.shape
+    if steps * max(n + m + 2, len(problem._course.still.matrices.fields[0])) > MAX_TRAJECTORY:
+        raise TooLargeError(
+            f"A run of {steps:,} steps is past the limit of {MAX_TRAJECTORY:,} recorded numbers. "
+            "Run it in parts."
+        )
+
+
+class Record:
+    """The `states`, `inputs` and `modes` of a run, of which `done` steps are filled in."""
+
+    def __init__(self, stepper: Stepper, x0: Array, steps: int, started: float) -> None:
+        self._stepper, self._problem, self.done = stepper, stepper.problem, 0
+        self._started, self._designed = started, time.perf_counter()
+        _, n, m = self._problem.system.B.shape
+        self.states, self.inputs = np.empty((steps + 1, n)), np.empty((steps, m))
+        self.modes = np.empty(steps, np.int64)
+        self.states[0] = x0
+
+    def _trajectory(self, steps: int) -> Trajectory:
+        return self.states[: steps + 1], self.inputs[:steps], self.modes[:steps]
+
+    def _broken(self, steps: int) -> BoolArray:
+        ended = steps == self._problem.horizon and self._stepper.policy.lookahead is None
+        return broken_rows(self._problem, self._trajectory(steps), ended)
+
+    def finish(self, nominal: bool) -> Result:
+        """Return the whole run. On the `nominal` plant, a broken limit is a fault."""
+        answerable, broken = nominal and not self._stepper.policy.relaxed, self._broken(self.done)
+        if answerable and broken.size and broken.any():
+            raise self._fault(*np.argwhere(broken)[0].tolist())
+        result = self._result(self.done, broken, answerable and self.done == self._problem.horizon)
+        if not math.isfinite(result.cost):
+            raise overflow_error("the cost")
+        return result
+
+    def _fault(self, k: int, j: int) -> SolverError:
+        rows, who = self._problem.rows, f"the controller {self._stepper.name!r}"
+        self.done = k if rows.on_state[j] else k + 1
+        if not rows.on_state[j]:
+            return fault(
+                f"At step {k}, {who} broke {rows.names[j]}, by mode {self.modes[k]} and the input "
+                f"{self.inputs[k]} at x({k}) = {self.states[k]}."
+            )
+        limit = rows.names[j].replace("the bounds", "the state bounds", 1)
+        return fault(
+            f"At step {k - 1}, {who} led the undisturbed plant out of {limit}, to "
+            f"x({k}) = {self.states[k]}."
+        )
+
+    def partial(self) -> Result | None:
+        """Return the run so far, cut to where its cost is still finite."""
+        with np.errstate(all="ignore"):
+            steps = self.done
+            while not math.isfinite(self._problem.cost(*self._trajectory(steps))):
+                if not steps:
+                    return None
+                steps = steps * 9 // 10
+            return self._result(steps, self._broken(steps), False)
+
+    def _result(self, steps: int, broken: BoolArray, provable: bool) -> Result:
+        problem, run, policy = self._problem, self._trajectory(steps), self._stepper.policy
+        cost, own = problem.cost(*run), policy.stats
+        verdict: tuple[float | None, float | None, Status] = None, None, Status.HEURISTIC
+        if provable and math.isfinite(cost):
+            verdict = judge(problem, policy, self._stepper.name, cost, run)
+        states, inputs, modes = run
+        seconds = time.perf_counter() - self._started - own.get("compile_seconds", 0.0)
+        design = self._designed - self._started
+        if policy.plan() is None:  # one that replans has compiled in its steps
+            design -= own.get("compile_seconds", 0.0)
+        return Result(
+            frozen(np.arange(steps + 1.0) * (problem.system.dt or 1.0)),
+            frozen(states),
+            frozen(inputs),
+            frozen(modes),
+            cost,
+            *verdict,
+            {"seconds": seconds, "design_seconds": max(design, 0.0), **own},
+            np.flatnonzero(broken.any(axis=1)) if broken.size else np.zeros(0, np.int64),
+            self._stepper.name,
+            problem,
+        )

@@ -1,0 +1,91 @@
+"""A plant's pumps, stages or phases, whose levels make up its modes."""
+
+from __future__ import annotations
+
+import math
+import reprlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hybridctl._arrays import Array, IntArray, as_array, as_vector, frozen
+from hybridctl._errors import ProblemError, TooLargeError
+
+MAX_COMBINATIONS = 16_384
+
+
+@dataclass(frozen=True, eq=False)
+class Device:
+    """Something that runs at one of a few levels, and adds ``effect × level`` to the next state.
+
+    On `SwitchedSystem.devices`, `effect` and `levels` are read-only arrays.
+
+    Parameters
+    ----------
+    name : str
+    effect : (n,) array_like
+        What a level of 1 adds.
+    levels : sequence of float
+        By default, off and on.
+    """
+
+    name: str
+    effect: Any
+    levels: Any = (0, 1)
+
+
+def read_devices(devices: Iterable[Device] | Device | None, n: int) -> tuple[Device, ...]:
+    """Check the devices against n states."""
+    if devices is None:
+        return ()
+    listed: list[Any] = list(devices) if isinstance(devices, Iterable) else [devices]
+    for device in listed:
+        if not isinstance(device, Device):
+            raise ProblemError(
+                f"devices must be a list of Device(name, effect, levels), but it has "
+                f"{reprlib.repr(device)}."
+            )
+    names = [device.name for device in listed]
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise ProblemError(f"The devices' names must be different strings: {reprlib.repr(names)}.")
+    checked = tuple(
+        Device(x.name, as_vector(f"effect of device {x.name!r}", x.effect, n), _read_levels(x))
+        for x in listed
+    )
+    if (count := math.prod(len(device.levels) for device in checked)) > MAX_COMBINATIONS:
+        raise TooLargeError(
+            f"The devices' levels make {count:,} modes, and the limit is {MAX_COMBINATIONS:,}. "
+            "State equal devices as one, whose levels count how many are on."
+        )
+    return checked
+
+
+def _read_levels(device: Device) -> Array:
+    name = f"levels of device {device.name!r}"
+    levels = as_array(name, device.levels)
+    if levels.ndim == 0 or not 0 < len(np.unique(levels)) == levels.size == max(levels.shape):
+        raise ProblemError(
+            f"{name} must be a list of different numbers, such as (0, 1), got "
+            f"{reprlib.repr(device.levels)}."
+        )
+    return levels.ravel()
+
+
+def level_indices(devices: Sequence[Device]) -> IntArray:
+    """Return the index (devices, q) of each device's level in each mode; the last runs fastest."""
+    sizes = [len(device.levels) for device in devices]
+    strides = [math.prod(sizes[j + 1 :]) for j in range(len(sizes))]
+    modes = np.arange(math.prod(sizes))
+    indices = [modes // stride % size for stride, size in zip(strides, sizes, strict=True)]
+    return frozen(np.array(indices, np.int64).reshape(len(sizes), len(modes)))
+
+
+def level_table(devices: Sequence[Device], q: int) -> Array:
+    """Return each device's level (q, devices) in each mode."""
+    levels = np.empty((q, len(devices)))
+    if devices:
+        for j, indices in enumerate(level_indices(devices)):
+            levels[:, j] = devices[j].levels[indices]
+    return frozen(levels)

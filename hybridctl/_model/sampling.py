@@ -1,0 +1,95 @@
+"""Continuous-time models, and other packages' state-space objects."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hybridctl._arrays import Array, check_number
+from hybridctl._errors import ProblemError
+
+
+def hold(A: Array, dt: float) -> tuple[Array, Array]:
+    """Return exp(A dt), and its integral over one period, for each A (count, n, n)."""
+    from scipy.linalg import expm
+
+    n = A.shape[-1]
+    # The exponential of [A I; 0 0] dt has the integral of exp(A t) beside exp(A dt). The last two
+    # rows keep it from being triangular, where scipy takes a shortcut that cancels if two
+    # diagonal entries nearly agree.
+    generator = np.zeros((len(A), 2 * n + 2, 2 * n + 2))
+    generator[:, :n, n:-2] = np.eye(n)
+    generator[:, -1, -2] = generator[:, -2, -1] = 0.5
+    with np.errstate(all="ignore"):
+        units = np.array([_units(matrix * dt) for matrix in A])
+        ratio = units[:, None, :] / units[:, :, None]
+        generator[:, :n, :n] = A * dt * ratio
+        step = expm(generator)[:, :n]
+        sampled = step[:, :, :n] / ratio, step[:, :, n:-2] / ratio * dt
+    for part in sampled:
+        for i in np.flatnonzero(~np.isfinite(part).all(axis=(1, 2))):
+            raise ProblemError(f"Sampling A of mode {i} at dt = {dt:g} overflows. Shorten dt.")
+    return sampled
+
+
+def _units(A: Array) -> Array:
+    """Return powers of two (n,) for the states, in which no coupling dwarfs A's own rates."""
+    if not np.isfinite(A).all():
+        return np.ones(len(A))
+    # With r above the spectral radius of |A|, the solution u of (r I - |A|) u = 1 is positive,
+    # and in those units each row of |A| sums to less than r. The series finds it well enough.
+    size = np.abs(A) / (2 * np.abs(np.linalg.eigvals(np.abs(A))).max() + 1)
+    units = np.ones(len(A))
+    for _ in range(min(len(A), 30)):
+        units = np.minimum(1 + size @ units, 1e100)
+    return np.asarray(2.0 ** np.floor(np.log2(units)))
+
+
+def common_timebase(systems: list[Any], dt: float | None) -> tuple[bool, float | None]:
+    """Return whether the modes are in continuous time, and the period."""
+    given = [_period(system) for system in systems]
+    continuous = [period is not None and period is not True and period == 0 for period in given]
+    periods = [float(period) for period in given if period and period is not True]
+    if any(continuous):
+        if any(given):
+            raise ProblemError(f"The modes mix continuous and discrete time: dt = {given}.")
+        if dt is None:
+            raise ProblemError("The modes are in continuous time. Give dt= to sample them.")
+        return True, dt
+    periods += [] if dt is None else [check_number("dt", dt, strict=True)]
+    if periods and not np.allclose(periods, periods[0], rtol=1e-9, atol=0):
+        asked = "" if dt is None else f", and dt = {dt} was asked for"
+        raise ProblemError(f"The modes must share one period, but have dt = {given}{asked}.")
+    return False, periods[0] if periods else None
+
+
+def _period(system: Any) -> Any:
+    """Return dt as python-control writes it: 0 is continuous, True unknown and None either."""
+    from_scipy = any(cls.__module__.startswith("scipy.") for cls in type(system).__mro__)
+    return 0 if from_scipy and system.dt is None else system.dt
+
+
+def aligned(systems: list[Any]) -> tuple[list[Any], list[Any]]:
+    """Return each mode's A and B, with its states and inputs in the order of mode 0's labels."""
+    As, Bs = [], []
+    for system in systems:
+        A, B = np.asarray(system.A), np.asarray(system.B)
+        if (states := _order(systems[0], system, "state_labels")) is not None:
+            A, B = A[np.ix_(states, states)], B[states]
+        if (inputs := _order(systems[0], system, "input_labels")) is not None:
+            B = B[:, inputs]
+        As.append(A)
+        Bs.append(B)
+    return As, Bs
+
+
+def _order(first: Any, other: Any, key: str) -> list[int] | None:
+    wanted, labels = (list(getattr(system, key, None) or ()) for system in (first, other))
+    if wanted != labels and sorted(wanted) == sorted(labels):
+        return [labels.index(label) for label in wanted]
+    if any(label in wanted and wanted.index(label) != j for j, label in enumerate(labels)):
+        raise ProblemError(
+            f"The modes' {key} differ, {wanted} and {labels}. Give them all the same labels."
+        )
+    return None

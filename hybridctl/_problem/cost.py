@@ -1,0 +1,72 @@
+"""The cost of a run, from the problem's own statement."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hybridctl._arrays import Array, IntArray
+from hybridctl._form.start import Start
+from hybridctl._model.features import Feature
+from hybridctl._problem.course import Course
+
+
+def cost_parts(
+    course: Course, start: Start, states: Array, inputs: Array, modes: IntArray
+) -> dict[str, float]:
+    """Return the parts of the cost of a run over the course's horizon."""
+    features, factors = course.still.features, course.weights.factors
+    e, v = tracking_errors(course, states, inputs)
+    parts = {"tracking": squares(factors.stage, factors.Gf, e, v, modes)}
+    parts |= {"prices": 0.0, "switching": 0.0, "soft limits": 0.0}
+    if Feature.PRICES in features:
+        parts["prices"] = float(
+            sum(term.sum() for term in price_terms(course, states, inputs, modes))
+        )
+    if Feature.SWITCH_COSTS in features and len(modes):
+        for ruleset, run in zip(start.graphs.book.active, start.present.runs, strict=True):
+            own = ruleset.choice[modes]
+            before = np.append(own[0] if run.mode < 0 else run.mode, own[:-1])
+            parts["switching"] += float(ruleset.cost[before, own].sum())
+    if Feature.SOFT_LIMITS in features:
+        rows = course.rows
+        (below, above), soft = rows.outside(states, inputs, modes), rows.soft < np.inf
+        parts["soft limits"] = float((below + above)[:, soft].sum(axis=0) @ rows.soft[soft])
+    return parts
+
+
+def tracking_errors(course: Course, states: Array, inputs: Array) -> tuple[Array, Array]:
+    """Return e (K + 1, n) and v (K, m) along a run."""
+    if Feature.REFERENCES not in course.still.features:
+        return states, inputs
+    return states - course.reference("x_ref"), inputs - course.reference("u_ref")
+
+
+def price_terms(course: Course, states: Array, inputs: Array, modes: IntArray) -> list[Array]:
+    """Return the products of each price with what it falls on."""
+    by_mode = course.profiles["mode_price"]
+    return [
+        course.profile("x_price")[1:] * states[1:],
+        course.still.final_price * states[-1],
+        course.profile("u_price") * inputs,
+        by_mode[np.arange(len(modes)).clip(max=len(by_mode) - 1), modes],
+        course.profile("level_price") * course.still.system.levels[modes],
+    ]
+
+
+def residuals(stage: Array, e: Array, v: Array, modes: IntArray) -> Array:
+    """Return ``stage [e; v]`` (K, n + m) along a run, for roots with the axes (1 or N, 1 or q)."""
+    z = np.concatenate((e[:-1], v), axis=1)
+    if stage.shape[:2] == (1, 1):
+        return np.asarray(z.dot(stage[0, 0].T))
+    head, own = min(len(stage) - 1, len(modes)), modes % stage.shape[1]
+    z[:head] = np.einsum("kij,kj->ki", stage[np.arange(head), own[:head]], z[:head])
+    for mode in np.unique(own[head:]):  # the last step's weight serves for all steps after
+        steps = head + np.flatnonzero(own[head:] == mode)
+        z[steps] = z[steps] @ stage[-1, mode].T
+    return z
+
+
+def squares(stage: Array, final: Array, e: Array, v: Array, modes: IntArray) -> float:
+    """Sum the quadratic terms of a run through the weights' roots, in which nothing cancels."""
+    steps, last = residuals(stage, e, v, modes), final.dot(e[-1])
+    return float(np.vdot(steps, steps) + last.dot(last)) / 2

@@ -1,0 +1,122 @@
+"""From the arguments of `Problem` to its checked halves, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hybridctl._arrays import BoolArray, check_count, compact
+from hybridctl._errors import ProblemError, TooLargeError
+from hybridctl._form.history import Rulebook
+from hybridctl._form.rows import bounded_entries, stack_rows
+from hybridctl._model.features import Feature, present
+from hybridctl._model.limits import Block, Bounds, read_constraints, read_soft, soft_argument
+from hybridctl._model.profiles import (
+    BOUNDS,
+    PRICES,
+    Profiles,
+    check_order,
+    features_of,
+    layouts_of,
+    read_profile,
+    shortest,
+)
+from hybridctl._model.switching import check_type, read_rulesets
+from hybridctl._model.system import MAX_ENTRIES, SwitchedSystem
+from hybridctl._model.weights import read_weights
+from hybridctl._problem.course import Course, Still, soft_rows
+
+MAX_HORIZON = 100_000
+
+
+def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> Course:
+    """Check the arguments of `Problem`, all but the first two of which are `given` by name."""
+    N, n = _read_horizon(system, horizon), system.n_states
+    check_type("bounds", bounds := Bounds() if given["bounds"] is None else given["bounds"], Bounds)
+    if system.E.shape[2] and given["forecast"] is None:
+        raise ProblemError(
+            f"The system has an E, but forecast is missing. Give ({N}, {system.E.shape[2]}) with "
+            "one row a step, or a constant such as forecast=0."
+        )
+    layouts, values = layouts_of(system), given | vars(bounds)
+    profiles = {name: read_profile(name, values[name], x, N) for name, x in layouts.items()}
+    for pair in (("x_min", "x_max"), ("u_min", "u_max")):
+        check_order(profiles, pair, layouts[pair[0]])
+    blocks, limits = read_constraints(
+        system, N, *(given[x] for x in ("constraints", "terminal", "guards"))
+    )
+    profiles |= limits
+    for block in blocks:
+        layouts |= block.layouts()
+    boxed = np.isfinite(profiles["u_min"]).all(axis=0) & np.isfinite(profiles["u_max"]).all(axis=0)
+    weights = read_weights(given, N, _idle(system, profiles, blocks), n, boxed)
+    book = Rulebook.of(read_rulesets(system, given["switching"], given["switch_cost"]), N)
+    final_price = read_profile("final_price", given["final_price"], layouts["x_price"], None)[0]
+    soft = read_soft("soft", bounds.soft, n, "state")
+    matrices = stack_rows(system, blocks, soft, bounded_entries(profiles), N)
+    features = present(
+        {
+            Feature.OFFSETS: system.c.any(),
+            Feature.DEVICES: system.devices,
+            Feature.PRICES: final_price.any(),
+            Feature.SOFT_LIMITS: soft_rows(matrices),
+        }
+    )
+    features |= features_of(profiles, layouts) | weights.features | book.features
+    still = Still(system, book, final_price, soft, blocks, matrices, layouts, features)
+    return Course(still, N, weights, profiles)
+
+
+def _read_horizon(system: SwitchedSystem, horizon: int) -> int:
+    if not isinstance(system, SwitchedSystem):
+        raise ProblemError(f"system must be a SwitchedSystem, got {type(system).__name__}.")
+    (q, n, m), N = system.B.shape, check_count("horizon", horizon, 1)
+    stacked = max(len(compact(x)) for x in (system.A, system.B)) if system.devices else q
+    if N > MAX_HORIZON or N * max(stacked * (n + m) ** 2, q) > MAX_ENTRIES:
+        raise TooLargeError(
+            f"The horizon is {N:,}. The limits are {MAX_HORIZON:,} steps and N q (n + m)^2 <= "
+            f"{MAX_ENTRIES:,} (N q, where devices share A and B). For a long run, give a short "
+            "horizon to the controller 'mpc'."
+        )
+    return N
+
+
+def _idle(system: SwitchedSystem, profiles: Profiles, blocks: Sequence[Block]) -> BoolArray:
+    """Mark the inputs (q, m) that in a mode have no effect, price or part in a constraint."""
+    idle: BoolArray = ~(system.B.any(axis=1) | profiles["u_price"].any(axis=0))
+    for block in blocks:
+        if block.u is not None:
+            idle[slice(None) if block.mode < 0 else block.mode] &= ~block.u.any(axis=0)
+    return idle
+
+
+def limit_arguments(course: Course) -> dict[str, Any]:
+    """Return "bounds", "constraints", "terminal" and "guards", with all their profiles' rows."""
+    still = course.still
+    sides = {name: _whole(course, name) for name in BOUNDS}
+    found: dict[str, Any] = {"constraints": [], "terminal": [], "guards": {}}
+    for block in still.blocks:
+        constraint = block.constraint(*(_whole(course, key) for key in block.keys))
+        if block.feature is Feature.GUARDS:
+            found["guards"].setdefault(block.mode, []).append(constraint)
+        else:
+            found["terminal" if block.feature is Feature.TERMINAL else "constraints"].append(
+                constraint
+            )
+    return found | {"bounds": Bounds(**sides, soft=soft_argument(still.soft))}
+
+
+def profile_arguments(course: Course) -> dict[str, Any]:
+    """Return the forecast, the references and the prices, with all their rows."""
+    names = ("forecast", "x_ref", "u_ref", *PRICES)
+    return {name: _whole(course, name) for name in names} | {
+        "final_price": course.still.final_price
+    }
+
+
+def _whole(course: Course, name: str) -> Any:
+    """Return a profile as an argument. Late in a run, a window has to repeat its last row."""
+    rows = course.profiles[name]
+    return shortest(rows if len(rows) == 1 else max(rows, course.profile(name), key=len))

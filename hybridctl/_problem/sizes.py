@@ -1,0 +1,107 @@
+"""The size of each state and input, by which round-off is judged.
+
+Every formula here scales with the unit of the quantity that it sizes, and with no other.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hybridctl._arrays import Array, compact
+from hybridctl._problem.course import Course
+from hybridctl._problem.problem import Problem
+
+_DEPTH = 30  # steps over which an input is followed to the states that it moves
+
+
+class Couplings(NamedTuple):
+    """The largest sizes over the modes: A (n, n), B (n, m), c (n,) and E (n, p).
+
+    `gains` (n, m) is how much an input first moves a state, and `Q` (n,) and `R` (m,) are the
+    largest diagonals of the weights.
+    """
+
+    A: Array
+    B: Array
+    c: Array
+    E: Array
+    gains: Array
+    Q: Array
+    R: Array
+
+
+def couplings(course: Course) -> Couplings:
+    """Return how strongly each state and input acts on the states and on the cost."""
+    known, system, weights = course.still.known, course.still.system, course.weights
+    if "couplings" not in known:
+        A, B, c, E = (
+            np.abs(compact(x)).max(axis=0) for x in (system.A, system.B, system.c, system.E)
+        )
+        gains = B
+        for _ in range(min(len(A), _DEPTH) * (not B.all())):
+            gains = np.where(gains > 0, gains, A @ gains)
+        Q, R = (np.diagonal(w, axis1=2, axis2=3).max(axis=(0, 1)) for w in (weights.Q, weights.R))
+        known["couplings"] = Couplings(A, B, c, E, gains, np.maximum(Q, weights.Qf.diagonal()), R)
+    found: Couplings = known["couplings"]
+    return found
+
+
+def _floor(course: Course) -> tuple[Array, Array]:
+    """Return the sizes (n + m,) that the profiles call for, and the inputs' widest bounds (m,)."""
+    if "floor" not in course.known:
+        links, rows = couplings(course), course.rows
+        x, u, w, price = (
+            np.abs(course.profile(name)).max(axis=0)
+            for name in ("x_ref", "u_ref", "forecast", "u_price")
+        )
+        sizes = np.append(x + links.c + links.E @ w, u + price / np.where(links.R, links.R, np.inf))
+        # A limit that shuts out zero sizes its variable, if it has only one.
+        weights = np.abs(np.hstack([rows.H, rows.G]))
+        distance = np.maximum(rows.low, -rows.high).max(axis=0).clip(0)
+        needed = distance[:, None] / np.where(weights > 0, weights, np.inf)
+        alone = np.count_nonzero(weights, axis=1) == 1
+        sizes = np.maximum(sizes, needed[alone].max(axis=0, initial=0))
+        course.known["floor"] = sizes, np.maximum(-rows.u_low, rows.u_high).max(axis=0)
+    found: tuple[Array, Array] = course.known["floor"]
+    return found
+
+
+def course_scales(course: Course, x: Array) -> Array:
+    """Return `scales` for states that have been as large as `x` (n,)."""
+    links, (floor, widest), n = couplings(course), _floor(course), len(x)
+    x, u = np.maximum(np.abs(x), floor[:n]), np.minimum(floor[n:], widest)
+    with np.errstate(all="ignore"):
+        x = _passed_on(links.A, x)
+        if len(u):
+            # An input is as large as its weight lets it be, but no larger than would move a state
+            # by its whole size, or than its bounds.
+            moved = (links.gains > 0) & (x > 0)[:, None]
+            whole = np.where(moved, x[:, None] / links.gains, 0).max(axis=0)
+            worth = np.sqrt((links.Q * x * x) @ moved / (links.R + links.Q @ np.square(links.B)))
+            least = np.where(moved, x[:, None] / links.gains, np.inf).min(axis=0)
+            natural = np.where(worth > 0, np.minimum(worth, whole), np.minimum(least, whole))
+            u = np.maximum(u, np.minimum(natural, widest))
+            u = np.where((links.R > 0) | (u > 0) | np.isinf(widest), u, widest)
+        x = _passed_on(links.A, np.maximum(x, links.A @ x + links.B @ u))
+    return np.fmin(np.concatenate((x, u)), 1e300)
+
+
+def _passed_on(A: Array, x: Array) -> Array:
+    """Give each state that has no size that of the states which drive it."""
+    for _ in range(_DEPTH):
+        if x.all() or ((following := np.where(x > 0, x, A @ x)) == x).all():
+            break
+        x = following
+    return x
+
+
+def scales(problem: Problem, x0: Array) -> Array:
+    """Return the size (n + m,) of each state and input in a run from `x0` (n,).
+
+    A size follows its own quantity's unit and no other. A window remembers how large the states
+    of its run have been, so that round-off is still seen as such once they have come to rest.
+    """
+    seen = problem._seen
+    return course_scales(problem._course, x0 if seen is None else np.maximum(np.abs(x0), seen))
