@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import gc
 import logging
 import pickle
 import time
@@ -15,9 +16,10 @@ from typing import Annotated, Any, TypeAlias, TypeVar
 
 import numpy as np
 from numba import types
-from numba.core import caching, config, event, serialize
+from numba.core import caching, codegen, compiler, config, event, serialize
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
+from numba.core.typing import make_concrete_template
 from numpy.typing import NDArray
 
 Vector: TypeAlias = Annotated[NDArray[np.float64], types.float64[::1]]
@@ -57,10 +59,13 @@ class _Pause:
     def timed(cls) -> Iterator[None]:
         total, outer = cls.state
         started = time.perf_counter() if outer is None else outer
-        cls.state = total, started
+        cls.state, collecting = (total, started), gc.isenabled()
+        gc.disable()  # numba makes millions of objects, and the collector would walk them often
         try:
             yield
         finally:
+            if collecting:
+                gc.enable()
             if outer is None:
                 cls.state = total + time.perf_counter() - started, None
 
@@ -125,8 +130,23 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
             super().save_overload(signature, result)
 
 
+class _Inner(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Code that is only linked into its callers, and becomes machine code there."""
+
+    def _optimize_functions(self, _: object) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+
 class _Kernel(CPUDispatcher):  # type: ignore[misc]
-    """A dispatcher that takes on its one signature when Python or another kernel first calls it."""
+    """A dispatcher that takes on its one signature when it is first called.
+
+    Only a call from Python needs machine code, a wrapper and a cache entry. A call from another
+    kernel gets none of them, which halves the time to compile.
+    """
 
     def load(self) -> None:
         with global_compiler_lock:
@@ -141,9 +161,23 @@ class _Kernel(CPUDispatcher):  # type: ignore[misc]
         self.load()
         return self  # which is called again, and now checks the arguments' types
 
+    @functools.cached_property
+    def _template(self) -> Any:
+        function, target = self.py_func, self.targetctx
+        flags = self.targetdescr.options.parse_as_flags(compiler.Flags(), self.targetoptions)
+        flags.no_compile = flags.no_cpython_wrapper = True
+        library = _Inner(target.codegen(), function.__name__)
+        result = compiler.compile_extra(
+            self.typingctx, target, function, _signature(function), None, flags, {}, library
+        )
+        target.insert_user_function(function, result.fndesc, [library])
+        return make_concrete_template(function.__name__, function, [result.signature])
+
     def get_call_template(self, args: Any, keywords: Any) -> Any:
-        self.load()
-        return super().get_call_template(args, keywords)
+        return self._template, *self.fold_argument_types(args, keywords), {}
+
+    def get_overload(self, _: object) -> Any:
+        return self.py_func
 
 
 @functools.cache
