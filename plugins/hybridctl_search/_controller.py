@@ -43,6 +43,11 @@ class BranchAndBound(hc.Controller):
             hc.Feature.MAX_USES,
             hc.Feature.STATE_BOUNDS,
             hc.Feature.INPUT_BOUNDS,
+            hc.Feature.FORECAST,
+            hc.Feature.DEVICES,
+            hc.Feature.DEVICE_RULES,
+            hc.Feature.INITIAL_DWELL,
+            hc.Feature.NESTED_WEIGHTS,
         }
     )
 

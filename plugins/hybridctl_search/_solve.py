@@ -8,23 +8,15 @@ from collections.abc import Callable
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import overflow_error
-from hybridctl_plan import PlanPolicy
+from hybridctl.kit import explain_infeasible, overflow_error
 from hybridctl_plan.jit import compile_seconds
 from hybridctl_search import _effort, _tree
 from hybridctl_search._budget import Budget
+from hybridctl_search._policy import LightPlan, SteeredPlan
 from hybridctl_search._settings import Progress, Settings
 from hybridctl_search._state import Search
 
 _REPORT_EVERY = 0.1  # seconds
-
-
-class _SearchPolicy(PlanPolicy):
-    """The plan's policy, with what the next window can use again."""
-
-    def __init__(self, search: Search, modes: hc.IntArray, settled: bool) -> None:
-        super().__init__(search.pricer, modes, settled=settled)
-        self.kept = search.kept
 
 
 def solve(
@@ -38,7 +30,7 @@ def solve(
     """Run the search; `previous` is the policy of the last window of a replanning run."""
     compiled = compile_seconds()
     budget = Budget(_effort.search_seconds(problem, settings.time_limit), settings.node_limit)
-    kept = dict(previous.kept) if isinstance(previous, _SearchPolicy) else None
+    kept = dict(previous.kept) if isinstance(previous, LightPlan | SteeredPlan) else None
     search = Search(problem, x0, settings.gap, budget, replanning=replanning, kept=kept)
     if settings.callback is not None:
         budget.watcher = _reporter(search, settings.callback)
@@ -53,7 +45,8 @@ def solve(
     if search.modes is None:
         raise _failure(search)
     # A window that met its limit gets stage (d) in full, as only its first step is taken.
-    policy = _SearchPolicy(search, search.modes, search.proven or not replanning)
+    kind = LightPlan if search.discrete else SteeredPlan
+    policy = kind(search, search.modes, search.proven or not replanning)
     policy.lower_bound, policy.tolerance = min(search.bound, search.cost), settings.gap
     totals = (
         {"tables": search.tables, "limited_steps": int(not search.proven)} if replanning else {}
@@ -65,19 +58,25 @@ def solve(
 
 
 def _warm_start(search: Search, modes: hc.IntArray) -> None:
-    """Offer the last plan less its first step, with its last mode held if that is admissible."""
-    N, automaton = search.problem.horizon, search.problem.automaton
-    shifted = np.concatenate([modes[1:], modes[-1:]])[:N]
-    if len(shifted) == N:
-        nodes = automaton.walk(shifted.tolist())
-        if len(nodes) == N:
-            shifted[-1] = automaton.modes(N - 1, nodes[-1])[0]
-        search.offer(shifted)
+    """Offer the last plan less its first step, and its last mode held, as the rules allow."""
+    N, automaton, last = search.problem.horizon, search.problem.automaton, modes.tolist()
+    successor, live, node, shifted = automaton.successor, automaton.live, automaton.start, []
+    for k in range(N):
+        mode = last[k + 1] if k + 1 < len(last) else last[-1]
+        target = successor.item(node, mode)
+        if target < 0 or not live.item(k + 1, target):
+            mode, target = next(automaton.edges(k, node))
+        shifted.append(mode)
+        node = target
+    search.offer(np.array(shifted))
 
 
 def _progress(search: Search) -> Progress:
     cost, bound = search.cost, min(search.bound, search.cost)
-    gap = 1 - bound / cost if 0 < cost < math.inf else float(cost > 0)
+    if cost == math.inf:
+        gap = 1.0
+    else:
+        gap = 0.0 if bound == cost else (cost - bound) / abs(cost) if cost else math.inf
     return Progress(search.budget.elapsed(), search.budget.nodes, cost, bound, gap, search.stage)
 
 
@@ -95,19 +94,23 @@ def _reporter(search: Search, callback: Callable[[Progress], object]) -> Callabl
 
 
 def _failure(search: Search) -> hc.HybridctlError:
-    if not search.pricer.model.box.size:
+    problem = search.problem
+    if not (problem.rows.soft == math.inf).any():
         return overflow_error("the cost")
-    if search.bound == math.inf:
+    named = problem.features & {hc.Feature.CONSTRAINTS, hc.Feature.TERMINAL, hc.Feature.GUARDS}
+    limits, cause = "limits" if named else "bounds", explain_infeasible(problem, search.x0)
+    if cause is not None or search.bound == math.inf:
+        cause = cause or "Every admissible sequence of modes breaks them, whatever the inputs."
         return hc.InfeasibleError(
-            "The bounds cannot be kept from this x0: every admissible sequence of modes breaks "
-            "them, whatever the inputs. Widen the bounds, or start nearer."
+            f"The {limits} cannot be kept from this x0. {cause} Widen the {limits}, make them "
+            "soft, or start nearer."
         )
     if search.budget.spent():
         return hc.SolverError(
-            "'branch-and-bound' found no schedule that keeps the bounds within its limit, and no "
-            "proof that there is none. Raise time_limit or node_limit."
+            f"'branch-and-bound' found no schedule that keeps the {limits} within its limit, and "
+            "no proof that there is none. Raise time_limit or node_limit."
         )
     return hc.SolverError(
-        "'branch-and-bound' found no schedule that keeps the bounds, and float64 is too coarse to "
-        "prove that there is none. Widen the bounds, or shorten the horizon."
+        f"'branch-and-bound' found no schedule that keeps the {limits}, and float64 is too coarse "
+        f"to prove that there is none. Widen the {limits}, or shorten the horizon."
     )

@@ -7,9 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
+
 import hybridctl as hc
 from hybridctl_plan import Pricer
 from hybridctl_search._budget import Budget
+from hybridctl_search._discrete.plant import Plant, lay_out, price
 
 
 class Stage(Protocol):
@@ -34,6 +37,8 @@ class Search:
 
     Attributes
     ----------
+    discrete : bool
+        Whether the plant has no continuous input.
     stage : str
         The name of the bound in use.
     margin : float
@@ -59,6 +64,8 @@ class Search:
         self.replanning, self.kept = replanning, {} if kept is None else kept
         self.modes: hc.IntArray | None = None
         self.cost, self.bound, self.stage, self.tables = math.inf, -math.inf, "", 0
+        self.discrete = not problem.system.n_inputs
+        self._plant: Plant | None = None
         # A little inside the gap, so that round-off in the run cannot carry it outside.
         self.margin = max(gap * 0.98, 2e-13)
 
@@ -76,6 +83,13 @@ class Search:
         pricer = self.kept["pricer"] = Pricer(problem, self.x0, model)
         return pricer
 
+    @property
+    def plant(self) -> Plant:
+        """The problem laid out for kernels, if it is `discrete`."""
+        if self._plant is None:
+            self._plant = lay_out(self.problem, self.x0, self.kept)
+        return self._plant
+
     @cached_property
     def pool(self) -> ThreadPoolExecutor:
         """The second core: one thread, which starts when it is first given work."""
@@ -88,7 +102,10 @@ class Search:
 
     def offer(self, modes: hc.IntArray, cost: float | None = None) -> None:
         """Keep a schedule (N,) if it is the best so far. Without its `cost`, it is priced."""
-        cost = self.pricer.cost(modes) if cost is None else cost
+        if cost is None and self.discrete:
+            cost = price(self.plant, modes, np.empty(self.plant.x_ref.shape))
+        elif cost is None:
+            cost = self.pricer.cost(modes)
         if cost < self.cost:
             self.modes, self.cost = modes.copy(), cost
 

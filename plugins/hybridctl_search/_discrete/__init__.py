@@ -1,0 +1,1 @@
+"""Plants with no continuous input, whose states follow from their modes alone."""

@@ -1,0 +1,190 @@
+"""A problem with no continuous input, laid out for kernels: its step, and the price of a schedule.
+
+It is read straight from the problem's terms, rows and factors, so it needs no normal form.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+import hybridctl as hc
+from hybridctl.kit import scales, tolerances
+from hybridctl_plan.jit import (
+    ConstIndices,
+    Cube,
+    IndexTable,
+    Mask,
+    Matrix,
+    Stack,
+    Vector,
+    inlined,
+    kernel,
+)
+
+FEASIBLE = tolerances.FEASIBLE
+_TINY = 1e-290  # a smaller state is taken as zero, as subnormal numbers are slow
+# The columns of Plant.rows, which follow the n of H. SIZE is the row's own size.
+SOFT, SIZE, MODE = range(-3, 0)
+# What the column MODE holds for a row that is not a guard.
+ANY_MODE, ON_STATE = -1, -2
+
+
+class Plant(NamedTuple):
+    """The arrays of a problem with no input. An axis of "1 or q" or "1 or N" is read by `at`.
+
+    Every array is contiguous and writable, as numba's types ask, and none may be written to.
+    """
+
+    A: Cube  # (1 or q, n, n)
+    c: Matrix  # (q, n)
+    G: Stack  # (1 or N, 1 or q, r, n): the roots of Q, without their rows of zeros
+    Gf: Matrix  # (r, n)
+    successor: IndexTable  # (V, q)
+    edge_cost: Matrix  # (V, q)
+    drift: Cube  # (N, 1 or q, n)
+    x_price: Matrix  # (N + 1, n)
+    mode_price: Matrix  # (N, q)
+    rows: Matrix  # (rows, n + 3): H, and then the columns SOFT, SIZE and MODE
+    shift: Matrix  # (1 or q, rows)
+    low: Matrix  # (N + 1, rows)
+    high: Matrix  # (N + 1, rows)
+    x_ref: Matrix  # (N + 1, n)
+    live: Mask  # (N + 1, V)
+    start: int
+    x0: Vector
+
+
+def lay_out(problem: hc.Problem, x0: hc.Array, kept: dict[str, Any]) -> Plant:
+    """Return a problem's plant. What it shares with the last window's is taken from `kept`."""
+    automaton, terms, rows = problem.automaton, problem.terms, problem.rows
+    origin, last_terms, last_rows, still, linear, limits = kept.get("plant", (None,) * 6)
+    if origin is not problem.origin or len(still[2]) > 1:
+        still = _still(problem)
+    if terms is not last_terms:
+        linear = _own(terms.drift), _own(terms.x_price), _own(terms.mode_price)
+    if rows is not last_rows:
+        mode = np.where(rows.on_state, ON_STATE, rows.mode)
+        table = np.ascontiguousarray(np.column_stack([rows.H, rows.soft, rows.soft, mode]), float)
+        limits = table, _own(rows.shift), _own(rows.low), _own(rows.high)
+    kept["plant"] = problem.origin, terms, rows, still, linear, limits
+    if len(table := limits[0]):
+        table = table.copy()
+        table[:, SIZE] = rows.sizes(scales(problem, x0))
+    start = _own(automaton.live), int(automaton.start), x0.copy()
+    return Plant(*still, *linear, table, *limits[1:], problem.x_ref.copy(), *start)
+
+
+def _own(array: NDArray[Any]) -> NDArray[Any]:
+    return array if array.flags.carray else array.copy()
+
+
+def _once(stack: hc.Array, axis: int) -> hc.Array:
+    """Keep one entry along an axis, if all are the same."""
+    first = stack[:1] if axis == 0 else stack[:, :1]
+    return first if not stack.strides[axis] or (stack == first).all() else stack
+
+
+def _still(problem: hc.Problem) -> tuple[NDArray[Any], ...]:
+    system, automaton, Gf = problem.system, problem.automaton, problem.factors.Gf
+    G = _once(problem.factors.G, 1)
+    roots = G[:, :, G.any(axis=(0, 1, 3))], Gf[Gf.any(axis=1)]
+    return tuple(
+        map(_own, (_once(system.A, 0), system.c, *roots, automaton.successor, automaton.cost))
+    )
+
+
+@inlined
+def at(index: int, length: int) -> int:
+    """Return where an axis of that length, which may be shared, has an entry."""
+    return index if length > 1 else 0
+
+
+@inlined
+def _half_square(G: Matrix, x: Vector, x_ref: Vector) -> float:
+    total = 0.0
+    for a in range(len(G)):
+        entry = 0.0
+        for b in range(len(x)):
+            entry += G[a, b] * (x[b] - x_ref[b])
+        total += entry * entry
+    return total / 2.0
+
+
+@inlined
+def tracking(plant: Plant, k: int, i: int, x: Vector) -> float:
+    """Return the quadratic cost of x at step k in mode i; at k = N, the final one."""
+    G = plant.Gf
+    if k < len(plant.mode_price):
+        G = plant.G[at(k, len(plant.G)), at(i, plant.G.shape[1])]
+    return _half_square(G, x, plant.x_ref[k])
+
+
+@inlined
+def _charges(plant: Plant, k: int, i: int, x: Vector, out: Vector) -> float:
+    """Return what the rows charge for step k from x to `out`: inf if a hard one is broken."""
+    total = 0.0
+    for j in range(len(plant.rows)):
+        row = plant.rows[j]
+        if row[MODE] >= 0 and row[MODE] != i:
+            continue
+        state, t = (out, k + 1) if row[MODE] == ON_STATE else (x, k)
+        value = plant.shift[at(i, len(plant.shift)), j]
+        terms = abs(value)
+        for a in range(len(x)):
+            value += row[a] * state[a]
+            terms += abs(row[a] * state[a])
+        limit = plant.low[t, j] if value < plant.low[t, j] else min(value, plant.high[t, j])
+        excess = abs(value - limit)
+        if row[SOFT] < math.inf:
+            total += row[SOFT] * excess
+        elif excess > FEASIBLE * (max(row[SIZE], terms) + abs(limit)):
+            return math.inf
+    return total
+
+
+@inlined
+def move(plant: Plant, k: int, i: int, x: Vector, out: Vector) -> float:
+    """Take step k from x in mode i, into `out`, and return its prices and its soft charges.
+
+    They include those on x(k+1). The answer is inf if a hard row is broken, and NaN on overflow.
+    """
+    A, drift = plant.A[at(i, len(plant.A))], plant.drift[k, at(i, plant.drift.shape[1])]
+    cost = plant.mode_price[k, i]
+    for a in range(len(x)):
+        total = plant.c[i, a] + drift[a]
+        for b in range(len(x)):
+            total += A[a, b] * x[b]
+        out[a] = 0.0 if abs(total) < _TINY else total
+        cost += plant.x_price[k + 1, a] * total
+    return float(cost + _charges(plant, k, i, x, out)) if abs(cost) < math.inf else math.nan
+
+
+@inlined
+def step(plant: Plant, k: int, i: int, x: Vector, out: Vector) -> float:
+    """Like `move`, with the quadratic cost of x: all that step k costs but its switch."""
+    return tracking(plant, k, i, x) + move(plant, k, i, x, out)
+
+
+@kernel
+def price(plant: Plant, modes: ConstIndices, states: Matrix) -> float:
+    """Run the modes (N,) into `states` (N + 1, n), and return their cost.
+
+    It is inf if they break a rule or a hard row, or overflow. The states are filled for as long
+    as the rules are kept.
+    """
+    N, node, total = len(modes), plant.start, 0.0
+    for a in range(len(plant.x0)):
+        states[0, a] = plant.x0[a]
+    for k in range(N):
+        i = modes[k]
+        target = plant.successor[node, i] if 0 <= i < len(plant.c) else -1
+        if target < 0 or not plant.live[k + 1, target]:
+            return math.inf
+        total += plant.edge_cost[node, i] + step(plant, k, i, states[k], states[k + 1])
+        node = target
+    total += tracking(plant, N, 0, states[N])
+    return total if abs(total) < math.inf else math.inf
