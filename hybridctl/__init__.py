@@ -12,6 +12,7 @@ from hybridctl._errors import (
 )
 from hybridctl._files import Case, load, load_result, save
 from hybridctl._loop.iosystem import to_iosystem
+from hybridctl._loop.online import Online
 from hybridctl._loop.result import Result, Status
 from hybridctl._loop.simulator import Simulator, solve
 from hybridctl._model.devices import Device
@@ -47,6 +48,7 @@ __all__ = [
     "HybridctlError",
     "InfeasibleError",
     "IntArray",
+    "Online",
     "PluginError",
     "Policy",
     "Problem",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridctl._arrays import Array, BoolArray, IntArray, Sealed
+from hybridctl._errors import TooLargeError
 from hybridctl._form.automaton import Automaton
 from hybridctl._form.graphs import Graphs
 from hybridctl._form.history import History, Run
@@ -109,6 +111,39 @@ class Start(Sealed):
             )
             for j, (x, run, left) in enumerate(each)
         )
+
+    @cached_property
+    def lookouts(self) -> list[tuple[IntArray, Automaton]]:
+        """Automata that together foresee dead ends, each with its own mode in each of the plant's.
+
+        Devices alone do so one by one. There are none where they would be too large.
+        """
+        book = self.graphs.book
+        try:
+            if book.active and book.active[0].device is None:
+                return [(book.active[0].choice, self.automaton)]
+            return [(track.choice, track.automaton) for track in self.tracks]
+        except TooLargeError:
+            return []
+
+    def open_modes(self, k: int, nodes: Sequence[int]) -> tuple[int, ...]:
+        """Return the modes that all the `lookouts` admit at step k, from their `nodes`."""
+        book = self.graphs.book
+        own = [x.modes(k, node) for (_, x), node in zip(self.lookouts, nodes, strict=True)]
+        if book.active[0].device is None:
+            return own[0]
+        modes: tuple[int, ...] | None = book.answers.get(key := ("open", *own))
+        if modes is None:
+            marks = [np.isin(choice, x) for (choice, _), x in zip(self.lookouts, own, strict=True)]
+            modes = tuple(np.flatnonzero(np.all(marks, axis=0)).tolist())
+            book.remember(key, modes)
+        return modes
+
+    @cached_property
+    def first_modes(self) -> tuple[int, ...]:
+        if self.lookouts:
+            return self.open_modes(0, [automaton.start for _, automaton in self.lookouts])
+        return self.history().allowed() if self.first is None else self.first
 
     @cached_property
     def automaton(self) -> Automaton:

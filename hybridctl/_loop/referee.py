@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import operator
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybridctl._arrays import Array, IntArray
-from hybridctl._errors import InfeasibleError, SolverError, TooLargeError, fault
+from hybridctl._errors import InfeasibleError, SolverError, fault
 from hybridctl._form.automaton import Automaton
 from hybridctl._form.history import History
 from hybridctl._form.rows import Rows
@@ -45,8 +44,7 @@ class Referee:
         H, _, _, _, soft, on_state, _ = problem._course.still.matrices.fields
         self._limited = len(H) > 0 and bool((~on_state & ~H.any(axis=1) & (soft == np.inf)).any())
         if self._ruled and steps is not None and steps <= problem.horizon:
-            with contextlib.suppress(TooLargeError):  # then dead ends are not foreseen
-                self._lookouts = _lookouts(problem)
+            self._lookouts = problem._start.lookouts
         nodes = tuple(automaton.start for _, automaton in self._lookouts)
         self.start = Position(0, problem.initial_mode, problem._start.history(), nodes or None, {})
 
@@ -61,24 +59,13 @@ class Referee:
         if not self._ruled:
             return self._every_mode
         if at.nodes is not None:
-            return self._foreseen(at.k, at.nodes, at.history)
+            return self._problem._start.open_modes(at.k, at.nodes)
         if modes := at.history.allowed():
             return modes
         raise InfeasibleError(
             f"The switching rules leave no mode for step {at.k}, after the modes that "
             f"{self._controller!r} chose. Loosen them, or look further ahead."
         )
-
-    def _foreseen(self, k: int, nodes: tuple[int, ...], history: History) -> tuple[int, ...]:
-        own = [x.modes(k, node) for (_, x), node in zip(self._lookouts, nodes, strict=True)]
-        if self._lookouts[0][1].successor.shape[1] == len(self._every_mode) and len(own) == 1:
-            return own[0]
-        modes: tuple[int, ...] | None = history.book.answers.get(key := ("open", *own))
-        if modes is None:
-            marks = [np.isin(choice, x) for (choice, _), x in zip(self._lookouts, own, strict=True)]
-            modes = tuple(np.flatnonzero(np.all(marks, axis=0)).tolist())
-            history.book.remember(key, modes)
-        return modes
 
     def after(self, at: Position, mode: int) -> Position:
         """Return the position after a mode was applied, whether or not it was allowed."""
@@ -151,10 +138,3 @@ class Referee:
 
     def _fault(self, at: Position, what: str) -> SolverError:
         return fault(f"At step {at.k}, the controller {self._controller!r} {what}.")
-
-
-def _lookouts(problem: Problem) -> list[tuple[IntArray, Automaton]]:
-    """Return automata that together foresee dead ends. Devices alone do so one by one."""
-    if problem._course.still.book.active[0].device is None:
-        return [(np.arange(problem.system.n_modes), problem.automaton)]
-    return [(track.choice, track.automaton) for track in problem.tracks]

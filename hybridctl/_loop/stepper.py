@@ -37,10 +37,14 @@ class Stepper:
             problem, name_of(controller), design_policy(controller, problem, x0, 1), x0, steps
         )
 
-    def tell(self, at: Position, profiles: Mapping[str, Any]) -> Position:
-        """Return the position with some profiles replaced from its step on."""
+    def tell(self, at: Position, profiles: Mapping[str, Any], ahead: int | None = None) -> Position:
+        """Return the position with some profiles replaced from its step on.
+
+        They must cover `ahead` steps, by default as many as the policy looks ahead.
+        """
         policy, self._telling = self.policy, True
-        ahead = policy.lookahead or max((policy.horizon or 0) - at.k, 1)
+        if ahead is None:
+            ahead = policy.lookahead or max((policy.horizon or 0) - at.k, 1)
         return at._replace(told=self._referee.timeline.read(at.k, ahead, at.told, profiles))
 
     def act(self, at: Position, x: Array) -> tuple[int, Array]:

@@ -257,6 +257,11 @@ class Problem(Sealed):
         """The switching rules and switching costs, as a graph."""
         return self._start.automaton
 
+    @property
+    def first_modes(self) -> tuple[int, ...]:
+        """The modes that the rules admit at step 0. It needs no product of the devices' rules."""
+        return self._start.first_modes
+
     @cached_property
     def normal_form(self) -> NormalForm:
         """The problem, less its limits, as the paper's problem on `automaton`."""

@@ -34,7 +34,7 @@ class _Shared:
         self._course, self._origin = problem._course, object()
         self._first: Problem | None = None
 
-    def start(self, history: History, horizon: int, first: tuple[int, ...]) -> Start:
+    def start(self, history: History, horizon: int, first: tuple[int, ...] | None) -> Start:
         key = history.mode, history.runs, horizon, first
         if (start := self._starts.get(key)) is None:
             start = Start(self.graphs, Present.of(history, horizon), horizon, first)
@@ -102,13 +102,13 @@ class Windows:
 
     def current(
         self,
-        first_modes: tuple[int, ...],
+        first_modes: tuple[int, ...] | None,
         *,
         state_bounds: bool = True,
         x: Array | None = None,
         profiles: Profiles | None = None,
     ) -> Problem:
-        """Return the present window, whose step 0 may take only `first_modes`.
+        """Return the present window, whose step 0 may take only `first_modes`, if any are given.
 
         `x` (n,) is the measured state, by which later windows tell round-off from a broken limit.
         `profiles` replace the problem's own, as `Policy.foresee` gets them.
@@ -118,7 +118,9 @@ class Windows:
         course = shared.timeline.at(self._k, horizon, profiles or {})
         if x is not None and (shared.limited or profiles):
             self._seen = np.abs(x) if self._seen is None else np.maximum(self._seen, np.abs(x))
-        start = shared.start(self._history, horizon, tuple(first_modes))
+        start = shared.start(
+            self._history, horizon, None if first_modes is None else tuple(first_modes)
+        )
         window = shared.window(course, start, self._seen, bool(profiles))
         return window if state_bounds else _without_state_bounds(window)
 

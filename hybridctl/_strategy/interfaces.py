@@ -147,6 +147,15 @@ class Controller(ABC):
         with contextlib.suppress(HybridctlError):
             self.design(problem, problem.x_ref[0])
 
+    def export(self, problem: Problem, *, prefix: str, dtype: str) -> Mapping[str, str]:
+        """Return this controller as C source: the text of each file, by its name.
+
+        Every name in it starts with `prefix`, and `dtype` is "float32" or "float64".
+        """
+        raise UnsupportedProblemError(
+            f"{name_of(self)!r} cannot be exported as C. 'mpc' and 'infinite-horizon' can."
+        )
+
 
 class Relaxation(ABC):
     """Stages (a) and (b) of the four-stage method: a convex stand-in for the choice of modes."""

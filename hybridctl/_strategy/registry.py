@@ -192,6 +192,22 @@ def make(kind: str, spec: object, options: dict[str, Any]) -> Any:
         raise ProblemError(f"The {kind} {spec!r} cannot be made: {error}") from error
 
 
+def spec_of(value: Any) -> Any:
+    """Return a strategy, and those among its options, as ``{"name": ..., **options}``."""
+    if isinstance(value, Mapping):
+        return {key: spec_of(item) for key, item in value.items()}
+    if not isinstance(value, tuple(KINDS.values())):
+        return value
+    cls, name = type(value), getattr(value, "name", None)
+    kept = all(hasattr(value, key) for key in options_of(cls))
+    if not kept or name is None or registry().find(kind_of(cls), name) is not cls:
+        raise ProblemError(
+            f"{cls.__name__} cannot be saved: register it, and either give it by name or keep each "
+            "of its options in an attribute of that name."
+        )
+    return {"name": name} | {key: spec_of(getattr(value, key)) for key in options_of(cls)}
+
+
 def make_controller(spec: Spec | Controller, /, **options: Any) -> Controller:
     """Return the controller for a name, a mapping ``{"name": ..., **options}`` or an instance."""
     controller: Controller = make("controller", spec, options)

@@ -1,0 +1,135 @@
+"""The plan of one step: the inner controller's, a relaxed one, or the last one moved on."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import hybridctl as hc
+from hybridctl.kit import Windows, check_support, least_violation, replay, widened
+from hybridctl_mpc._schedule import Schedule
+
+# Shares of the time that is left: for the first try where a relaxed plan may have to follow, and
+# for each of that plan's two solves.
+_FIRST_SHARE, _VIOLATION_SHARE, _COST_SHARE = 0.6, 0.5, 0.8
+
+
+class Plan(NamedTuple):
+    """A `policy` for a `window` from the state `x`, and whether it gave up a limit or ran late."""
+
+    window: hc.Problem
+    policy: hc.Policy
+    x: hc.Array
+    relaxed: bool = False
+    late: bool = False
+
+
+class Planner:
+    """Makes plans with an inner controller, each within `time_limit` if there is one."""
+
+    def __init__(self, inner: hc.Controller, time_limit: float | None, relax: bool) -> None:
+        self._inner, self._limit, self.relaxes = inner, time_limit, relax
+        self._checked: frozenset[hc.Feature] | None = None
+        self._first = self._timed(time_limit and time_limit * _FIRST_SHARE) if relax else inner
+
+    def _timed(self, seconds: float | None) -> hc.Controller:
+        inner: Any = self._inner
+        timed: hc.Controller = (
+            inner if seconds is None else dataclasses.replace(inner, time_limit=seconds)
+        )
+        return timed
+
+    def _with_share(self, share: float, started: float) -> hc.Controller:
+        left = self._limit and max(self._limit - (time.perf_counter() - started), 1e-4)
+        return self._timed(left and share * left)
+
+    def prepare(self, window: hc.Problem) -> None:
+        """Compile what the plans of a window and its like will need."""
+        self._inner.prepare(window)
+        if self.relaxes and (softened := self._softened(window, window.x_ref[0])):
+            self._inner.prepare(softened)
+
+    def plan(self, windows: Windows, step: hc.Step, told: Any, last: Plan | None) -> Plan:
+        """Return the plan for a step, given the last step's."""
+        started, previous = time.perf_counter(), last and last.policy
+        window = windows.current(step.allowed_modes, x=step.x, profiles=told)
+        if window.features is not self._checked:  # a new profile can bring a new feature
+            check_support(self._inner, window)
+            self._checked = window.features
+        try:
+            return Plan(window, self._first.redesign(window, step.x, previous), step.x)
+        except (hc.InfeasibleError, hc.SolverError) as error:
+            failure: hc.HybridctlError = error
+        if self.relaxes:
+            try:
+                if policy := self._relaxed(windows, window, step, told, previous, started):
+                    return Plan(window, policy, step.x, relaxed=True)
+            except (hc.InfeasibleError, hc.SolverError) as error:
+                failure = error
+        late = self._limit and time.perf_counter() - started > self._limit / 4
+        if late and isinstance(failure, hc.SolverError):
+            return Plan(window, _moved_on(window, last), step.x, late=True)
+        relaxable = not self.relaxes and least_violation(window, step.x) is not None
+        hint = " To plan for the least violation, set on_infeasible='relax'." * relaxable
+        raise type(failure)(f"'mpc' has no plan at step {step.k}. {failure}{hint}") from failure
+
+    def _softened(self, window: hc.Problem, x: hc.Array) -> hc.Problem | None:
+        needed = {hc.Feature.SOFT_LIMITS, hc.Feature.PER_STEP_BOUNDS}
+        return least_violation(window, x) if needed <= self._inner.supports else None
+
+    def _relaxed(
+        self,
+        windows: Windows,
+        window: hc.Problem,
+        step: hc.Step,
+        told: Any,
+        previous: hc.Policy | None,
+        started: float,
+    ) -> hc.Policy | None:
+        """Plan for the least violation and then the least cost, or else without state bounds."""
+        if (softened := self._softened(window, step.x)) is None:
+            if hc.Feature.STATE_BOUNDS not in window.features:
+                return None
+            free = windows.current(step.allowed_modes, state_bounds=False, profiles=told)
+            return self._with_share(_COST_SHARE, started).redesign(free, step.x, previous)
+        least = self._with_share(_VIOLATION_SHARE, started).redesign(softened, step.x, previous)
+        run = replay(softened, least, step.x)
+        wider = widened(window, run.states, run.inputs, run.modes)
+        # A warm start is moved on by a step, so this one gets a step before it.
+        start = Schedule(wider, np.append(run.modes[0], run.modes), None)
+        start.stats = previous.stats if previous else {"phase": -1}
+        with contextlib.suppress(hc.InfeasibleError, hc.SolverError):
+            return self._with_share(_COST_SHARE, started).redesign(wider, step.x, start)
+        return least
+
+
+def _moved_on(window: hc.Problem, last: Plan | None) -> Schedule:
+    """Return the last plan less its first step, or a schedule that only keeps the rules."""
+    modes, inputs = getattr(last and last.policy, "modes", [window.initial_mode or 0] * 2), None
+    if last is not None and window.system.n_inputs:
+        with contextlib.suppress(hc.HybridctlError):
+            inputs = replay(last.window, Unproven(last.policy), last.x).inputs[1:]
+    policy = Schedule(window, np.append(modes[1:], modes[-1]), inputs)
+    policy.stats = {
+        **(last.policy.stats if last else {}),
+        "nodes": 0,
+        "tables": 0,
+        "limited_steps": 1,
+    }
+    return policy
+
+
+class Unproven(hc.Policy):
+    """Acts as another policy, but claims no bound, and need not keep the limits on the states."""
+
+    relaxed = True
+
+    def __init__(self, policy: hc.Policy) -> None:
+        self._policy, self.horizon, self.stats = policy, policy.horizon, policy.stats
+
+    def act(self, step: hc.Step) -> hc.Action:
+        return self._policy.act(step)
