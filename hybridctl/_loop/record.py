@@ -47,10 +47,13 @@ class Record:
 
     def finish(self, nominal: bool) -> Result:
         """Return the whole run. On the `nominal` plant, a broken limit is a fault."""
-        answerable, broken = nominal and not self._stepper.policy.relaxed, self._broken(self.done)
-        if answerable and broken.size and broken.any():
+        broken = self._broken(self.done)
+        kept = not (broken.size and broken.any())
+        if nominal and not (kept or self._stepper.policy.relaxed):
             raise self._fault(*np.argwhere(broken)[0].tolist())
-        result = self._result(self.done, broken, answerable and self.done == self._problem.horizon)
+        result = self._result(
+            self.done, broken, nominal and kept and self.done == self._problem.horizon
+        )
         if not math.isfinite(result.cost):
             raise overflow_error("the cost")
         return result

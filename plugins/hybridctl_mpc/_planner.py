@@ -114,12 +114,7 @@ def _moved_on(window: hc.Problem, last: Plan | None) -> Schedule:
         with contextlib.suppress(hc.HybridctlError):
             inputs = replay(last.window, Unproven(last.policy), last.x).inputs[1:]
     policy = Schedule(window, np.append(modes[1:], modes[-1]), inputs)
-    policy.stats = {
-        **(last.policy.stats if last else {}),
-        "nodes": 0,
-        "tables": 0,
-        "limited_steps": 1,
-    }
+    policy.stats = {"limited_steps": 1}
     return policy
 
 

@@ -56,7 +56,8 @@ class Replanner(hc.Policy):
         action = plan.policy.act(first)
         self._before, self._now = last, _Done(step.k, windows, plan)
         self.relaxed = self.relaxed or plan.relaxed or plan.late
-        if step.k == 0 and self.horizon is not None:  # the first window is the whole problem
+        if step.k == 0 and self.horizon is not None and not plan.relaxed:
+            # The first of the shrinking windows is the whole problem.
             self.lower_bound, self.tolerance = plan.policy.lower_bound, plan.policy.tolerance
         if self.logging:
             self._log(step.k, plan, time.perf_counter() - started)
