@@ -1,0 +1,117 @@
+"""A panel of states, inputs, prices or forecasts, with their references, bands and violations."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hybridctl._loop.result import Result
+from hybridctl._plots.axes import legend_beside, literal
+from hybridctl._plots.signals import Panel, Signal, held
+from hybridctl._tolerances import REFEREE
+
+_LINES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (8, 2)), (0, (5, 1, 1, 1, 1, 1)), (0, (1, 4)))
+_KEYS: dict[str, dict[str, Any]] = {
+    "reference": {"linestyle": "--", "lw": 0.8},
+    "bound": {"linestyle": ":", "lw": 1.2},
+    "violation": {"linestyle": "", "marker": "x", "ms": 5, "color": "tab:red"},
+    "charged": {"linestyle": "", "marker": ".", "ms": 4, "color": "tab:orange"},
+}
+
+
+def draw_curves(ax: Any, runs: Mapping[str, Result], panel: Panel, log: bool) -> None:
+    """One run has a colour a signal. Several have a colour a run, and a line style a signal."""
+    from matplotlib.lines import Line2D
+
+    longest, entries, tones = max(runs.values(), key=lambda run: len(run.time)), {}, []
+    for j, signal in enumerate(panel):
+        given = signal.kind in ("price", "forecast")  # the same for all runs
+        by_signal = len(runs) == 1 or given
+        style = _LINES[(j // 10 if by_signal else j) % len(_LINES)]
+        tones.append(f"C{j}" if by_signal and (panel[1:] or not given) else "0.3")
+        for i, run in enumerate([longest] if given else runs.values()):
+            line = {"linestyle": style, "color": tones[j] if by_signal else f"C{i}"}
+            ax.plot(
+                run.time, signal.values(run), label=literal(signal.name), **line, **_steps(signal)
+            )
+        if panel[1:]:
+            entries[signal.name] = Line2D([], [], linestyle=style, color=tones[j])
+    keys = _draw_aims(ax, longest, panel, tones if panel[1:] else ["0.3"], log)
+    for run in runs.values():
+        keys += [key for signal in panel if (key := _mark_outside(ax, run, signal))]
+    entries |= {key: Line2D([], [], **({"color": "0.3"} | _KEYS[key])) for key in keys}
+    kinds = {signal.kind for signal in panel}
+    label = panel[0].name if len(panel) == 1 else kinds.pop() if len(kinds) == 1 else ""
+    ax.set_ylabel(literal(textwrap.fill(label, 14, max_lines=3, placeholder="...")))
+    if entries:
+        legend_beside(ax, entries)
+
+
+def _steps(signal: Signal, drawstyle: str = "default") -> dict[str, str]:
+    return {"drawstyle": drawstyle if signal.kind == "state" else "steps-post"}
+
+
+def _draw_aims(ax: Any, run: Result, panel: Panel, tones: list[str], log: bool) -> list[str]:
+    """Draw the references and the bounds, and return the keys that the legend needs for them."""
+    keys, length, lines = [], len(run.time), []
+    for signal, tone in zip(panel, tones, strict=True):
+        if signal.limits and signal.profile is not None:
+            aim = held(signal.profile, length, length - (signal.kind != "state"))
+            ax.plot(run.time, aim, color=tone, **_KEYS["reference"], **_steps(signal))
+            keys.append("reference")
+    if log:
+        _scale_logarithmically(ax)
+    low, high = ax.dataLim.intervaly
+    reach = 4 * (high - low or abs(high) or 1)  # a bound further off would flatten the run
+    for signal, tone in zip(panel, tones, strict=True):
+        for side in signal.limits:
+            limit = held(side, length, length - (signal.kind != "state"))
+            lines.append(np.where((low - reach < limit) & (limit < high + reach), limit, np.nan))
+            if np.isfinite(lines[-1]).any():
+                ax.plot(
+                    run.time, lines[-1], color=tone, **_KEYS["bound"], **_steps(signal, "steps-mid")
+                )
+                keys.append("bound")
+    if len(panel) == 1 and "bound" in keys:
+        _shade_outside(ax, run, lines, "mid" if panel[0].kind == "state" else "post")
+    return keys
+
+
+def _scale_logarithmically(ax: Any) -> None:
+    """Where values are zero or negative, the scale is linear in a narrow strip around zero."""
+    values = np.concatenate([line.get_ydata() for line in ax.lines])
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    if (values > 0).all():
+        ax.set_yscale("log")
+    elif sizes.size:
+        strip = 10 ** np.floor(np.log10(max(sizes.min(), 1e-8 * sizes.max())))
+        ax.set_yscale("symlog", linthresh=strip)
+        ax.yaxis.get_major_locator().set_params(numticks=7)
+
+
+def _shade_outside(ax: Any, run: Result, limits: list[Any], step: str) -> None:
+    ax.margins(y=0.1)
+    edges = ax.get_ylim()
+    for limit, edge in zip(limits, edges, strict=True):
+        ax.fill_between(run.time, limit, edge, step=step, color="0.5", alpha=0.15, lw=0)
+    ax.set_ylim(edges)
+
+
+def _mark_outside(ax: Any, run: Result, signal: Signal) -> str | None:
+    """Mark where a state is outside its band, and return the legend's key if it ever is."""
+    if signal.kind != "state":
+        return None
+    values = signal.values(run)
+    low, high = (held(side, len(values)) for side in signal.limits)
+    outside = np.maximum(low - values, values - high) > REFEREE * np.abs(values).max()
+    outside[0] = False
+    if not signal.soft:
+        outside &= np.isin(np.arange(len(values)), run.violations)
+    if not outside.any():
+        return None
+    key = "charged" if signal.soft else "violation"
+    ax.plot(run.time[outside], values[outside], **_KEYS[key])
+    return key

@@ -1,0 +1,95 @@
+"""The regions of the state space in which a policy takes each mode."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hybridctl._arrays import Array, as_array, as_vector, check_count
+from hybridctl._errors import InfeasibleError, ProblemError, SolverError
+from hybridctl._loop.stepper import design_policy
+from hybridctl._plots.axes import legend_beside, literal, new_axes
+from hybridctl._problem.problem import Problem
+from hybridctl._strategy.interfaces import Controller, Policy, Step, check_support
+from hybridctl._strategy.registry import Spec, make_controller
+
+
+def plot_regions(
+    problem: Problem,
+    controller: Spec | Controller | Policy,
+    *,
+    limits: ArrayLike = ((-1, 1), (-1, 1)),
+    plane: tuple[int, int] = (0, 1),
+    through: ArrayLike | None = None,
+    resolution: int | None = None,
+    ax: Any = None,
+) -> Any:
+    """Colour a plane of the state space by the mode that a policy takes at step 0.
+
+    It is blank where the policy finds no action.
+
+    Parameters
+    ----------
+    controller : str, mapping, Controller or Policy
+        A controller is designed once, or at every point if its policy follows one plan.
+    limits : (2, 2) array_like
+        The ranges of the two states that `plane` picks.
+    through : (n,) array_like, optional
+        The values of the other states; by default those of the reference.
+    resolution : int, optional
+        Points along each side: by default 151, or 41 with a design at every point.
+
+    Returns
+    -------
+    Axes
+    """
+    from matplotlib.colors import ListedColormap, to_rgba
+    from matplotlib.patches import Patch
+
+    system, box = problem.system, as_array("limits", limits)
+    if box.shape != (2, 2) or (box[:, 0] >= box[:, 1]).any():
+        raise ProblemError(f"limits must be ((low, high), (low, high)), got {box.tolist()}.")
+    if len(plane) != 2 or len(set(plane) & set(range(system.n_states))) != 2:
+        raise ProblemError(f"plane must be two of the states 0 to {system.n_states - 1}: {plane}.")
+    origin = problem.x_ref[0] if through is None else as_vector("through", through, system.n_states)
+    mode_at, costly = _first_mode(problem, controller, origin)
+    size = check_count(
+        "resolution", (41 if costly else 151) if resolution is None else resolution, 2
+    )
+    sides, modes = np.linspace(box[:, 0], box[:, 1], size), np.full((size, size), np.nan)
+    for row, column in np.ndindex(size, size):
+        x = origin.copy()
+        x[list(plane)] = sides[column, 0], sides[row, 1]
+        with contextlib.suppress(InfeasibleError, SolverError):
+            modes[row, column] = mode_at(x)
+    ax = new_axes((5.8, 4.5)) if ax is None else ax
+    colours = [to_rgba(f"C{i}", 0.75 / (1 + i // 10)) for i in range(system.n_modes)]
+    ax.pcolormesh(*sides.T, modes, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(colours) - 0.5)
+    ax.set_xlabel(literal(system.state_names[plane[0]]))
+    ax.set_ylabel(literal(system.state_names[plane[1]]))
+    seen = [i for i in range(system.n_modes) if (modes == i).any()]
+    legend_beside(ax, {f"mode {system.mode_names[i]}": Patch(color=colours[i]) for i in seen})
+    return ax
+
+
+def _first_mode(
+    problem: Problem, controller: Any, origin: Array
+) -> tuple[Callable[[Array], int], bool]:
+    """Return the mode at step 0 as a function of the state, and whether each call is a design."""
+    policy = controller if isinstance(controller, Policy) else None
+    if policy is None:
+        check_support(controller := make_controller(controller), problem)
+        with contextlib.suppress(InfeasibleError):  # other points may be feasible
+            policy = design_policy(controller, problem, origin, 1)
+        policy = None if policy is None or policy.local else policy
+    allowed = problem.automaton.modes(0, problem.automaton.start)
+
+    def mode_at(x: Array) -> int:
+        acting = policy or design_policy(controller, problem, x, 1)
+        return acting.act(Step(0, x, problem.initial_mode, allowed)).mode
+
+    return mode_at, policy is None

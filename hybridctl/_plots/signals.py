@@ -1,0 +1,140 @@
+"""What can be drawn of a run, and how it is shared among panels."""
+
+from __future__ import annotations
+
+import reprlib
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hybridctl._arrays import Array, rows_from
+from hybridctl._errors import ProblemError, suggest
+from hybridctl._loop.result import Result
+from hybridctl._problem.problem import Problem, arguments_of
+
+LANES = ("device", "mode")  # the kinds that are not drawn as curves
+_OWN_PANELS = {"state": 6, "input": 3, "forecast": 3}  # any more share one
+_PRICES = 10  # the most that are drawn unasked
+
+
+class Signal(NamedTuple):
+    """The state, input, device, forecast or price with the `place` among its kind, or the mode.
+
+    Its profiles have one entry a step, and the last one goes on.
+    """
+
+    name: str
+    kind: str
+    place: int
+    profile: Array | None = None  # a forecast's or a price's own values, or else the reference
+    limits: tuple[Array, ...] = ()
+    soft: bool = False
+
+    def values(self, run: Result) -> Any:
+        """Return its value at each of a run's times. What holds over a step is kept to the end."""
+        if self.kind in ("forecast", "price"):
+            return held(self.profile, len(run.time), len(run.modes))
+        source = {"state": "states", "input": "inputs", "device": "levels"}.get(self.kind)
+        return held(getattr(run, source)[:, self.place] if source else run.modes, len(run.time))
+
+    @property
+    def moves(self) -> bool:
+        return self.profile is not None and bool(np.ptp(self.profile))
+
+
+Panel = list[Signal]
+
+
+def held(values: Any, length: int, known: int | None = None) -> Any:
+    """Return `length` values, of which those past the `known` ones repeat the last."""
+    values = values[:known]
+    return rows_from(values, 0, length) if len(values) else np.full(length, np.nan)
+
+
+def signals_of(problem: Problem) -> list[Signal]:
+    """Return all the signals, from the top of a picture to its bottom."""
+    system, given = problem.system, arguments_of(problem)
+    soft = np.broadcast_to(
+        np.inf if given["bounds"].soft is None else given["bounds"].soft, system.n_states
+    )
+    given |= vars(given["bounds"])
+
+    def column(key: str, j: int) -> Array:
+        rows = np.atleast_2d(given[key])[:, j]
+        unread = key in ("x_min", "x_max", "x_price") and len(rows) > 1
+        return np.append(rows[1], rows[1:]) if unread else rows
+
+    signals = []
+    for letter, kind in (("x", "state"), ("u", "input")):
+        for j, name in enumerate(getattr(system, f"{kind}_names")):
+            limits = column(f"{letter}_min", j), column(f"{letter}_max", j)
+            aim = column(f"{letter}_ref", j) if np.any(given[f"{letter}_ref"]) else None
+            signals.append(Signal(name, kind, j, aim, limits, kind == "state" and soft[j] < np.inf))
+    devices = [device.name for device in system.devices]
+    signals += [Signal(name, "device", j) for j, name in enumerate(devices)]
+    signals.append(Signal("mode", "mode", 0))
+    priced = {"x": system.state_names, "u": system.input_names, "level": devices}
+    for what, names in (priced | {"mode": [f"mode {x}" for x in system.mode_names]}).items():
+        for j, name in enumerate(names if given[f"{what}_price"] is not None else ()):
+            if (prices := column(f"{what}_price", j)).any():
+                signals.append(Signal(f"price of {name}", "price", j, prices))
+    forecasts = enumerate(system.forecast_names)
+    return signals + [Signal(name, "forecast", j, column("forecast", j)) for j, name in forecasts]
+
+
+def _of_kind(signals: Iterable[Signal], kind: str) -> Panel:
+    return [signal for signal in signals if signal.kind == kind]
+
+
+def compact_panels(signals: list[Signal]) -> list[Panel]:
+    """Return a panel for all the states, one for all the inputs, and one for the mode."""
+    return [panel for kind in ("state", "input", "mode") if (panel := _of_kind(signals, kind))]
+
+
+def full_panels(signals: list[Signal]) -> list[Panel]:
+    """Return a panel for each state and input, the lanes, and the prices and forecasts."""
+    prices = [signal for signal in _of_kind(signals, "price") if signal.moves][:_PRICES]
+    lanes = _of_kind(signals, "device") or _of_kind(signals, "mode")
+    panels = [*_spread(signals, "state"), *_spread(signals, "input"), lanes, prices]
+    return [panel for panel in (*panels, *_spread(signals, "forecast")) if panel]
+
+
+def _spread(signals: list[Signal], kind: str) -> list[Panel]:
+    """Give each its own panel, or among many, those that have a limit or a moving reference."""
+    own, most = _of_kind(signals, kind), _OWN_PANELS[kind]
+    if len(own) <= most:
+        return [[signal] for signal in own]
+    watched = [x.place for x in own if x.moves or any(np.isfinite(y).any() for y in x.limits)]
+    alone = watched[: most - 1] if len(watched) < len(own) else []
+    return [*([own[j]] for j in alone), [x for x in own if x.place not in alone]]
+
+
+def chosen_panels(signals: list[Signal], choice: Any) -> list[Panel]:
+    """Return a panel for each name, or list of names, in a choice."""
+    if isinstance(choice, str):
+        choice = [choice]
+    if not isinstance(choice, Sequence) or not choice:
+        raise ProblemError(f"signals must be a list of names, got {reprlib.repr(choice)}.")
+    panels = []
+    for item in choice:
+        if isinstance(item, str) and item == "all" and all(x.name != item for x in signals):
+            panels += full_panels(signals)
+            continue
+        names = item if isinstance(item, list | tuple) and item else [item]
+        panels.append([signal for name in names for signal in named(signals, name)])
+        kinds = {signal.kind for signal in panels[-1]}
+        if len(kinds) > 1 and not kinds.isdisjoint(LANES):
+            raise ProblemError(f"The devices and the mode need panels of their own: {item!r}.")
+    return panels
+
+
+def named(signals: list[Signal], name: Any) -> Panel:
+    """Return the signal with a name, or those of a kind, such as "states"."""
+    groups = {
+        f"{x.kind}s": _of_kind(signals, x.kind) for x in {x.kind: x for x in signals}.values()
+    }
+    groups |= {signal.name: [signal] for signal in reversed(signals)}
+    if not isinstance(name, str) or name not in groups:
+        raise ProblemError(f"There is no signal {name!r}. {suggest(name, list(groups)[:60])}")
+    return groups[name]
