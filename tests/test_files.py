@@ -12,6 +12,7 @@ import pytest
 import scipy.io
 
 import hybridctl as hc
+from alike import assert_same_problem
 from hybridctl._files import example_names
 from hybridctl.study._rows import read_rows
 from oracle import KREISS_COST, random_problem
@@ -33,6 +34,7 @@ name = "branch-and-bound"
 gap = 1e-9
 """
 JSON = json.dumps(tomllib.loads(TOML), indent=1, ensure_ascii=False)
+SAMPLES = {"1": (10, 6.294086058642529), "2": (19, 0.64203965625)}  # features, the run's cost
 RESAVINGS = {
     "as it is": str.encode,
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
@@ -110,7 +112,7 @@ def test_matlab_style_strings(tmp_path, matrix):
         ("x0 = [1, 2]", 'x0 = "[1 2; 3]"', "rows differ"),
         ("x0 = [1, 2]", "x0 = [1 2]", "line 3.*goes in quotes"),
         ("x0 = [1, 2]", "x0 = [1, 2, 3]", "x0 must be a vector of 2"),
-        ("x0 = [1, 2]", "x0 = [1, 2]\nversion = 2", "newer hybridctl"),
+        ("x0 = [1, 2]", "x0 = [1, 2]\nversion = 3", "newer hybridctl"),
         ("c = [0, 0]", "C = [[1, 0], [0, 1]]", "'C' has two readings"),
         ("c = [0, 0]", "continuous = true", "needs dt"),
         ("c = [0, 0]", 'continuous = "no"', "true or false"),
@@ -157,14 +159,6 @@ def test_files_that_are_not_there_or_not_problems(tmp_path):
             loaded(tmp_path, text, "a.json")
 
 
-def assert_same_problem(a, b):
-    for name in ("A", "B", "c", "dt", "mode_names", "state_names", "input_names"):
-        np.testing.assert_array_equal(getattr(a.system, name), getattr(b.system, name))
-    for name in ("horizon", "Q", "R", "S", "Qf", "x_ref", "u_ref", "switch_cost"):
-        np.testing.assert_array_equal(getattr(a, name), getattr(b, name))
-    np.testing.assert_equal(vars(a.switching) | vars(a.bounds), vars(b.switching) | vars(b.bounds))
-
-
 @pytest.mark.parametrize("kind", ["toml", "json"])
 def test_problems_round_trip_exactly(tmp_path, kind):
     controller = {"name": "mpc", "inner": {"name": "fixed-sequence", "modes": [0]}}
@@ -177,7 +171,7 @@ def test_problems_round_trip_exactly(tmp_path, kind):
         assert (again.controller, again.description) == (case.controller, case.description)
     hc.save(case.problem, tmp_path / f"a.{kind}")
     assert hc.load(tmp_path / f"a.{kind}").x0 is None
-    assert re.search(r'version"?( =|:) 1', (tmp_path / f"a.{kind}").read_text())
+    assert re.search(r'version"?( =|:) 2', (tmp_path / f"a.{kind}").read_text())
 
 
 @pytest.mark.parametrize("kind", ["json", "csv", "npz", "mat"])
@@ -244,6 +238,10 @@ def test_files_of_every_format_version_still_open(file):
         assert [row.cost for row in read_rows(file)] == [pytest.approx(KREISS_COST)]
         return
     opened = (hc.load if file.stem == "problem" else hc.load_result)(file)
-    assert len(opened.problem.features) == len(hc.Feature)
-    x0 = opened.x0 if file.stem == "problem" else opened.states[0]
-    assert hc.solve(opened.problem, x0).cost == pytest.approx(6.294086058642529, rel=1e-9)
+    features, cost = SAMPLES[file.parent.name]
+    assert len(opened.problem.features) == features
+    run = hc.load_result(file.with_name("result.json")) if file.stem == "problem" else opened
+    assert opened.problem.cost(run.states, run.inputs, run.modes) == pytest.approx(cost, rel=1e-12)
+    assert_same_problem(opened.problem, hc.load(file.with_name("problem.toml")).problem)
+    if file.parent.name == "1":
+        assert hc.solve(opened.problem, run.states[0]).cost == pytest.approx(cost, rel=1e-9)

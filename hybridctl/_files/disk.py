@@ -7,14 +7,16 @@ import os
 import reprlib
 import secrets
 import shutil
-from collections.abc import Collection, Iterator
+import warnings
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from hybridctl._errors import HybridctlError, ProblemError, TooLargeError, suggest
 
-VERSION = 1  # of the problem and result formats
+VERSION = 2  # of the formats as they are written; every earlier one is read too
 MAX_PROBLEM_BYTES = 32_000_000  # of a TOML or JSON problem
+MAX_TABLE_BYTES = 100_000_000  # of a table of profiles, and of what it unpacks to
 MAX_BYTES = 500_000_000  # of any other file, and of what it unpacks to
 
 FileName: TypeAlias = str | os.PathLike[str]
@@ -38,6 +40,24 @@ def naming(path: Path) -> Iterator[None]:
         raise ProblemError(f"{path}: {error.strerror or error}.") from None
 
 
+@contextlib.contextmanager
+def as_written(what: str) -> Iterator[None]:
+    """Name any failure to make sense of a file that `save` is to have written."""
+    try:
+        yield
+    except HybridctlError:
+        raise
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ProblemError(f"It is not {what} as save() writes it: {cause}.") from None
+
+
+def warn(path: Path, doubts: Iterable[str]) -> None:
+    """Tell the caller of the function that calls this of each doubt about a file."""
+    for doubt in doubts:
+        warnings.warn(f"{path}: {doubt}", UserWarning, stacklevel=3)
+
+
 def kind_of(path: Path, kinds: Collection[str]) -> str:
     """Return the file's extension in lower case, if it is one of `kinds`."""
     if (kind := path.suffix.lower()) not in kinds:
@@ -48,18 +68,21 @@ def kind_of(path: Path, kinds: Collection[str]) -> str:
 def check_size(size: float, limit: int = MAX_BYTES) -> None:
     """Refuse data of more than `limit` bytes."""
     if size > limit:
-        raise TooLargeError(
-            f"The data is past the limit of {limit / 1e6:g} MB. Large matrices fit better in a "
-            ".npz or .mat file that holds only the model."
+        way_out = (
+            "Keep only the rows and columns that the problem needs."
+            if limit == MAX_TABLE_BYTES
+            else "Large matrices fit better in a .npz or .mat file that holds only the model."
         )
+        raise TooLargeError(f"The data is past the limit of {limit / 1e6:g} MB. {way_out}")
 
 
 def check_version(version: object) -> None:
     """Refuse a format version that this release does not know."""
-    if isinstance(version, bool) or version not in (VERSION, str(VERSION)):
+    known = range(1, VERSION + 1)
+    if isinstance(version, bool) or version not in (*known, *map(str, known)):
         raise ProblemError(
-            f"version is {reprlib.repr(version)}, and this release reads version {VERSION}. A "
-            "newer file needs a newer hybridctl."
+            f"version is {reprlib.repr(version)}, and this release reads versions 1 to {VERSION}. "
+            "A newer file needs a newer hybridctl."
         )
 
 

@@ -8,7 +8,8 @@ from typing import Any
 
 from hybridctl._errors import ProblemError
 
-_NUMBER = re.compile(r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|inf|nan)", re.I)
+_DECIMAL = r"(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:e[+-]?[0-9]++)?"
+_NUMBER = re.compile(rf"[+-]?(?:{_DECIMAL}(?:/[+-]?{_DECIMAL})?|inf|nan)", re.I)
 
 
 def read_numbers(key: str, value: Any, *, flatten: bool = True, flags: bool = False) -> Any:
@@ -33,9 +34,16 @@ def _matrix(key: str, given: str, flatten: bool) -> Any:
     def refusal(cause: str) -> ProblemError:
         return ProblemError(f"{key} = {reprlib.repr(given)} cannot be read: {cause}.")
 
+    def number(entry: str) -> float:
+        above, _, below = entry.partition("/")
+        if not float(below or 1):
+            raise refusal(f"{reprlib.repr(entry)} divides by zero")
+        return float(above) / float(below or 1)
+
     text = re.sub(r"\.\.\.[ \t]*\n", " ", given.replace("−", "-")).strip().rstrip(";").rstrip()
+    text = "/".join(part.strip(" ") for part in text.split("/"))
     if _NUMBER.fullmatch(text):
-        return int(text) if text.isdigit() and len(text) < 19 else float(text)
+        return int(text) if text.isdigit() and len(text) < 19 else number(text)
     if not (found := re.fullmatch(r"\[([^\[\]]*)\](\.?')?", text)):
         raise refusal('write a number with a decimal point, or a matrix such as "[0.9 0; 0.5 1.5]"')
     rows = []
@@ -48,7 +56,7 @@ def _matrix(key: str, given: str, flatten: bool) -> Any:
         entries = re.split(r"\s*+,\s*+|\s++", line.removesuffix(",").rstrip())
         if odd := [entry for entry in entries if not _NUMBER.fullmatch(entry)]:
             raise refusal(f"{reprlib.repr(odd[0])} is not a number")
-        rows.append([float(entry) for entry in entries])
+        rows.append([number(entry) for entry in entries])
     if len({len(row) for row in rows}) != 1:
         raise refusal("its rows differ in length" if rows else "it is empty")
     if found[2]:

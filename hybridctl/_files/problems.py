@@ -10,11 +10,15 @@ from typing import Any
 
 from hybridctl._arrays import Array, as_vector
 from hybridctl._errors import ProblemError, suggest
-from hybridctl._files import disk, schema, text
+from hybridctl._files import disk, schema, text, workspaces
+from hybridctl._files.building import build_problem
+from hybridctl._files.doubts import plant_doubts
+from hybridctl._files.format1 import mended
 from hybridctl._files.numbers import read_numbers
-from hybridctl._files.workspace import READERS, Names, read_workspace
+from hybridctl._files.profiles import Tables
+from hybridctl._files.workspaces import Names
 from hybridctl._problem.problem import Problem
-from hybridctl._strategy.registry import DEFAULT_CONTROLLER
+from hybridctl._strategy.default import default_controller
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -28,17 +32,27 @@ class Case:
     problem : Problem
     x0 : (n,) ndarray or None
     controller : mapping
-        ``{"name": ..., **options}``; "branch-and-bound" where the file names none.
+        ``{"name": ..., **options}``. Where none is named, it is "branch-and-bound", or "miqp" for
+        a problem that that refuses.
     description : str
     variables : mapping
         For a .mat or .npz file, the variable that each entry was read from.
+    tables : tuple of Path
+        The files that profiles were read from.
     """
 
     problem: Problem
     x0: Array | None = None
-    controller: Mapping[str, Any] = field(default_factory=lambda: {"name": DEFAULT_CONTROLLER})
+    controller: Mapping[str, Any] = field(default_factory=dict)
     description: str = ""
     variables: Mapping[str, str] = field(default_factory=dict)
+    tables: tuple[Path, ...] = ()
+
+    def __post_init__(self) -> None:
+        nameless = isinstance(self.controller, Mapping) and "name" not in self.controller
+        if nameless and isinstance(self.problem, Problem):
+            named = {"name": default_controller(self.problem), **self.controller}
+            object.__setattr__(self, "controller", named)
 
 
 def example_names() -> list[str]:
@@ -58,13 +72,14 @@ def load(
     Parameters
     ----------
     names : mapping, optional
-        For .mat and .npz, the variable to read an entry from, or one a mode:
-        ``{"A": "Ad", "B": ["B1", "B2"]}``.
+        For .mat and .npz, the variable to read an entry from, or one a mode, as in
+        ``{"A": "model.A", "B": ["B1", "B2"]}``. An entry mapped to None is not read.
     encoding : str, optional
         The code page of a text file that is not Unicode, so that its names come out right.
     **given
         Entries that add to the file's or replace them, by the file's keys: ``horizon=20``,
-        ``x0=[1, 0]``, ``Q=1``, ``continuous=True``.
+        ``x0=[1, 0]``, ``Q=1``, ``continuous=True``. Here a table's path is from the working
+        folder.
     """
     path = disk.as_path(path)
     given = {
@@ -73,33 +88,43 @@ def load(
     for key in given.keys() - set(schema.KEYS):
         raise ProblemError(f"load() has no keyword {key!r}. {suggest(key, schema.KEYS)}")
     with disk.naming(path):
-        source, variables = _locate(path), dict[str, str]()
-        kind = disk.kind_of(source, (".toml", ".json", *READERS))
-        if kind in READERS:
-            entries, variables = read_workspace(disk.read_bytes(source), kind, names or {}, given)
-        elif names:
-            raise ProblemError("Names can be mapped only in .mat and .npz files.")
-        else:
-            data = disk.read_bytes(source, disk.MAX_PROBLEM_BYTES)
-            entries = schema.flatten(text.read(data, kind, encoding))
-        if "dt" in given and "dt" in entries and not (entries | given).get("continuous"):
-            logging.getLogger("hybridctl").warning(
-                "hybridctl: %s is in discrete time, so the given dt only relabels its steps.", path
-            )
-        entries |= given
-        problem = schema.build_problem(entries)
+        source = _locate(path)
+        entries, variables, doubts = _read(source, names or {}, encoding, given)
+        entries, repairs = mended({key: x for key, x in entries.items() if key not in given})
+        disk.warn(path, doubts + repairs)
+        tables = Tables(encoding)
+        entries = tables.filled(entries, source.parent) | tables.filled(given, Path())
+        with tables.explaining():
+            problem = build_problem(entries)
+        disk.warn(path, plant_doubts(problem, entries, timed=bool(variables) or "dt" in given))
         x0, description = entries.get("x0"), entries.get("description") or ""
         if not isinstance(description, str):
             raise ProblemError("description must be a string.")
-        return Case(
-            problem,
-            None
-            if x0 is None
-            else as_vector("x0", read_numbers("x0", x0), problem.system.n_states),
-            {"name": DEFAULT_CONTROLLER} | schema.read_strategy(entries.get("controller") or {}),
-            description,
-            variables,
+        if x0 is not None:
+            x0 = as_vector("x0", read_numbers("x0", x0), problem.system.n_states)
+        controller = schema.read_strategy(entries.get("controller") or {})
+        return Case(problem, x0, controller, description, variables, tuple(tables.paths))
+
+
+def _read(
+    source: Path, names: Names, encoding: str | None, given: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, str], list[str]]:
+    """Return a file's entries, the variable that each came from, and the doubts about them."""
+    kind, doubts = disk.kind_of(source, (".toml", ".json", *workspaces.KINDS)), list[str]()
+    variables: dict[str, str] = {}
+    if kind in workspaces.KINDS:
+        data = disk.read_bytes(source)
+        entries, variables, doubts = workspaces.read_workspace(data, kind, names, given)
+    elif names:
+        raise ProblemError("Names can be mapped only in .mat and .npz files.")
+    else:
+        data = disk.read_bytes(source, disk.MAX_PROBLEM_BYTES)
+        entries = schema.flatten(text.read(data, kind, encoding))
+    if "dt" in given and "dt" in entries and not (entries | dict(given)).get("continuous"):
+        logging.getLogger("hybridctl").warning(
+            "hybridctl: %s is in discrete time, so the given dt only relabels its steps.", source
         )
+    return entries, variables, doubts
 
 
 def _locate(path: Path) -> Path:

@@ -5,46 +5,57 @@ Each format holds the trajectory in its own way, and the rest, with the problem,
 
 from __future__ import annotations
 
-import csv
 import io
 import json
 from typing import Any
 
 import numpy as np
 
-from hybridctl._arrays import as_array, frozen
-from hybridctl._errors import HybridctlError, ProblemError
-from hybridctl._files import disk, schema, text
-from hybridctl._files.workspace import READERS
+from hybridctl._arrays import Array, IntArray, as_array, compact, frozen, rows_from
+from hybridctl._errors import ProblemError
+from hybridctl._files import disk, schema, text, workspaces
+from hybridctl._files.building import build_problem
+from hybridctl._files.documents import document_of
+from hybridctl._files.format1 import mended
+from hybridctl._files.result_table import REST, read_rest, read_trajectory, write_table
 from hybridctl._loop.result import Result, Status
+from hybridctl._problem.problem import Problem
 
-KINDS = (".json", ".csv", *READERS)
+KINDS = (".json", ".csv", *workspaces.KINDS)
 _TRAJECTORY = ("time", "states", "inputs", "modes")
 _SUMMARY = ("cost", "lower_bound", "gap", "status", "stats", "violations", "controller")
-_REST = "hybridctl"  # the column or variable that holds the JSON
-_PREFIX = "json:"  # keeps each piece of it text in a spreadsheet
-_CELL = 30_000  # characters; a spreadsheet's cell holds 32,767
 
 
 def fields_of(result: Result) -> dict[str, Any]:
-    """Return a result's fields, less the problem, as JSON holds them."""
-    return {name: text.plain(getattr(result, name)) for name in (*_TRAJECTORY, *_SUMMARY)}
+    """Return a result's fields, less the problem, with the devices' levels if it has any."""
+    return _trajectory(result) | {name: getattr(result, name) for name in _SUMMARY}
+
+
+def _trajectory(result: Result) -> dict[str, Any]:
+    levels = ("levels",) if result.problem.system.devices else ()
+    return {name: getattr(result, name) for name in (*_TRAJECTORY, *levels)}
 
 
 def encode_result(result: Result, kind: str) -> bytes:
     """Return the content of a result's file."""
     rest = {"version": disk.VERSION} | {name: getattr(result, name) for name in _SUMMARY}
-    rest["problem"] = schema.document_of(result.problem)
-    trajectory = {name: getattr(result, name) for name in _TRAJECTORY}
+    # JSON has no infinity, and null would say that there is no bound at all.
+    rest |= {
+        key: str(rest[key]) for key in ("lower_bound", "gap") if rest[key] in (np.inf, -np.inf)
+    }
+    system, rest["problem"] = result.problem.system, document_of(result.problem)
+    trajectory = _trajectory(result) | {"mode_name": [system.mode_names[i] for i in result.modes]}
+    if system.devices:
+        trajectory["device_names"] = [device.name for device in system.devices]
     if kind == ".json":
         return (text.to_json(rest | trajectory) + "\n").encode()
     packed = json.dumps(text.plain(rest), separators=(",", ":"))
     if kind == ".csv":
-        return _to_csv(result, packed).encode("utf-8-sig")  # Excel reads UTF-8 only by its mark
+        return write_table(result, packed)
     variables: dict[str, Any] = trajectory | {
         "version": disk.VERSION,
         "cost": result.cost,
-        _REST: packed,
+        REST: packed,
     }
     variables |= {"status": str(result.status)}
     if result.lower_bound is not None:
@@ -59,82 +70,31 @@ def encode_result(result: Result, kind: str) -> bytes:
     return bytes(buffer.getvalue())
 
 
-def _to_csv(result: Result, packed: str) -> str:
-    system, steps, out = result.problem.system, len(result.modes), io.StringIO()
-    packed = packed.replace(" ", r"\u0020")  # so that trimming a cell loses nothing
-    writer, width = csv.writer(out), max(_CELL, len(packed) // (steps + 1) + 1)
-    names = map(disk.as_text_cell, (*system.state_names, *system.input_names))
-    writer.writerow(["time", *names, "mode", "mode_name", _REST])
-    for k in range(steps + 1):
-        action: list[Any] = [""] * (system.n_inputs + 2)
-        if k < steps:
-            mode = int(result.modes[k])
-            action = [*result.inputs[k].tolist(), mode, disk.as_text_cell(system.mode_names[mode])]
-        piece = packed[k * width : (k + 1) * width]
-        writer.writerow(
-            [float(result.time[k]), *result.states[k].tolist(), *action, piece and _PREFIX + piece]
-        )
-    return out.getvalue()
-
-
-def _from_csv(content: str) -> dict[str, Any]:
-    limit = csv.field_size_limit(disk.MAX_BYTES)
-    try:
-        delimiter = next((sign for sign in content[:9] if sign in ",;\t|"), ",")
-        table = csv.reader(io.StringIO(content), delimiter=delimiter, skipinitialspace=True)
-        header, *rows = ([cell.strip() for cell in row] for row in table if "".join(row).strip())
-    finally:
-        csv.field_size_limit(limit)
-    header = [name.lstrip("'").lower() for name in header]
-    if _REST not in header:
-        raise ValueError(f"its first row has no column {_REST!r}")
-    end = len(header) - 1 - header[::-1].index(_REST)
-    pieces = (row[end].removeprefix(_PREFIX) for row in rows if row[end:])
-    document = text.parse("".join(pieces), ".json")
-    disk.check_version(document["version"])
-    system = schema.build_problem(schema.flatten(document["problem"])).system
-    n, m = system.n_states, system.n_inputs
-    names = "time", *system.state_names, *system.input_names, "mode"
-    if header[: n + m + 2] != [name.strip().lstrip("'").lower() for name in names]:
-        raise ValueError(f"its columns are no longer {', '.join(names)}")
-    return document | {
-        "time": [float(row[0]) for row in rows],
-        "states": [[float(cell) for cell in row[1 : 1 + n]] for row in rows],
-        "inputs": [[float(cell) for cell in row[1 + n : 1 + n + m]] for row in rows[:-1]],
-        "modes": [float(row[1 + n + m]) for row in rows[:-1]],
-    }
-
-
 def load_result(path: disk.FileName) -> Result:
     """Read a result that `save` wrote as .json, .csv, .npz or .mat."""
     path = disk.as_path(path)
-    with disk.naming(path):
+    with disk.naming(path), disk.as_written("a result"):
         kind, data = disk.kind_of(path, KINDS), disk.read_bytes(path)
-        try:
-            if kind in READERS:
-                variables = READERS[kind](data, (*_TRAJECTORY, _REST))[0]
-                return _result(text.parse(variables.pop(_REST).item(), ".json") | variables)
-            return _result(
-                _from_csv(text.decode(data)) if kind == ".csv" else text.read(data, kind)
-            )
-        except HybridctlError:
-            raise
-        except (
-            ArithmeticError,
-            AttributeError,
-            LookupError,
-            TypeError,
-            ValueError,
-            csv.Error,
-        ) as error:
-            raise ProblemError(
-                f"It is not a result as save() writes it ({type(error).__name__}: {error})."
-            ) from None
+        document = _document(data, kind)
+        if "problem" not in document or "online" in document:
+            raise ProblemError("It holds no result. A problem opens with load().")
+        disk.check_version(document["version"])
+        entries, repairs = mended(schema.flatten(document["problem"]))
+        disk.warn(path, repairs)
+        problem = build_problem(entries)
+        if kind == ".csv":
+            document |= read_trajectory(data, problem.system)
+        return _result(document, problem)
 
 
-def _result(document: dict[str, Any]) -> Result:
-    disk.check_version(document["version"])
-    problem = schema.build_problem(schema.flatten(document["problem"]))
+def _document(data: bytes, kind: str) -> dict[str, Any]:
+    if kind not in workspaces.KINDS:
+        return read_rest(data) if kind == ".csv" else text.read(data, kind)
+    variables = workspaces.read_arrays(data, kind, (*_TRAJECTORY, REST))
+    return text.parse(variables.pop(REST), ".json") | variables if REST in variables else {}
+
+
+def _result(document: dict[str, Any], problem: Problem) -> Result:
     time, states, inputs, modes = (as_array(name, document[name]) for name in _TRAJECTORY)
     (q, n, m), steps = problem.system.B.shape, modes.size
     if not np.isin(modes, range(q)).all():
@@ -144,9 +104,10 @@ def _result(document: dict[str, Any]) -> Result:
         inputs.reshape(steps, m),
         frozen(modes.ravel().astype(np.int64)),
     )
-    with np.errstate(all="ignore"):
-        if not np.isclose(problem.cost(*run), document["cost"], rtol=1e-9, atol=0):
-            raise ValueError("its trajectory does not have its cost, so it was cut or rounded")
+    if (np.diff(time.ravel()) <= 0).any():
+        raise ProblemError("Its rows are no longer in the order of time.")
+    if not _has_cost(problem, run, document):
+        raise ProblemError("Its trajectory does not have its cost, so it was cut or rounded.")
     bound, gap = (
         None if document[key] is None else float(document[key]) for key in ("lower_bound", "gap")
     )
@@ -162,6 +123,22 @@ def _result(document: dict[str, Any]) -> Result:
         str(document["controller"]),
         problem,
     )
+
+
+def _has_cost(problem: Problem, run: tuple[Array, Array, IntArray], saved: dict[str, Any]) -> bool:
+    """Whether a run has the saved cost, up to the round-off of the terms that are summed in it."""
+    with np.errstate(all="ignore"):
+        parts = problem.cost_parts(*run).values()
+        room = 1e-9 * sum(map(abs, parts))
+        if saved["version"] == 1:  # it sums e'Qe as it stands, where large terms may cancel
+            errors = (
+                x - rows_from(aim, 0, len(x))
+                for x, aim in zip(run[:2], (problem.x_ref, problem.u_ref), strict=True)
+            )
+            weights = compact(problem.Q), compact(problem.R), problem.Qf
+            largest = max(np.abs(weight).max(initial=0) for weight in weights)
+            room += 1e-13 * largest * sum(np.square(error).sum() for error in errors)
+        return bool(abs(sum(parts) - saved["cost"]) <= room)
 
 
 def _restored(value: Any) -> Any:

@@ -8,10 +8,11 @@ from typing import Any
 from hybridctl._arrays import as_vector
 from hybridctl._errors import ProblemError
 from hybridctl._files import disk, results, schema, text
+from hybridctl._files.documents import document_of
 from hybridctl._files.problems import Case
 from hybridctl._loop.result import Result
 from hybridctl._problem.problem import Problem
-from hybridctl._strategy.registry import DEFAULT_CONTROLLER
+from hybridctl._strategy.default import default_controller
 
 
 def save(item: Problem | Case | Result, path: disk.FileName) -> None:
@@ -44,10 +45,10 @@ def _document(case: Case) -> dict[str, Any]:
     if case.x0 is not None:
         head["x0"] = as_vector("x0", case.x0, case.problem.system.n_states)
     document, controller = (
-        head | schema.document_of(case.problem),
+        head | document_of(case.problem),
         schema.read_strategy(case.controller),
     )
-    if controller != {"name": DEFAULT_CONTROLLER}:
+    if controller != {"name": default_controller(case.problem)}:
         try:
             document["controller"] = json.loads(
                 json.dumps(controller, default=lambda x: x.tolist())

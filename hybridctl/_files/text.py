@@ -8,6 +8,7 @@ import logging
 import math
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,13 +23,16 @@ _MARKS = {
     "utf-8": (codecs.BOM_UTF8,),
 }
 _CODE_PAGES = ("cp1252", "cp932", "cp936", "cp950", "cp1251", "latin-1")
+_SPELT = str.maketrans(
+    {"×": "x", "≤": "<=", "≥": ">=", "²": "^2", "⁻": "^-", "−": "-", "±": "+-", "½": "1/2", "°": ""}
+)
 # tomllib's time is quadratic in the parts of a dotted key, so a deep one is refused beforehand.
 _DEEP_KEY = re.compile(r"^[ \t\[]{0,99}[A-Za-z_][\w-]{0,99}(?: ?\. ?[\w\"'-]{1,99}+){99}", re.M)
 
 
 def decode(data: bytes, encoding: str | None = None) -> str:
     """Return a file's text, without a byte-order mark and with LF line ends."""
-    encoding = encoding or _encodings(data)[0]
+    encoding = encoding or encodings(data)[0]
     try:
         text = data.decode(encoding)
     except LookupError:
@@ -39,7 +43,7 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encodings(data: bytes) -> tuple[str, ...]:
+def encodings(data: bytes) -> tuple[str, ...]:
     """Return the encoding that a file shows, or else the code pages that it might be in."""
     for encoding, marks in _MARKS.items():
         if data.startswith(marks):
@@ -55,7 +59,7 @@ def _encodings(data: bytes) -> tuple[str, ...]:
 
 def read(data: bytes, kind: str, encoding: str | None = None) -> dict[str, Any]:
     """Return the table that a ".toml" or ".json" file holds."""
-    candidates, errors = (encoding,) if encoding else _encodings(data), []
+    candidates, errors = (encoding,) if encoding else encodings(data), []
     for candidate in candidates:
         try:
             document = parse(decode(data, candidate), kind)
@@ -127,6 +131,13 @@ def _hint(text: str, error: ValueError) -> str:
     return f" The line is {line[:60]!r}. {cause}".rstrip() if line else ""
 
 
+def as_ascii(text: str) -> str:
+    """Spell a text for a console that has only ASCII."""
+    letters = unicodedata.normalize("NFKD", text.translate(_SPELT))
+    bare = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return bare.encode("ascii", "replace").decode()
+
+
 def plain(value: Any) -> Any:
     """Return a value as JSON holds it: lists for arrays, and None for what is not finite."""
     if isinstance(value, np.ndarray | np.generic):
@@ -157,14 +168,17 @@ def to_json(document: Mapping[str, Any], indent: str = "") -> str:
 
 
 def to_toml(document: Mapping[str, Any]) -> str:
-    """Write a table whose subtables come last."""
-    lines = []
+    """Write a table, with its subtables and its lists of tables last."""
+    pairs, tables = [], []
     for key, value in document.items():
         if isinstance(value, Mapping):
-            lines += ["", f"[{key}]", *(_toml_pair(*pair) for pair in value.items())]
+            tables += ["", f"[{key}]", *(_toml_pair(*pair) for pair in value.items())]
+        elif isinstance(value, list) and value and isinstance(value[0], Mapping):
+            for item in value:
+                tables += ["", f"[[{key}]]", *(_toml_pair(*pair) for pair in item.items())]
         else:
-            lines.append(_toml_pair(key, value))
-    return "\n".join(lines) + "\n"
+            pairs.append(_toml_pair(key, value))
+    return "\n".join(pairs + tables) + "\n"
 
 
 def _toml_pair(key: str, value: Any) -> str:
@@ -175,10 +189,10 @@ def _toml(value: Any) -> str:
     if isinstance(value, np.ndarray | np.generic):
         return _toml(value.tolist())
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(_toml_pair(*pair) for pair in value.items()) + " }"
+        return f"{{ {', '.join(_toml_pair(*pair) for pair in value.items())} }}" if value else "{}"
     if isinstance(value, list | tuple):
         items = [_toml(item) for item in value]
-        if items and items[0].startswith("[") and sum(map(len, items)) > 70:
+        if items and items[0].startswith(("[", "{")) and sum(map(len, items)) > 70:
             return (
                 "[\n" + "".join(f"  {item},\n".replace("\n", "\n  ")[:-2] for item in items) + "]"
             )

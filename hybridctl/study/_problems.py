@@ -11,7 +11,7 @@ from hybridctl import families
 from hybridctl._arrays import Array, as_vector, check_count
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._files import Case, example_names, load
-from hybridctl._files.schema import document_of
+from hybridctl._files.documents import document_of
 from hybridctl._files.text import to_json
 from hybridctl._problem.problem import Problem
 

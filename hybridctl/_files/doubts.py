@@ -1,0 +1,45 @@
+"""What a file may have meant otherwise than it was read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from hybridctl._arrays import Array, compact
+from hybridctl._problem.problem import Problem
+
+
+def plant_doubts(problem: Problem, entries: Mapping[str, Any], timed: bool) -> Iterator[str]:
+    """Yield the doubts about a plant. With `timed`, its source does not say how time runs."""
+    system = problem.system
+    if entries.get("R") is not None and not system.n_inputs and np.size(entries["R"]):
+        yield (
+            "There is an R but no B, so the plant has no continuous input and R is not used. If "
+            "it has one, give B (from a workspace: --map B=NAME, or B=NAME,NAME for one a mode)."
+        )
+    unsaid = timed and entries.get("continuous") is None
+    if unsaid and _looks_continuous(compact(system.A), system.dt is not None):
+        yield (
+            "A looks like a continuous-time model, but is taken as discrete. To sample it, give "
+            "continuous=True and dt (--continuous --dt ...). If it is discrete, say so by "
+            "continuous=False (--discrete)."
+        )
+
+
+def _looks_continuous(A: Array, has_period: bool) -> bool:
+    """Sampling puts the eigenvalues near 1, and a flow has them around or to the left of 0.
+
+    A discrete model can look like that too, so without a period it must also be unstable.
+    """
+    with np.errstate(all="ignore"):
+        try:
+            values = np.linalg.eigvals(A)
+        except np.linalg.LinAlgError:
+            return False
+        growth = np.abs(values).max()
+        leftward = values.real <= 1e-9 * growth
+        if has_period:
+            return bool((values.real.sum(axis=1) <= 1e-9 * growth).all() or growth > 5)
+        return bool(leftward.all() and growth > 1 + 1e-9)

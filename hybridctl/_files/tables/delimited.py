@@ -1,0 +1,63 @@
+"""CSV, in any usual encoding and with any usual separator."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import functools
+import re
+from collections.abc import Collection, Iterator
+
+from hybridctl._errors import ProblemError
+from hybridctl._files import text
+from hybridctl._files.disk import MAX_BYTES
+from hybridctl._files.tables.table import Table
+
+# A table of one column fits each of them. The first then serves, which leaves decimal commas whole.
+_SEPARATORS: tuple[str, ...] = ("\t", ";", ",", "|")
+_DECLARED = re.compile(r'\s*"?sep=(.)"?[,;\t ]*(?=\n)', re.I)
+_LINE = re.compile(r"[^\n]*\n|[^\n]+")
+_MORE_CODE_PAGES = ("mac_roman", "cp850", "cp1250", "cp949", "cp1253", "cp1254", "cp866")
+
+
+def read_csv(data: bytes, wanted: Collection[str], encoding: str | None = None) -> Table:
+    """Return the table whose header has the wanted names, or else comes nearest.
+
+    The separator, and the code page of a file that is not Unicode, are those that show the names.
+    """
+    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise ProblemError("It is a workbook, not text. Name it .xlsx, or export it as CSV.")
+    candidates = (encoding,) if encoding else text.encodings(data)
+    if len(candidates) == 1:
+        return _split(text.decode(data, candidates[0]), wanted)
+    tables = []
+    for candidate in (*candidates, *_MORE_CODE_PAGES):
+        with contextlib.suppress(ProblemError):
+            table = _split(text.decode(data, candidate), wanted)
+            if all(map(table.places, wanted)) or all(map(str.isascii, wanted)):
+                return table
+            tables = [max([*tables, table], key=lambda found: found.match[0])]
+    return tables[0] if tables else _split(text.decode(data, "latin-1"), wanted)
+
+
+def _split(content: str, wanted: Collection[str]) -> Table:
+    def table(separator: str) -> Table:
+        return Table.find(functools.partial(_rows, content, separator), wanted, separator)
+
+    if csv.field_size_limit() < len(content):  # a result's problem may be in very long cells
+        csv.field_size_limit(MAX_BYTES)
+    separators = _SEPARATORS
+    if (declared := _DECLARED.match(content)) and declared[1] != '"':
+        content, separators = content[declared.end() :], (declared[1], *separators)
+    best = max(map(table, separators), key=lambda found: found.match)
+    spaced = table(" ")  # spaces make many cells of any text, so they count only by the names
+    return spaced if spaced.match[0] > best.match[0] and best.match[1] < 2 else best
+
+
+def _rows(content: str, separator: str) -> Iterator[list[str]]:
+    lines = (line[0] for line in _LINE.finditer(content))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    try:
+        yield from reader
+    except csv.Error as error:
+        raise ProblemError(f"Line {reader.line_num} is not CSV ({error}).") from None

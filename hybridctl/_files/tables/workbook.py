@@ -1,0 +1,68 @@
+"""Excel's .xlsx, read by calamine."""
+
+from __future__ import annotations
+
+import io
+import re
+import zipfile
+from collections.abc import Collection
+from typing import Any
+
+from hybridctl._errors import HybridctlError, ProblemError, TooLargeError, import_extra, suggest
+from hybridctl._files.disk import MAX_TABLE_BYTES, check_size
+from hybridctl._files.tables.table import Table
+
+_MAX_CELLS = 20_000_000  # up to a sheet's furthest cell, as the reader lays out all of them
+_PLACE = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]*)([0-9]+)["']""")
+
+
+def read_xlsx(data: bytes, wanted: Collection[str], sheet: str | None = None) -> Table:
+    """Return the table of a sheet: the named one, or the one that has the wanted headers."""
+    calamine = import_extra("python_calamine", "xlsx")
+    try:
+        _check_sizes(data)
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        names = [x.name for x in book.sheets_metadata if x.typ == calamine.SheetTypeEnum.WorkSheet]
+        chosen = [name for name in names if sheet is None or name.lower() == sheet.lower()]
+        if not chosen:
+            raise ProblemError(f"It has no sheet {sheet!r}. {suggest(sheet, names)}")
+        tables = {name: _table(book.get_sheet_by_name(name), wanted) for name in chosen}
+    except (HybridctlError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic of the reader is no Exception
+        raise ProblemError(
+            f"It is damaged, locked by a password, or no .xlsx file ({error}). Save it anew as an "
+            "Excel workbook, or as CSV."
+        ) from None
+    if len(whole := [name for name, x in tables.items() if all(map(x.places, wanted))]) > 1:
+        raise ProblemError(
+            f"The sheets {', '.join(map(repr, whole))} all have these columns. Name one: "
+            f'sheet = "{whole[0]}".'
+        )
+    return max(tables.values(), key=lambda table: table.match)
+
+
+def _table(sheet: Any, wanted: Collection[str]) -> Table:
+    rows = sheet.to_python(skip_empty_area=False)
+    return Table.find(lambda: iter(rows), wanted)
+
+
+def _check_sizes(data: bytes) -> None:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        check_size(sum(member.file_size for member in archive.infolist()), MAX_TABLE_BYTES)
+        for member in archive.infolist():
+            # Reading stops at the stated size, and its checksum then shows a false one.
+            content = archive.read(member)
+            if b"sheetData" in content:
+                places = _PLACE.findall(content)
+                height = max((int(row) for _, row in places), default=0)
+                width = max(map(_column_number, {column for column, _ in places}), default=0)
+                if height * width > _MAX_CELLS:
+                    raise TooLargeError(
+                        f"A sheet reaches to row {height:,} and column {width:,}, past the limit "
+                        f"of {_MAX_CELLS:,} cells. Delete the stray rows and columns."
+                    )
+
+
+def _column_number(letters: bytes) -> int:
+    return sum(26**j * (letter - 64) for j, letter in enumerate(reversed(letters.upper())))
