@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hybridctl._errors import ProblemError
 from hybridctl._files import disk
-from hybridctl._files.text import decode
+from hybridctl._files.tables import Column, Table, read_csv
 
 
 class Row(NamedTuple):
     """One controller on one problem.
 
     `status` is the result's, or "failed" with the reason in `message`. `excess` is
-    ``(cost - reference) / reference``, where `reference` is the cost that "branch-and-bound"
-    found. If that is not `proven` optimal, the excess is only over the best known cost. `key`
-    stands for the problem's content and the controller's options.
+    ``(cost - reference) / abs(reference)``, where `reference` is the cost that "branch-and-bound"
+    found, or "miqp" where that refuses. If it is not `proven` optimal, the excess is only over the
+    best known cost. `key` stands for the problem's content and the controller's options.
     """
 
     problem: str
@@ -36,6 +37,10 @@ class Row(NamedTuple):
 
 
 _HEADER = [*Row._fields, "version"]
+_TEXTS = ("problem", "controller", "status", "message", "key")
+# A spreadsheet writes these in its own language.
+_TRUTHS = dict.fromkeys(("true", "1", "wahr", "vrai", "verdadero", "vero", "waar"), True)
+_TRUTHS |= dict.fromkeys(("false", "0", "falsch", "faux", "falso", "onwaar"), False)
 
 
 def _lines(rows: Iterable[Iterable[object]]) -> bytes:
@@ -63,34 +68,42 @@ def append_rows(path: Path, rows: Iterable[Row]) -> None:
 
 
 def read_rows(path: Path) -> list[Row]:
-    """Return the whole rows of a file; none if there is no file."""
+    """Return the whole rows of a file, if there is one. A spreadsheet may have saved it."""
     with disk.naming(path):
-        lines = decode(disk.read_bytes(path)).strip().split("\n") if path.exists() else [""]
-        if lines == [""]:
+        data = disk.read_bytes(path) if path.exists() else b""
+        if not (table := read_csv(data, _HEADER)).header:
             return []
-        if lines[0] != ",".join(_HEADER):
-            raise ProblemError("It is not a study's file as written, and is left as it is.")
-        rows = []
-        for number, line in enumerate(lines[1:], 2):
-            try:
-                rows.append(_row(next(csv.reader([line]))))
-            except ProblemError:
-                raise
-            except (ValueError, csv.Error) as error:
-                if number < len(lines):
-                    raise ProblemError(f"Line {number} is damaged ({error}). Delete it.") from None
-        return rows
+        if table.match != (len(_HEADER), len(_HEADER)):  # other columns would be lost
+            raise ProblemError(
+                f"It is not a study's file, with just the columns {', '.join(_HEADER)}. It is left "
+                "as it is."
+            )
+        columns = dict(zip(_HEADER, table.columns([table.place(x) for x in _HEADER]), strict=True))
+        count = _whole_rows(columns)
+        cells = [_values(table, name, columns[name].head(count)) for name in Row._fields]
+        return [Row(*row) for row in zip(*cells, strict=True)]
 
 
-def _row(cells: list[str]) -> Row:
-    if len(cells) != len(_HEADER) or not cells[-1]:
-        raise ValueError(f"it does not have {len(_HEADER)} cells")
-    disk.check_version(cells[-1])
-    problem, controller, status, message, key = (
-        cells[j].removeprefix("'") for j in (0, 1, 2, 9, 10)
-    )
-    cost, excess, reference, gap = (float(cells[j]) if cells[j] else None for j in (3, 4, 5, 7))
-    proven, seconds = cells[6].lower() == "true", float(cells[8])
-    return Row(
-        problem, controller, status, cost, excess, reference, proven, gap, seconds, message, key
-    )
+def _whole_rows(columns: dict[str, Column]) -> int:
+    """Count the rows, less a last one that a crash has cut short of its version."""
+    versions = columns["version"]
+    count = len(versions.cells) - (versions.length() < len(versions.cells))
+    for k, cell in enumerate(versions.cells[:count]):
+        if not cell.strip():
+            raise versions.refusal(k, "the row is damaged. Delete it.")
+        disk.check_version(re.sub("[.,]0*$", "", cell.strip().lstrip("'")))
+    return count
+
+
+def _values(table: Table, name: str, column: Column) -> list[Any]:
+    cells = [cell.strip().removeprefix("'") for cell in column.cells]
+    if name in _TEXTS:
+        return cells
+    if name == "proven":
+        for k in (k for k, cell in enumerate(cells) if cell.lower() not in _TRUTHS):
+            raise column.refusal(k, f"{cells[k]!r} is neither True nor False.")
+        return [_TRUTHS[cell.lower()] for cell in cells]
+    there = [k for k, cell in enumerate(cells) if cell not in ("", "nan") or name == "seconds"]
+    filled = Column(column.name, [cells[k] for k in there], [column.rows[k] for k in there])
+    numbers = dict(zip(there, table.numbers(filled, written=True).tolist(), strict=True))
+    return [numbers.get(k) for k in range(len(cells))]

@@ -1,8 +1,9 @@
-"""Run controllers × problems on joblib."""
+"""Run each controller on each problem."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import inspect
 import math
 import re
@@ -12,24 +13,30 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from hybridctl._arrays import check_count
-from hybridctl._errors import HybridctlError, ProblemError, import_extra
+from hybridctl._errors import HybridctlError, ProblemError
 from hybridctl._files import disk
 from hybridctl._loop.result import Status
 from hybridctl._loop.simulator import solve
 from hybridctl._strategy.interfaces import Controller, name_of
-from hybridctl._strategy.registry import DEFAULT_CONTROLLER, Spec, make_controller, registry
+from hybridctl._strategy.registry import Spec, make_controller, registry
 from hybridctl.study._problems import Task, digest_of, tasks_of
 from hybridctl.study._rows import Row, append_rows, read_rows, write_rows
 from hybridctl.study._summary import Study
+from hybridctl.study._workers import finished
 
 # The node limit makes the reference repeat exactly; the time limit is only a backstop.
-_REFERENCE = {"name": DEFAULT_CONTROLLER, "gap": 1e-12, "node_limit": 5e6, "time_limit": 120}
+_REFERENCE: dict[str, Any] = {"gap": 1e-12, "node_limit": 5e6, "time_limit": 120}
+_DIED = "Its worker died, as by a crash in compiled code or a lack of memory."
+_PASSING = (_DIED, "PluginError")  # failures of the machine, which a resumed study tries again
 
 
 class _Entrant(NamedTuple):
     label: str
     controller: Controller
     digest: str
+
+
+_Job = tuple[Task, list[_Entrant]]
 
 
 def run(
@@ -50,7 +57,8 @@ def run(
     problems : list, or mapping from labels
         Files, Cases, pairs (problem, x0), or what `family` returns.
     path : path, optional
-        A CSV file that gets each row as it is finished. Rows that it already has are not run again.
+        A CSV file that gets each row as it is finished. Rows that it already has are not run again,
+        unless a dead worker or a missing package failed them.
     workers : int, optional
         The number of processes, by default one a core.
     client : dask.distributed.Client or str, optional
@@ -69,7 +77,8 @@ def run(
     known = {row.key: row for row in read_rows(file)} if file else {}
     if file:
         write_rows(file, known.values())
-    jobs = [(task, [e for e in entrants if _key(task, e) not in known]) for task in tasks]
+    done = {key for key, row in known.items() if not row.message.startswith(_PASSING)}
+    jobs = [(task, [e for e in entrants if _key(task, e) not in done]) for task in tasks]
     jobs = [job for job in jobs if job[1]]
     console = Console(stderr=True)
     hidden = not (progress and console.is_terminal)
@@ -125,55 +134,65 @@ def _entrants(controllers: Any) -> list[_Entrant]:
     return entrants
 
 
-def _finished(
-    jobs: list[tuple[Task, list[_Entrant]]], workers: int, client: Any
-) -> Generator[list[Row], None, None]:
+def _finished(jobs: list[_Job], workers: int, client: Any) -> Generator[list[Row], None, None]:
     """Yield each problem's rows as they are finished."""
-    import joblib
-
-    scripted = list(registry().scripted.values())
-    calls = (joblib.delayed(_work)(*job, scripted) for job in jobs)
-    with contextlib.ExitStack() as stack:
-        if client is not None:
-            distributed = import_extra("distributed", "dask")
-            if isinstance(client, str):
-                try:
-                    client = stack.enter_context(distributed.Client(client))
-                except (OSError, ValueError) as error:
-                    raise ProblemError(f"No Dask scheduler at {client!r}: {error}") from None
-            stack.enter_context(joblib.parallel_config("dask", client=client))
-        if jobs:
-            yield from joblib.Parallel(workers, return_as="generator_unordered")(calls)
+    work = functools.partial(_work, list(registry().scripted.values()))
+    fatal = []
+    with contextlib.closing(finished(work, jobs, workers, client)) as outcomes:
+        for (task, entrants), rows in outcomes:
+            if rows is None and len(entrants) > 1:
+                fatal += [(task, [entrant]) for entrant in entrants]
+            else:
+                yield rows or [_failed(task, entrants[0])._replace(message=_DIED)]
+    if fatal:  # one at a time, to see whose fault it is
+        yield from _finished(fatal, workers, client)
 
 
-def _work(task: Task, entrants: list[_Entrant], scripted: list[type]) -> list[Row]:
+def _failed(task: Task, entrant: _Entrant) -> Row:
+    key = _key(task, entrant)
+    return Row(task.label, entrant.label, "failed", None, None, None, False, None, 0.0, "", key)
+
+
+def _work(scripted: list[type], job: _Job) -> list[Row]:
     """Solve one problem with every entrant. `scripted` are the caller's registered classes."""
     for cls in scripted:
         registry().add(cls, replace=True)
+    (task, entrants), reference, proven = job, None, False
     problem, x0 = task.made()
-    reference, proven = None, False
-    with contextlib.suppress(HybridctlError):
-        best = solve(problem, x0, _REFERENCE)
+    try:
+        best = solve(problem, x0, **_REFERENCE)
         reference = best.cost
         proven = best.status is Status.OPTIMAL or (best.gap is not None and best.gap <= 1e-11)
+    except HybridctlError as error:
+        _pass_on_interrupt(error)
     rows = []
     for entrant in entrants:
         started = time.perf_counter()
-        row = Row(
-            task.label, entrant.label, "failed", None, None, reference, proven, None, 0, "", ""
-        )
+        row = _failed(task, entrant)._replace(reference=reference, proven=proven)
         try:
             result = solve(problem, x0, entrant.controller)
             row = row._replace(status=str(result.status), cost=result.cost, gap=result.gap)
-            row = row._replace(excess=excess_of(result.cost, reference))
+            excess, seconds = excess_of(result.cost, reference), result.stats["seconds"]
+            rows.append(row._replace(excess=excess, seconds=seconds))
         except Exception as error:
-            row = row._replace(message=" ".join(f"{type(error).__name__}: {error}".split())[:1000])
-        rows.append(row._replace(seconds=time.perf_counter() - started, key=_key(task, entrant)))
+            _pass_on_interrupt(error)
+            message = " ".join(f"{type(error).__name__}: {error}".split())[:1000]
+            rows.append(row._replace(message=message, seconds=time.perf_counter() - started))
     return rows
 
 
+def _pass_on_interrupt(error: BaseException | None) -> None:
+    """Ctrl-C is no failure of a controller, even where a library has wrapped it in an error."""
+    while error is not None:
+        if isinstance(error, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        error = error.__cause__ or error.__context__
+
+
 def excess_of(cost: float, reference: float | None) -> float | None:
-    """Return a cost's relative excess over a reference."""
+    """Return a cost's excess over a reference of either sign, as a share of its size."""
     if reference is None:
         return None
-    return (cost - reference) / reference if reference else math.inf if cost else 0.0
+    if not reference:
+        return math.copysign(math.inf, cost) if cost else 0.0
+    return (cost - reference) / abs(reference)
