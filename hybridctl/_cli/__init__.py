@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import codecs
 import sys
 import warnings
 from importlib.metadata import version
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from hybridctl._cli import compare, listing, solve, study
+from hybridctl._cli import compare, listing, output, solve, study
 from hybridctl._errors import HybridctlError
+from hybridctl._files.text import as_ascii
 
 app = typer.Typer(
     help="Optimal control of discrete-time switched linear systems, with a proof.",
@@ -41,14 +43,19 @@ def _options(
     pass
 
 
+def _respell(error: Any) -> tuple[str, int]:
+    return as_ascii(error.object[error.start : error.end]), error.end
+
+
 def main() -> None:
     """Run the command line. A user's mistake gives one message and the exit code 1."""
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    warnings.formatwarning = lambda message, *_, **__: output.notice(f"warning: {message}") + "\n"
+    codecs.register_error("hybridctl", _respell)  # a legacy console lacks some of the symbols
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # a legacy console lacks some of the symbols
+            stream.reconfigure(errors="hybridctl")
     try:
         app(prog_name="hybridctl")
     except HybridctlError as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(output.notice(f"error: {error}"), file=sys.stderr)
         sys.exit(1)

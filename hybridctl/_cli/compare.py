@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from pathlib import Path
 from typing import Any
 
 from hybridctl import families
@@ -11,7 +12,6 @@ from hybridctl._cli import output
 from hybridctl._errors import HybridctlError, ProblemError, SolverError
 from hybridctl._loop.result import Result
 from hybridctl._loop.simulator import solve
-from hybridctl._plots import plot as plot_runs
 from hybridctl._strategy.registry import available, make_controller
 from hybridctl.study._run import excess_of, label_of
 
@@ -24,6 +24,8 @@ def compare(
     settings: opt.Settings = None,
     as_json: opt.AsJson = False,
     plot: opt.PlotFile = None,
+    signals: opt.Signals = None,
+    log: opt.Log = False,
     horizon: opt.Horizon = None,
     x0: opt.X0 = None,
     Q: opt.Q = None,
@@ -31,7 +33,7 @@ def compare(
     S: opt.S = None,
     Qf: opt.Qf = None,
     dt: opt.Dt = None,
-    continuous: opt.Continuous = False,
+    continuous: opt.Continuous = None,
     names: opt.Names = None,
     encoding: opt.Encoding = None,
     steps: opt.Steps = None,
@@ -43,6 +45,7 @@ def compare(
     output.check_target(plot, output.PICTURES)
     given = {"horizon": horizon, "x0": x0, "Q": Q, "R": R, "S": S, "Qf": Qf, "dt": dt}
     case, start = opt.open_case(source, names, encoding=encoding, continuous=continuous, **given)
+    panels = opt.panels(signals, case.problem) if plot else None
     specs = opt.controller_specs(controllers or available()["controllers"], settings, case)
     for spec in specs if controllers or settings else ():
         make_controller(spec)  # a mistake in the command is an error, not a row
@@ -77,7 +80,7 @@ def compare(
     if not runs:
         raise SolverError("No controller could run this problem.")
     if plot is not None:
-        output.save_figure(plot, lambda: plot_runs(runs)[0])
+        output.save_runs(plot, runs, Path(source).name, panels, log)
 
 
 def _warm_up(spec: dict[str, Any]) -> None:

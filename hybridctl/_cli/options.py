@@ -17,8 +17,11 @@ from hybridctl._errors import ProblemError, suggest
 from hybridctl._files import Case, load
 from hybridctl._files.numbers import read_numbers
 from hybridctl._loop.simulator import Simulator
+from hybridctl._plots.signals import chosen_panels, signals_of
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.registry import options_of, registry
+
+_COMMA = re.compile(r",(?![^({\[]*[)}\]])")  # but none within brackets
 
 Source = Annotated[
     str, Argument(metavar="FILE", help="A .toml, .json, .mat or .npz file, or an example.")
@@ -42,6 +45,11 @@ AsJson = Annotated[bool, Option("--json", help="Print one JSON object and nothin
 PlotFile = Annotated[
     Path | None, Option("--plot", metavar="FILE", help="Draw to .png, .svg or .pdf.")
 ]
+Signals = Annotated[
+    list[str] | None,
+    Option(metavar="NAME,...", help="What a panel of the plot shows. Repeat it for more panels."),
+]
+Log = Annotated[bool, Option("--log", help="Plot the states on a logarithmic scale.")]
 Horizon = Annotated[int | None, Option(help="The number of steps, N.")]
 X0 = Annotated[
     str | None, Option("--x0", metavar="VECTOR", help='The initial state: "1,2" or "[1 2]".')
@@ -53,10 +61,17 @@ R = Annotated[str | None, Option("--R", metavar="WEIGHT", help="The input weight
 S = Annotated[str | None, Option("--S", metavar="WEIGHT", help="The cross weight.")]
 Qf = Annotated[str | None, Option("--Qf", metavar="WEIGHT", help="The terminal weight.")]
 Dt = Annotated[float | None, Option(help="The sampling period.")]
-Continuous = Annotated[bool, Option("--continuous", help="Sample A, B and c at dt.")]
+Continuous = Annotated[
+    bool | None,
+    Option("--continuous/--discrete", help="Sample the plant at dt, or take it as it is."),
+]
 Names = Annotated[
     list[str] | None,
-    Option("--map", metavar="KEY=NAME", help="Read a key from other variables: A=Ad or A=A1,A2."),
+    Option(
+        "--map",
+        metavar="KEY=NAME",
+        help="Read a key from other variables: A=model.A or A=A1,A2. N= reads none.",
+    ),
 ]
 Encoding = Annotated[
     str | None, Option(metavar="NAME", help="A text file's code page, such as cp1251.")
@@ -89,17 +104,41 @@ def open_case(source: str, names: Sequence[str] | None, **given: Any) -> tuple[C
     """Load a problem with the pieces given on the command line, and return it with its x0."""
     for key in given.keys() - {"encoding"}:
         given[key] = _literal(given[key]) if isinstance(given[key], str) else given[key]
-    given["continuous"] = given["continuous"] or None
     pairs = (_pair("--map", name) for name in names or ())
-    case = load(source, names={key: x.split(",") if "," in x else x for key, x in pairs}, **given)
-    if case.variables:
-        used = (key if key == name else f"{key} = {name}" for key, name in case.variables.items())
-        print(f"Variables read from {source}: {', '.join(used)}.", file=sys.stderr)
+    case = load(source, names={key: _COMMA.split(paths) for key, paths in pairs}, **given)
+    say_variables(source, case)
     if case.x0 is None:
         raise ProblemError(
             f"{source} has no x0. Give its {case.problem.system.n_states} entries by --x0."
         )
     return case, case.x0
+
+
+def say_variables(source: str, case: Case) -> None:
+    """Say what was read from where in a workspace, whose N or c may be some other quantity."""
+    if not case.variables:
+        return
+    used = (key if key == name else f"{key} = {name}" for key, name in case.variables.items())
+    lines = [f"Variables read from {source}: {', '.join(used)}."]
+    for name, key, meaning in (
+        ("N", "horizon", f"the horizon, {case.problem.horizon} steps"),
+        ("c", "c", "the offset in x(k+1) = A x + B u + c"),
+    ):
+        if case.variables.get(key) == name:
+            lines.append(f"{name} is taken as {meaning}. If it is not, give --map {name}=")
+    print("\n".join(lines), file=sys.stderr)
+
+
+def panels(signals: Sequence[str] | None, problem: Problem) -> Any:
+    """Return the plot's `signals`. A wrong name is refused now, and not after the run."""
+    known = signals_of(problem)
+    names = {signal.name for signal in known}
+    choice = [
+        x if x in (*names, "all") else [*map(str.strip, _COMMA.split(x))]
+        for x in signals or ["all"]
+    ]
+    chosen_panels(known, choice)
+    return choice
 
 
 def _assign(spec: dict[str, Any], key: str, value: Any, default: Any = None) -> None:

@@ -20,6 +20,8 @@ from hybridctl._cli.options import options_named
 from hybridctl._errors import ProblemError
 from hybridctl._files import disk
 from hybridctl._files.text import plain
+from hybridctl._plots import plot
+from hybridctl._plots.axes import literal
 
 PICTURES = (".png", ".svg", ".pdf")
 
@@ -42,6 +44,15 @@ def print_wrapped(text: str, first: str = "", indent: int | None = None) -> None
     )
 
 
+def notice(text: str) -> str:
+    """Break a message for stderr at its spaces, if a terminal would break it anywhere."""
+    if not sys.stderr.isatty():
+        return text
+    width = max(shutil.get_terminal_size().columns, 60)
+    whole = {"break_long_words": False, "break_on_hyphens": False}
+    return "\n".join(textwrap.fill(line, width, **whole) for line in text.split("\n"))  # type: ignore[arg-type]
+
+
 def check_target(path: Path | None, kinds: tuple[str, ...]) -> None:
     """Refuse a file that cannot be written, before the work that is to go into it."""
     if path is not None:
@@ -52,7 +63,7 @@ def check_target(path: Path | None, kinds: tuple[str, ...]) -> None:
 
 
 def save_figure(path: Path, draw: Callable[[], Any]) -> None:
-    """Write the figure of the Axes that `draw` returns, with no window."""
+    """Write the figure of the artist that `draw` returns, with no window."""
     import matplotlib
 
     matplotlib.use("agg")
@@ -60,6 +71,16 @@ def save_figure(path: Path, draw: Callable[[], Any]) -> None:
     draw().figure.savefig(buffer, format=path.suffix[1:].lower(), dpi=130)
     with disk.naming(path):
         disk.write_atomically(path, buffer.getvalue())
+
+
+def save_runs(path: Path, runs: Any, title: str, signals: Any, log: bool) -> None:
+    """Write the picture of a run, or of several by their labels."""
+    save_figure(
+        path,
+        lambda: plot(runs, signals=signals, log=log)[0].set_title(
+            literal(title), fontsize="medium"
+        ),
+    )
 
 
 def _status(text: str) -> None:

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-import numpy as np
 from typer import Option
 
 from hybridctl._cli import options as opt
-from hybridctl._cli import output
-from hybridctl._errors import HybridctlError, ProblemError
+from hybridctl._cli import output, report
+from hybridctl._errors import HybridctlError, PluginError, ProblemError, TooLargeError
 from hybridctl._files import results, save
 from hybridctl._loop.result import Result
-from hybridctl._plots import plot as plot_runs
+from hybridctl._strategy.default import make_second
+from hybridctl._strategy.registry import DEFAULT_CONTROLLER
 
 
 def solve(
@@ -24,6 +25,8 @@ def solve(
     settings: opt.Settings = None,
     as_json: opt.AsJson = False,
     plot: opt.PlotFile = None,
+    signals: opt.Signals = None,
+    log: opt.Log = False,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Save to .json, .csv, .npz or .mat.")
     ] = None,
@@ -34,7 +37,7 @@ def solve(
     S: opt.S = None,
     Qf: opt.Qf = None,
     dt: opt.Dt = None,
-    continuous: opt.Continuous = False,
+    continuous: opt.Continuous = None,
     names: opt.Names = None,
     encoding: opt.Encoding = None,
     steps: opt.Steps = None,
@@ -49,37 +52,41 @@ def solve(
         raise ProblemError(f"--out would overwrite the problem's own file, {source}.")
     given = {"horizon": horizon, "x0": x0, "Q": Q, "R": R, "S": S, "Qf": Qf, "dt": dt}
     case, start = opt.open_case(source, names, encoding=encoding, continuous=continuous, **given)
+    if out is not None and any(out.resolve() == table.resolve() for table in case.tables):
+        raise ProblemError(f"--out would overwrite {out}, from which the problem takes profiles.")
     (spec,) = opt.controller_specs([controller or str(case.controller["name"])], settings, case)
     loop = opt.simulator(case.problem, noise, disturbance)
+    panels = opt.panels(signals, case.problem) if plot else None
+
+    def keep(result: Result, outcome: str) -> None:
+        if out is not None:
+            save(result, out)
+        if plot is not None:
+            title = f"{Path(source).name}: {result.controller}, {outcome}"
+            output.save_runs(plot, result, title, panels, log)
+
     try:
         with output.watched(spec) as watch:
-            result = loop.run(watch.spec, start, steps=steps, rng=seed)
+            named = controller is not None or case.controller != {"name": DEFAULT_CONTROLLER}
+            result = _run(lambda x: loop.run(x, start, steps=steps, rng=seed), watch.spec, named)
     except HybridctlError as error:
         if error.partial is not None:  # the run so far is not lost
-            _keep(error.partial, out, plot)
+            keep(error.partial, f"failed at step {len(error.partial.modes)}")
         raise
-    if as_json:
-        output.print_json(results.fields_of(result))
-    else:
-        print(result)
-        output.print_wrapped(_figures(result), "stats".ljust(13))
-    _keep(result, out, plot)
+    (report.print_json if as_json else report.print_text)(result)
+    keep(result, f"{result.status}, cost {result.cost:.6g}")
     if watch.interrupted:
         raise KeyboardInterrupt
 
 
-def _keep(result: Result, out: Path | None, plot: Path | None) -> None:
-    if out is not None:
-        save(result, out)
-    if plot is not None:
-        output.save_figure(plot, lambda: plot_runs(result)[0])
-
-
-def _figures(result: Result) -> str:
-    stats = dict(result.stats)
-    if len(times := stats.get("step_seconds", ())):
-        stats["median_step_seconds"] = np.median(times)
-    scalars = ((key, value) for key, value in stats.items() if np.isscalar(value))
-    return ", ".join(
-        f"{key}={x:.4g}" if isinstance(x, float) else f"{key}={x!s}" for key, x in scalars
-    )
+def _run(run: Callable[[Any], Result], spec: dict[str, Any], named: bool) -> Result:
+    """Where no controller is named, "miqp" takes what the search finds too large as it goes."""
+    try:
+        return run(spec)
+    except TooLargeError as error:
+        if named:
+            raise
+        try:
+            return run(make_second(**{key: x for key, x in spec.items() if key != "name"}))
+        except PluginError:
+            raise error from None

@@ -11,6 +11,7 @@ from typer import Argument, Option
 from hybridctl._cli import options as opt
 from hybridctl._cli import output
 from hybridctl._errors import ProblemError
+from hybridctl._files import Case, load, workspaces
 from hybridctl._plots import new_axes
 from hybridctl.study import Study, family, run
 from hybridctl.study._problems import SIZES
@@ -62,7 +63,7 @@ def study(
     if not groups and (n, q, horizon) != (None, None, None):
         raise ProblemError("--n, --q and --horizon size a family, and no family is named.")
     if files := [source for source in sources if source not in SIZES]:
-        groups["files"] = files, {}
+        groups["files"] = {name: _opened(name) for name in files}, {}
     studies = {}
     for title, (problems, published) in groups.items():
         try:
@@ -85,6 +86,14 @@ def study(
         )
     if plot is not None:
         output.save_figure(plot, lambda: _draw(studies))
+
+
+def _opened(name: str) -> Case | str:
+    """Return a workspace's Case, after saying what was read; `run` opens anything else."""
+    if Path(name).suffix.lower() not in workspaces.KINDS:
+        return name
+    opt.say_variables(name, case := load(name))
+    return case
 
 
 def _draw(studies: dict[str, Study]) -> Any:

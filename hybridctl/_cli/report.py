@@ -1,0 +1,61 @@
+"""What `hybridctl solve` prints of a result."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from hybridctl._arrays import Array
+from hybridctl._cli import output
+from hybridctl._files.results import fields_of
+from hybridctl._loop.result import Result
+
+_LABEL = 13  # the width of the labels, as in a printed Result
+
+
+def print_json(result: Result) -> None:
+    """Print the fields, and the cost's parts if there is more to it than tracking."""
+    parts = _parts(result)
+    output.print_json(fields_of(result) | ({"cost_parts": parts} if parts else {}))
+
+
+def print_text(result: Result) -> None:
+    """Print the summary, with the cost by its parts and the schedule by device."""
+    devices = result.problem.system.devices
+    for line in str(result).splitlines():
+        if line.startswith("modes") and devices:
+            print(f"{'levels':<{_LABEL}}over {len(result.modes)} steps, as level*steps")
+            for device, levels in zip(devices, result.levels.T, strict=True):
+                print(_schedule(f"  {device.name} ".ljust(_LABEL), levels))
+            continue
+        print(line)
+        if line.startswith("cost"):
+            for name, value in filter(lambda part: part[1], _parts(result).items()):
+                print(f"{'':<{_LABEL}}{value:<19.10g} {name}")
+    output.print_wrapped(_figures(result), "stats".ljust(_LABEL))
+
+
+def _parts(result: Result) -> dict[str, float]:
+    parts = result.problem.cost_parts(result.states, result.inputs, result.modes)
+    return parts if any(value for name, value in parts.items() if name != "tracking") else {}
+
+
+def _schedule(label: str, levels: Array) -> str:
+    line = label
+    for level, run in itertools.groupby(levels):
+        word = f"{level:g}*{len(list(run))} "
+        if len(line + word) > 77:
+            return line + "..."
+        line += word
+    return line.rstrip()
+
+
+def _figures(result: Result) -> str:
+    stats = dict(result.stats)
+    if len(times := stats.get("step_seconds", ())):
+        stats["median_step_seconds"] = np.median(times)
+    scalars = ((key, value) for key, value in stats.items() if np.isscalar(value))
+    return ", ".join(
+        f"{key}={x:.4g}" if isinstance(x, float) else f"{key}={x!s}" for key, x in scalars
+    )
