@@ -1,5 +1,7 @@
 """The closed loop: what it checks, and imperfect plants."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -146,3 +148,91 @@ def test_running_past_a_finite_horizon_points_to_mpc(kreiss, controller):
 def test_a_bad_loop_is_named(kreiss, loop, run, message):
     with pytest.raises(hc.ProblemError, match=message):
         hc.Simulator(kreiss[0], **loop).run("greedy", kreiss[1], **run)
+
+
+def holding(mode, u=0.0, bound=None):
+    return Scripted(lambda step: hc.Action(mode, [u]), bound)
+
+
+TANK = hc.SwitchedSystem(1, 1, devices=[hc.Device("pump", 1)], mode_names=["off", "on"])
+
+
+@pytest.mark.parametrize(
+    ("changes", "message", "steps"),
+    [
+        ({"bounds": hc.Bounds(x_max=[0, 9, 9, 2])}, "At step 2.*state bounds on 'x.0.'", 3),
+        ({"bounds": hc.Bounds(u_min=[0, 1, 0])}, "At step 1.*input bounds", 1),
+        ({"constraints": [hc.Constraint(levels=1, max=[1, 1, 0])]}, r"step 2.*constraints\[0\]", 2),
+        ({"constraints": [hc.Constraint(x=1, u=1, max=0.5)]}, r"step 1.*constraints\[0\]", 2),
+        ({"terminal": [hc.Constraint(x=1, max=2)]}, r"At step 2.*terminal\[0\]", 3),
+        ({"guards": {"on": [hc.Constraint(x=1, max=1)]}}, r"At step 2.*guards\['on'\]\[0\]", 3),
+        ({"guards": {"on": [hc.Constraint(u=1, min=1)]}}, r"At step 0.*guards\['on'\]\[0\]", 0),
+        (
+            {
+                "switching": hc.per_device(
+                    [hc.Switching(initial_mode=0, initial_dwell=1, min_dwell=2)]
+                )
+            },
+            "min_dwell of the device 'pump'",
+            0,
+        ),
+    ],
+)
+def test_every_kind_of_limit_is_checked(changes, message, steps):
+    with pytest.raises(hc.SolverError, match=message) as caught:
+        hc.solve(hc.Problem(TANK, 3, R=1, **changes), 0, holding(1))
+    assert len(caught.value.partial.modes) == steps
+
+
+def test_a_soft_limit_is_charged_and_is_no_violation():
+    result = hc.solve(hc.Problem(TANK, 3, R=1, bounds=hc.Bounds(x_max=1, soft=10)), 0, holding(1))
+    assert (result.cost, len(result.violations)) == (30, 0)
+    assert result.levels.tolist() == [[1]] * 3
+
+
+@pytest.mark.parametrize(
+    ("mode", "bound", "gap", "status"),
+    [
+        (1, -3, 0, "optimal"),
+        (1, -6, 1, "limit"),
+        (0, -3, np.inf, "limit"),
+        (0, -1e-15, 0, "optimal"),
+    ],
+)
+def test_the_gap_of_a_negative_cost_and_of_a_zero_one(mode, bound, gap, status):
+    result = hc.solve(hc.Problem(TANK, 3, R=1, level_price=-1), 0, holding(mode, bound=bound))
+    assert (result.cost, result.gap, result.status) == (-3 * mode, gap, status)
+
+
+def test_a_perturbed_plant_takes_the_first_mode_whose_guard_holds():
+    def within(low, high):
+        return [hc.Constraint(x=1, min=low, max=high)]
+
+    problem = hc.Problem(
+        hc.SwitchedSystem([0, 0, 0], [0, 0, 0]),
+        6,
+        R=1,
+        guards={0: within(None, 0), 1: within(-1, 1), 2: within(1, 2)},
+        switching=hc.Switching(min_dwell=2),
+    )
+    seen = []
+
+    def act(step):
+        seen.append(step.allowed_modes)
+        return hc.Action(max(step.allowed_modes), [0.0])
+
+    loop = hc.Simulator(problem, disturbance=[-0.5, -0.5, 2 + 1e-9, 5, 1.5, 0])
+    run = loop.run(Scripted(act), 1.5)
+    assert run.modes.tolist() == [2, 0, 0, 2, 2, 2]
+    assert seen[1:4] == [(2,), (0,), (0, 1, 2)]
+    assert run.violations.tolist() == [4]
+
+
+def test_a_simulator_can_be_pickled(kreiss):
+    loop = hc.Simulator(kreiss[0], plant=kreiss[0].system, noise=np.full((15, 2), 0.01))
+    runs = [x.run("greedy", kreiss[1]) for x in (loop, pickle.loads(pickle.dumps(loop)))]
+    assert runs[0].cost == runs[1].cost
+
+
+def test_a_result_prints_on_any_console(kreiss):
+    assert "0*15" in str(hc.solve(*kreiss, holding(0))).encode("ascii").decode()

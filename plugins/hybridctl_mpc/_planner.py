@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import time
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +44,7 @@ class Planner:
         return timed
 
     def _with_share(self, share: float, started: float) -> hc.Controller:
-        left = self._limit and max(self._limit - (time.perf_counter() - started), 1e-4)
+        left = self._limit and max(self._limit - (perf_counter() - started), 1e-4)
         return self._timed(left and share * left)
 
     def prepare(self, window: hc.Problem) -> None:
@@ -55,7 +55,7 @@ class Planner:
 
     def plan(self, windows: Windows, step: hc.Step, told: Any, last: Plan | None) -> Plan:
         """Return the plan for a step, given the last step's."""
-        started, previous = time.perf_counter(), last and last.policy
+        started, previous = perf_counter(), last and last.policy
         window = windows.current(step.allowed_modes, x=step.x, profiles=told)
         if window.features is not self._checked:  # a new profile can bring a new feature
             check_support(self._inner, window)
@@ -70,7 +70,7 @@ class Planner:
                     return Plan(window, policy, step.x, relaxed=True)
             except (hc.InfeasibleError, hc.SolverError) as error:
                 failure = error
-        late = self._limit and time.perf_counter() - started > self._limit / 4
+        late = self._limit and perf_counter() - started > self._limit / 4
         if late and isinstance(failure, hc.SolverError):
             return Plan(window, _moved_on(window, last), step.x, late=True)
         relaxable = not self.relaxes and least_violation(window, step.x) is not None
