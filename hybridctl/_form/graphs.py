@@ -176,7 +176,7 @@ class Part:
         if not self.counted or (left[0] == left[-1]).all():
             return None
         spent = self.left[:, start, None] - self.left
-        within = (spent <= left[:, self.counted, None]).all(axis=1)
+        within = np.asarray((spent <= left[:, self.counted, None]).all(axis=1))
         return np.vstack([np.ones_like(within[:1]), within])
 
 

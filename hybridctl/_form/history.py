@@ -94,8 +94,11 @@ class Rulebook(Sealed):
     def start(self) -> History:
         """Return the history before step 0."""
         runs = tuple(Run.initial(ruleset.rules) for ruleset in self.active)
-        mode = self.rulesets[0].rules.initial_mode
-        if not self.capped:
+        return self.unspent(self.rulesets[0].rules.initial_mode, runs)
+
+    def unspent(self, mode: int | None, runs: tuple[Run, ...]) -> History:
+        """Return a history that has spent nothing of the caps."""
+        if not (runs and self.capped):
             return History(self, mode, runs, [], 0)
         return History(self, mode, runs, [[np.zeros(len(x.cost) + 1) for x in self.active]], 1)
 

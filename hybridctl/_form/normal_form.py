@@ -112,16 +112,13 @@ def linear_form(
     system: SwitchedSystem, factors: Factors, x_ref: Array, automaton: Automaton
 ) -> NormalForm:
     """Return the normal form of a problem whose state needs no constant."""
-    G, Uw, Uz = factors.G, factors.Uw, factors.Ue
+    G, Uw, Uz = factors[:3]
     check_size(system, len(G))
     if G.shape[1] < (q := system.n_modes):
-        G = np.broadcast_to(G, (len(G), q, *G.shape[2:]))
-        Uw, Uz = Uw.repeat(q, axis=1), Uz.repeat(q, axis=1)
+        G, Uw, Uz = G.repeat(q, axis=1), Uw.repeat(q, axis=1), Uz.repeat(q, axis=1)
     with np.errstate(all="ignore"):
-        form = NormalForm(
-            system.A + system.B @ Uz, system.B @ Uw, G, Uz, Uw, factors.Gf, x_ref, automaton
-        )
-        return _checked(form)
+        A, B = system.A + system.B @ Uz, system.B @ Uw
+        return _checked(NormalForm(A, B, G, Uz, Uw, factors.Gf, x_ref, automaton))
 
 
 def affine_form(

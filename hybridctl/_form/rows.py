@@ -53,8 +53,8 @@ class Rows(NamedTuple):
     def sizes(self, scales: Array) -> Array:
         """Return each row's size (..., r), from those of the states and inputs (..., n + m)."""
         n, fixed = self.H.shape[1], np.abs(self.shift).max(axis=0)
-        sizes: Array = scales[..., :n] @ np.abs(self.H.T) + scales[..., n:] @ np.abs(self.G.T)
-        return sizes + fixed
+        sizes = scales[..., :n] @ np.abs(self.H.T) + scales[..., n:] @ np.abs(self.G.T)
+        return np.asarray(sizes + fixed)
 
     def outside(self, states: Array, inputs: Array, modes: IntArray) -> tuple[Array, Array]:
         """Return how far (K + 1, r) a run is below each low limit, and above each high one."""

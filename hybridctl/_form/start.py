@@ -86,7 +86,7 @@ class Start(Sealed):
 
     def history(self) -> History:
         """Return the history to go on from. What a window has spent is only in its automaton."""
-        return self.graphs.book.start()._replace(mode=self.present.mode, runs=self.present.runs)
+        return self.graphs.book.unspent(self.present.mode, self.present.runs)
 
     def priced(self, automaton: Automaton) -> Automaton:
         return automaton if self.charged else replace(automaton, cost=0 * automaton.cost)

@@ -32,7 +32,7 @@ from hybridctl._loop.plant import (
 )
 from hybridctl._loop.record import Record, check_length
 from hybridctl._loop.result import Result
-from hybridctl._loop.stepper import Stepper, design_policy  # noqa: F401
+from hybridctl._loop.stepper import Stepper
 from hybridctl._model.features import Feature
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.problem import Problem

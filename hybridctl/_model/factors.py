@@ -6,7 +6,7 @@ and the unit of one state neither excuses nor spoils the weight of another.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -159,5 +159,6 @@ def factor(Q: Array, R: Array, S: Array, Qf: Array, idle: BoolArray, boxed: Bool
         G, Ue = spectrum.root(), -Uw @ cross
         stage[..., :n, :n], stage[..., n:, :n] = G, cross
         stage[..., n:, n:] = upper * ~held[..., None]
-    G, Uw, Ue, held = (np.broadcast_to(x, (*lead, *x.shape[2:])) for x in (G, Uw, Ue, held))
+    parts: list[Any] = [G, Uw, Ue, held]
+    G, Uw, Ue, held = (np.broadcast_to(x, (*lead, *x.shape[2:])) for x in parts)
     return Factors(G, Uw, Ue, held, frozen(stage), frozen(psd_root(Qf)), singular)

@@ -116,7 +116,7 @@ def read_constraints(
     guards: Guards | None,
 ) -> tuple[tuple[Block, ...], dict[str, Array]]:
     """Return the blocks of all the `Constraint`s, and the profiles of their limits."""
-    blocks, profiles = [], {}
+    blocks, profiles = [], dict[str, Array]()
     for feature, mode, label, key, given in _each(system, constraints, terminal, guards):
         check_type(label, given, Constraint)
         x, u, levels = matrices = _read_matrices(label, given, system)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -76,7 +77,7 @@ class Weights(NamedTuple):
 
 
 def read_weights(
-    given: dict[str, Weight | None], N: int, idle: BoolArray, n: int, boxed: BoolArray
+    given: Mapping[str, Weight | None], N: int, idle: BoolArray, n: int, boxed: BoolArray
 ) -> Weights:
     """Check and factor "Q", "R", "S" and "Qf".
 

@@ -82,10 +82,10 @@ class _Limits:
         left: BoolArray = modes & ~(under | over).any(axis=1)
         if left.any():
             return None, left
-        for j in np.flatnonzero(under[modes].all(axis=0)):
+        for j in np.flatnonzero(under[modes].all(axis=0)).tolist():
             reach = np.broadcast_to(most, holds.shape)[modes, j].max()
             return self._sentence(k, j, "lower", rows.low[k, j], f"above {reach:.6g}"), left
-        for j in np.flatnonzero(over[modes].all(axis=0)):
+        for j in np.flatnonzero(over[modes].all(axis=0)).tolist():
             reach = np.broadcast_to(least, holds.shape)[modes, j].min()
             return self._sentence(k, j, "upper", rows.high[k, j], f"below {reach:.6g}"), left
         names = [rows.names[j] for j in np.flatnonzero((under | over)[modes].any(axis=0))]

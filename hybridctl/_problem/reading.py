@@ -51,7 +51,7 @@ def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> 
     for block in blocks:
         layouts |= block.layouts()
     boxed = np.isfinite(profiles["u_min"]).all(axis=0) & np.isfinite(profiles["u_max"]).all(axis=0)
-    weights = read_weights(given, N, _idle(system, profiles, blocks), n, boxed)
+    weights = read_weights(given, N, _idle(system, profiles, blocks), n, np.asarray(boxed))
     book = Rulebook.of(read_rulesets(system, given["switching"], given["switch_cost"]), N)
     final_price = read_profile("final_price", given["final_price"], layouts["x_price"], None)[0]
     soft = read_soft("soft", bounds.soft, n, "state")
@@ -85,7 +85,7 @@ def _read_horizon(system: SwitchedSystem, horizon: int) -> int:
 
 def _idle(system: SwitchedSystem, profiles: Profiles, blocks: Sequence[Block]) -> BoolArray:
     """Mark the inputs (q, m) that in a mode have no effect, price or part in a constraint."""
-    idle: BoolArray = ~(system.B.any(axis=1) | profiles["u_price"].any(axis=0))
+    idle = np.asarray(~(system.B.any(axis=1) | profiles["u_price"].any(axis=0)))
     for block in blocks:
         if block.u is not None:
             idle[slice(None) if block.mode < 0 else block.mode] &= ~block.u.any(axis=0)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybridctl._arrays import Array, IntArray, frozen
+from hybridctl._arrays import Array, BoolArray, IntArray, frozen
 from hybridctl._form.rows import Rows, stack_rows
 from hybridctl._model.features import Feature
 from hybridctl._model.limits import Block
@@ -24,7 +24,7 @@ _COSTS = {Feature.PRICES, Feature.SWITCH_COSTS, Feature.CROSS_WEIGHT, Feature.NE
 _INPUT_SHARE = 1e-6  # of the violation that an input can undo, is what using it then costs
 
 
-def _yielding(rows: Rows) -> Array:
+def _yielding(rows: Rows) -> BoolArray:
     return np.asarray((rows.soft == np.inf) & (rows.mode < 0) & rows.H.any(axis=1))
 
 
@@ -60,7 +60,7 @@ def _slight_weights(window: Problem, x: Array) -> Weights:
     size = scales(window, x)[n:]
     gains = (np.abs(rows.H) @ couplings(window._course).gains + np.abs(rows.G))[_yielding(rows)]
     size, gain = (np.where(part > 0, part, 1.0) for part in (size, gains.max(axis=0)))
-    boxed = np.isfinite(rows.u_high - rows.u_low).all(axis=0)
+    boxed = np.asarray(np.isfinite(rows.u_high - rows.u_low).all(axis=0))
     R = _INPUT_SHARE * gain / size * ~(boxed & window.factors.singular)
     given = {"Q": None, "R": R, "S": None, "Qf": None}
     return read_weights(given, window.horizon, np.zeros((q, m), bool), n, boxed)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 from hybridctl._errors import TooLargeError
@@ -15,8 +16,9 @@ SECOND_CONTROLLER = "miqp"
 
 def default_controller(problem: Problem) -> str:
     """Return "branch-and-bound", or "miqp" where that refuses the problem or finds it too large."""
-    first: Any = registry().find("controller", DEFAULT_CONTROLLER)
-    if not problem.features <= first.supports:
+    if not problem.features:
+        return DEFAULT_CONTROLLER
+    if not problem.features <= _plain().supports:
         return SECOND_CONTROLLER
     try:
         check_size(problem.system, problem.horizon)
@@ -33,8 +35,13 @@ def make_default(problem: Problem, /, **options: Any) -> Controller:
     Where that is "miqp", the options that only "branch-and-bound" has are left out.
     """
     if default_controller(problem) == DEFAULT_CONTROLLER:
-        return make_controller(DEFAULT_CONTROLLER, **options)
+        return make_controller(DEFAULT_CONTROLLER, **options) if options else _plain()
     return make_second(**options)
+
+
+@functools.cache
+def _plain() -> Controller:
+    return make_controller(DEFAULT_CONTROLLER)
 
 
 def make_second(**options: Any) -> Controller:

@@ -198,7 +198,8 @@ def spec_of(value: Any) -> Any:
         return {key: spec_of(item) for key, item in value.items()}
     if not isinstance(value, tuple(KINDS.values())):
         return value
-    cls, name = type(value), getattr(value, "name", None)
+    cls: Any = type(value)
+    name = getattr(value, "name", None)
     kept = all(hasattr(value, key) for key in options_of(cls))
     if not kept or name is None or registry().find(kind_of(cls), name) is not cls:
         raise ProblemError(
