@@ -9,7 +9,7 @@ from hybridctl._cli import options as opt
 from hybridctl._cli import output
 from hybridctl._errors import PluginError
 from hybridctl._files import example_names, load
-from hybridctl._problem.problem import Feature
+from hybridctl._model.features import Feature
 from hybridctl._strategy.registry import KINDS, options_of, registry
 
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import csv
 import io
-import itertools
 from typing import Any
 
 from hybridctl._errors import ProblemError
@@ -38,8 +37,11 @@ def write_table(result: Result, packed: str) -> bytes:
     pieces = [_PREFIX + packed[at : at + _CELL] for at in range(0, len(packed), _CELL)]
     writer = csv.writer(out)
     writer.writerow(map(disk.as_text_cell, header))
-    for row, piece in itertools.zip_longest(rows, pieces, fillvalue=""):
-        writer.writerow([*row, *[""] * (len(header) - 1 - len(row)), piece])
+    for k in range(max(len(rows), len(pieces))):
+        cells = rows[k] if k < len(rows) else []
+        writer.writerow(
+            [*cells, *[""] * (len(header) - 1 - len(cells)), "".join(pieces[k : k + 1])]
+        )
     return out.getvalue().encode("utf-8-sig", "replace")  # Excel reads UTF-8 only by its mark
 
 

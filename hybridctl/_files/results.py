@@ -77,7 +77,9 @@ def load_result(path: disk.FileName) -> Result:
         kind, data = disk.kind_of(path, KINDS), disk.read_bytes(path)
         document = _document(data, kind)
         if "problem" not in document or "online" in document:
-            raise ProblemError("It holds no result. A problem opens with load().")
+            raise ProblemError(
+                "It holds no result. A problem opens with load(), a state with load_online()."
+            )
         disk.check_version(document["version"])
         entries, repairs = mended(schema.flatten(document["problem"]))
         disk.warn(path, repairs)

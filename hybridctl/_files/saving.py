@@ -1,4 +1,4 @@
-"""Save a problem or a result."""
+"""Save a problem, a result or the state of a loop."""
 
 from __future__ import annotations
 
@@ -10,26 +10,33 @@ from hybridctl._errors import ProblemError
 from hybridctl._files import disk, results, schema, text
 from hybridctl._files.documents import document_of
 from hybridctl._files.problems import Case
+from hybridctl._files.states import encode_state
+from hybridctl._loop.online import Online
 from hybridctl._loop.result import Result
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.default import default_controller
 
 
-def save(item: Problem | Case | Result, path: disk.FileName) -> None:
+def save(item: Problem | Case | Result | Online, path: disk.FileName) -> None:
     """Write a problem to .toml or .json, or a result to .json, .csv, .npz or .mat.
 
-    A `Case` is a problem with its x0, controller and description. The file replaces an old one
-    in a single step, and `load` or `load_result` gives every number back exactly.
+    A `Case` is a problem with its x0, controller and description. The state of an `Online` goes to
+    .json. The file replaces an old one in a single step, and `load`, `load_result` or
+    `load_online` gives every number back exactly.
     """
-    if not isinstance(item, Problem | Case | Result):
+    if not isinstance(item, Problem | Case | Result | Online):
         raise ProblemError(
-            f"save() takes a Problem, a Case or a Result, then a file; got {type(item).__name__}."
+            "save() takes a Problem, a Case, a Result or an Online, and then a file; got "
+            f"{type(item).__name__}."
         )
     path = disk.as_path(path)
     with disk.naming(path):
         if isinstance(item, Result):
             data = results.encode_result(item, disk.kind_of(path, results.KINDS))
             disk.check_size(len(data))
+        elif isinstance(item, Online):
+            disk.kind_of(path, (".json",))
+            disk.check_size(len(data := encode_state(item)))
         else:
             as_toml = disk.kind_of(path, (".toml", ".json")) == ".toml"
             document = _document(item if isinstance(item, Case) else Case(item))

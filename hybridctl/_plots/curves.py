@@ -14,6 +14,7 @@ from hybridctl._plots.signals import Panel, Signal, held
 from hybridctl._tolerances import REFEREE
 
 _LINES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (8, 2)), (0, (5, 1, 1, 1, 1, 1)), (0, (1, 4)))
+_GREY: dict[str, Any] = {"color": "0.3"}
 _KEYS: dict[str, dict[str, Any]] = {
     "reference": {"linestyle": "--", "lw": 0.8},
     "bound": {"linestyle": ":", "lw": 1.2},
@@ -42,7 +43,7 @@ def draw_curves(ax: Any, runs: Mapping[str, Result], panel: Panel, log: bool) ->
     keys = _draw_aims(ax, longest, panel, tones if panel[1:] else ["0.3"], log)
     for run in runs.values():
         keys += [key for signal in panel if (key := _mark_outside(ax, run, signal))]
-    entries |= {key: Line2D([], [], **({"color": "0.3"} | _KEYS[key])) for key in keys}
+    entries |= {key: Line2D([], [], **(_GREY | _KEYS[key])) for key in keys}
     kinds = {signal.kind for signal in panel}
     label = panel[0].name if len(panel) == 1 else kinds.pop() if len(kinds) == 1 else ""
     ax.set_ylabel(literal(textwrap.fill(label, 14, max_lines=3, placeholder="...")))

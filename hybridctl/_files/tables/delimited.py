@@ -30,7 +30,7 @@ def read_csv(data: bytes, wanted: Collection[str], encoding: str | None = None) 
     candidates = (encoding,) if encoding else text.encodings(data)
     if len(candidates) == 1:
         return _split(text.decode(data, candidates[0]), wanted)
-    tables = []
+    tables: list[Table] = []
     for candidate in (*candidates, *_MORE_CODE_PAGES):
         with contextlib.suppress(ProblemError):
             table = _split(text.decode(data, candidate), wanted)

@@ -26,7 +26,7 @@ def remapping(key: str) -> str:
 def _matrix_shape(variable: Variable, kind: str) -> tuple[int, ...]:
     """Return the shape of a matrix, or of one in a stack or a cell; () for anything else."""
     if variable.kind == "cell":
-        return variable.content[0].shape[:2]
+        return tuple(variable.content[0].shape[:2])
     if variable.kind != "array" or len(variable.shape) not in (2, 3) or 0 in variable.shape:
         return ()
     return variable.shape[:2] if kind == ".mat" else variable.shape[-2:]

@@ -135,7 +135,7 @@ class _File:
             or any(kind not in _DATA for kind, _ in body)
         ):
             raise ValueError("a matrix has malformed elements")
-        parts = [flags, sizes, (_INT8, b"x"), *body]
+        parts: list[tuple[int, Any]] = [flags, sizes, (_INT8, b"x"), *body]
         alone = self._element(_MATRIX, b"".join(self._element(*part) for part in parts))
         return _load(self.data[:_HEADER] + alone, "x")
 
