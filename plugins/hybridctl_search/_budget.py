@@ -31,6 +31,11 @@ class Budget:
     def seconds_left(self) -> float:
         return self.time_limit - self.elapsed()
 
+    def slice(self) -> float:
+        """Return the estimated seconds of work to do before the next look at the clock."""
+        left = self.seconds_left()
+        return SLICE if left > 2 * SLICE else max(left / 2, 1e-5)
+
     def expired(self) -> bool:
         """Whether the time is up."""
         if self.watcher is not None:

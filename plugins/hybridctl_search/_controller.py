@@ -65,6 +65,13 @@ class BranchAndBound(hc.Controller):
         if self.callback is not None and not callable(self.callback):
             raise hc.ProblemError(f"callback must be a function, got {self.callback!r}.")
 
+    def prepare(self, problem: hc.Problem) -> None:
+        """Compile or load every kernel that a solve of such a problem could call."""
+        from hybridctl_search._stages import prepare
+
+        prepare(problem)
+        super().prepare(problem)
+
     def _settings(self) -> Settings:
         limits = self.time_limit or math.inf, self.node_limit or math.inf
         return Settings(self.gap, *limits, self.callback)

@@ -6,10 +6,13 @@ Seconds of work are estimates, made from counts.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
 
 import hybridctl as hc
-from hybridctl_search._state import Search, Stage
+from hybridctl_search._state import Search
+
+FIRST_ROUND, LONGEST_ROUND = 0.01, 0.25  # seconds of a turn at a share of 1; they double
+_SHORT_HORIZON = 30  # up to here, a depth-first search on the tangent can hope to end
+_FEW_SCHEDULES = 5000  # so few are quicker to try than a table is to consult
 
 FIRST_LOOK = 0.002  # seconds of the tree's first search, past its dive to a leaf
 FIRST_TURN = 0.03  # seconds of its first turn of deepening; each later one is twice as long
@@ -26,10 +29,23 @@ def search_seconds(problem: hc.Problem, time_limit: float) -> float:
     return time_limit - min(reserve, _RESERVE_SHARE * time_limit)
 
 
-def work(search: Search, makers: Sequence[Callable[[Search], Stage | None]]) -> None:
-    """Run the stages until the search is done, or none has more to give."""
-    for make in makers:
-        if (stage := make(search)) is not None:
-            stage.run(math.inf)
-        if search.done():
-            return
+def first_look(search: Search, step_seconds: float) -> float:
+    """Return the tangent's first turn: a few of its steps, and what the tree takes to set up."""
+    plant = search.plant
+    edges = plant.successor.size * len(plant.drift)
+    return 5e-4 + 10 * step_seconds + edges * (2e-7 + 5e-9 * (len(plant.x0) + 1) ** 3)
+
+
+def flat_tangent_pays(search: Search) -> bool:
+    """Whether to dive with next to no bound: if that is brief, or spares a table at each step."""
+    problem = search.problem
+    moving = problem.x_ref.strides[0] or hc.Feature.FORECAST in problem.features
+    few = problem.horizon * math.log(problem.system.n_modes) <= math.log(_FEW_SCHEDULES)
+    return search.replanning and bool(few or moving)
+
+
+def tangent_share(search: Search) -> float:
+    """Return the tangent's share of the rounds after its first look."""
+    if len(search.plant.A) > 1:
+        return 0.0
+    return 2.0 if search.problem.horizon <= _SHORT_HORIZON else 0.05

@@ -5,15 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 import hybridctl as hc
 from hybridctl.kit import explain_infeasible, overflow_error
 from hybridctl_plan.jit import compile_seconds
-from hybridctl_search import _effort, _tree
 from hybridctl_search._budget import Budget
+from hybridctl_search._effort import search_seconds
 from hybridctl_search._policy import LightPlan, SteeredPlan
 from hybridctl_search._settings import Progress, Settings
+from hybridctl_search._stages import work
 from hybridctl_search._state import Search
 
 _REPORT_EVERY = 0.1  # seconds
@@ -29,15 +28,16 @@ def solve(
 ) -> hc.Policy:
     """Run the search; `previous` is the policy of the last window of a replanning run."""
     compiled = compile_seconds()
-    budget = Budget(_effort.search_seconds(problem, settings.time_limit), settings.node_limit)
+    budget = Budget(search_seconds(problem, settings.time_limit), settings.node_limit)
     kept = dict(previous.kept) if isinstance(previous, LightPlan | SteeredPlan) else None
-    search = Search(problem, x0, settings.gap, budget, replanning=replanning, kept=kept)
+    earlier = getattr(previous, "modes", None)
+    search = Search(
+        problem, x0, settings.gap, budget, replanning=replanning, kept=kept, earlier=earlier
+    )
     if settings.callback is not None:
         budget.watcher = _reporter(search, settings.callback)
-    if (modes := getattr(previous, "modes", None)) is not None:
-        _warm_start(search, modes)
     try:
-        _effort.work(search, [_tree.stage])
+        work(search)
     finally:
         search.close()
     if settings.callback is not None:
@@ -49,26 +49,14 @@ def solve(
     policy = kind(search, search.modes, search.proven or not replanning)
     policy.lower_bound, policy.tolerance = min(search.bound, search.cost), settings.gap
     totals = (
-        {"tables": search.tables, "limited_steps": int(not search.proven)} if replanning else {}
+        {"tables": min(search.tables, 1), "limited_steps": int(not search.proven)}
+        if replanning
+        else {}
     )
     stats = policy.stats = {"nodes": budget.nodes, "bound": search.stage, **totals}
     if (seconds := compile_seconds() - compiled) > 0:
         stats["compile_seconds"] = seconds
     return policy
-
-
-def _warm_start(search: Search, modes: hc.IntArray) -> None:
-    """Offer the last plan less its first step, and its last mode held, as the rules allow."""
-    N, automaton, last = search.problem.horizon, search.problem.automaton, modes.tolist()
-    successor, live, node, shifted = automaton.successor, automaton.live, automaton.start, []
-    for k in range(N):
-        mode = last[k + 1] if k + 1 < len(last) else last[-1]
-        target = successor.item(node, mode)
-        if target < 0 or not live.item(k + 1, target):
-            mode, target = next(automaton.edges(k, node))
-        shifted.append(mode)
-        node = target
-    search.offer(np.array(shifted))
 
 
 def _progress(search: Search) -> Progress:

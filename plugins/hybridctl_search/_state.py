@@ -12,7 +12,7 @@ import numpy as np
 import hybridctl as hc
 from hybridctl_plan import Pricer
 from hybridctl_search._budget import Budget
-from hybridctl_search._discrete.plant import Plant, lay_out, price
+from hybridctl_search._discrete.plant import Layout, Plant, price
 
 
 class Stage(Protocol):
@@ -46,6 +46,8 @@ class Search:
     kept : dict
         What the stages carry from window to window, each under its own key. It may have been made
         for another problem, which its owner checks.
+    earlier : ndarray of int or None
+        The last window's plan.
     tables : int
         The number of tables that had to be built from the problem's matrices.
     """
@@ -59,9 +61,11 @@ class Search:
         *,
         replanning: bool = False,
         kept: dict[str, Any] | None = None,
+        earlier: hc.IntArray | None = None,
     ) -> None:
         self.problem, self.x0, self.gap, self.budget = problem, x0, gap, budget
         self.replanning, self.kept = replanning, {} if kept is None else kept
+        self.earlier = earlier
         self.modes: hc.IntArray | None = None
         self.cost, self.bound, self.stage, self.tables = math.inf, -math.inf, "", 0
         self.discrete = not problem.system.n_inputs
@@ -87,7 +91,10 @@ class Search:
     def plant(self) -> Plant:
         """The problem laid out for kernels, if it is `discrete`."""
         if self._plant is None:
-            self._plant = lay_out(self.problem, self.x0, self.kept)
+            last = self.kept.get("layout")
+            layout = self.kept["layout"] = Layout.of(self.problem, last)
+            self.tables += last is None or layout.still is not last.still
+            self._plant = layout.plant(self.problem, self.x0)
         return self._plant
 
     @cached_property
@@ -99,6 +106,23 @@ class Search:
         """End the second thread, if there is one."""
         if "pool" in vars(self):
             self.pool.shutdown()
+
+    def guess(self) -> list[int]:
+        """Return modes that keep the rules, and follow the last plan from its second step.
+
+        Past its end, or without one, the mode is held for as long as it may be.
+        """
+        automaton, mode = self.problem.automaton, self.problem.initial_mode or 0
+        wishes = [] if self.earlier is None else self.earlier.tolist()
+        successor, live, node, modes = automaton.successor, automaton.live, automaton.start, []
+        for k in range(1, len(live)):
+            mode = wishes[k] if k < len(wishes) else mode
+            target = successor.item(node, mode)
+            if target < 0 or not live.item(k, target):
+                mode, target = next(automaton.edges(k - 1, node))
+            modes.append(mode)
+            node = target
+        return modes
 
     def offer(self, modes: hc.IntArray, cost: float | None = None) -> None:
         """Keep a schedule (N,) if it is the best so far. Without its `cost`, it is priced."""

@@ -6,13 +6,14 @@ It is read straight from the problem's terms, rows and factors, so it needs no n
 from __future__ import annotations
 
 import math
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 import hybridctl as hc
-from hybridctl.kit import scales, tolerances
+from hybridctl.kit import Rows, Terms, scales, tolerances
 from hybridctl_plan.jit import (
     ConstIndices,
     Cube,
@@ -27,7 +28,7 @@ from hybridctl_plan.jit import (
 
 FEASIBLE = tolerances.FEASIBLE
 _TINY = 1e-290  # a smaller state is taken as zero, as subnormal numbers are slow
-# The columns of Plant.rows, which follow the n of H. SIZE is the row's own size.
+# The columns of Plant.rows, which follow the n of H. SIZE is the row's own, or 0 if all are soft.
 SOFT, SIZE, MODE = range(-3, 0)
 # What the column MODE holds for a row that is not a guard.
 ANY_MODE, ON_STATE = -1, -2
@@ -58,24 +59,45 @@ class Plant(NamedTuple):
     x0: Vector
 
 
-def lay_out(problem: hc.Problem, x0: hc.Array, kept: dict[str, Any]) -> Plant:
-    """Return a problem's plant. What it shares with the last window's is taken from `kept`."""
-    automaton, terms, rows = problem.automaton, problem.terms, problem.rows
-    origin, last_terms, last_rows, still, linear, limits = kept.get("plant", (None,) * 6)
-    if origin is not problem.origin or len(still[2]) > 1:
-        still = _still(problem)
-    if terms is not last_terms:
+class Layout(NamedTuple):
+    """A plant's fields in groups, each beside the parts of the problem that it is made from."""
+
+    matrices: tuple[object, ...]
+    still: tuple[NDArray[Any], ...]
+    terms: Terms
+    linear: tuple[NDArray[Any], ...]
+    rows: Rows
+    limits: tuple[NDArray[Any], ...]
+
+    @classmethod
+    def of(cls, problem: hc.Problem, last: Layout | None) -> Layout:
+        """Lay a problem out. What it shares with the `last` window is not made again."""
+        automaton, terms, rows = problem.automaton, problem.terms, problem.rows
+        matrices = problem.system, problem.factors, automaton.successor, automaton.cost
+        alike = last is not None and all(map(operator.is_, matrices, last.matrices))
+        still = last.still if last and alike else _still(problem)
+        if last and alike and terms is last.terms and rows is last.rows:
+            return last
         linear = _own(terms.drift), _own(terms.x_price), _own(terms.mode_price)
-    if rows is not last_rows:
-        mode = np.where(rows.on_state, ON_STATE, rows.mode)
-        table = np.ascontiguousarray(np.column_stack([rows.H, rows.soft, rows.soft, mode]), float)
-        limits = table, _own(rows.shift), _own(rows.low), _own(rows.high)
-    kept["plant"] = problem.origin, terms, rows, still, linear, limits
-    if len(table := limits[0]):
-        table = table.copy()
-        table[:, SIZE] = rows.sizes(scales(problem, x0))
-    start = _own(automaton.live), int(automaton.start), x0.copy()
-    return Plant(*still, *linear, table, *limits[1:], problem.x_ref.copy(), *start)
+        limits = last.limits if last and rows is last.rows else _limits(rows)
+        return cls(matrices, still, terms, linear, rows, limits)
+
+    def plant(self, problem: hc.Problem, x0: hc.Array) -> Plant:
+        """Return the plant of that problem, from `x0` (n,)."""
+        automaton, (table, *limits) = problem.automaton, self.limits
+        if len(table) and math.inf in self.rows.soft.tolist():
+            table = table.copy()
+            table[:, SIZE] = self.rows.sizes(scales(problem, x0))
+        own = problem.x_ref.copy(), _own(automaton.live), int(automaton.start), x0.copy()
+        return Plant._make((*self.still, *self.linear, table, *limits, *own))
+
+
+def _limits(rows: Rows) -> tuple[NDArray[Any], ...]:
+    table, n = np.zeros((len(rows.H), rows.H.shape[1] + 3)), rows.H.shape[1]
+    if len(table):
+        table[:, :n], table[:, SOFT] = rows.H, rows.soft
+        table[:, MODE] = np.where(rows.on_state, ON_STATE, rows.mode)
+    return table, _own(rows.shift), _own(rows.low), _own(rows.high)
 
 
 def _own(array: NDArray[Any]) -> NDArray[Any]:
