@@ -15,7 +15,7 @@ from hybridctl._arrays import Array, as_array
 from hybridctl._errors import ProblemError
 from hybridctl._files import disk
 from hybridctl._files.numbers import read_numbers
-from hybridctl._files.schema import LIMITS, PROFILES, recased
+from hybridctl._files.schema import LIMITS, PROFILES, free_side, recased
 from hybridctl._files.tables import Column, Table, read_csv, read_xlsx
 
 _KEYS = ("file", "columns", "times", "sheet", "decimal", "encoding")
@@ -74,7 +74,7 @@ class Tables:
             table = self._table(path, names, spec)
             read = _whole_columns(table, names)
             values = {
-                name: table.numbers(column, spec.get("decimal"))
+                name: _numbers(key, table, column, spec.get("decimal"))
                 for name, column in zip(names, read, strict=True)
             }
         rows, self.paths[path] = read[0].rows, None
@@ -110,11 +110,17 @@ def _columns(key: str, spec: Mapping[str, Any]) -> list[str | float]:
             raise ProblemError(f"{option} of {key} must be a name, in quotes.")
     if spec.get("decimal", ".") not in (".", ","):
         raise ProblemError(f'decimal of {key} must be "." or ",".')
-    free = {"min": -np.inf, "max": np.inf}.get(key[-3:])
     return [
-        x if isinstance(x, str) else _constant(f"A constant column of {key}", x, free)
+        x if isinstance(x, str) else _constant(f"A constant column of {key}", x, free_side(key))
         for x in listed
     ]
+
+
+def _numbers(key: str, table: Table, column: Column, mark: str | None) -> Array:
+    values = table.numbers(column, mark)
+    for k in np.flatnonzero(np.isinf(values) & (values != free_side(key))):
+        raise column.refusal(int(k), f"{key} cannot be {values[k]}.")
+    return values
 
 
 def _constant(name: str, value: Any, free: float | None) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import reprlib
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
@@ -26,6 +27,11 @@ SECTIONS = {
 _TOP = ("version", "description", "horizon", "x0", "forecast", *LIMITS, "controller")
 _HOME = {key: section for section, keys in SECTIONS.items() for key in keys}
 KEYS = (*_TOP[1:], *_HOME)  # no key stands in two sections, so one flat table holds a problem
+
+
+def free_side(key: str) -> float | None:
+    """Return the infinity that leaves a limit free, or None for an entry that is no limit."""
+    return {"min": -math.inf, "max": math.inf}.get(key[-3:])
 
 
 def recased(table: Any, known: Iterable[str], where: str) -> dict[str, Any]:

@@ -16,6 +16,7 @@ import numpy as np
 from hybridctl._arrays import Array
 
 _SPACES = " \u00a0\u2009\u202f'’"  # what else may part thousands
+_ASCII = str.maketrans("−－＋．，０１２３４５６７８９", "--+.,0123456789")
 _OTHER = {".": ",", ",": "."}
 _TWO_READINGS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _PLAIN = {mark: re.compile(rf"[-+0-9eE{mark}\n]*") for mark in _OTHER}
@@ -35,7 +36,7 @@ class CellError(Exception):
 
 
 def _tidy(cell: str) -> str:
-    return cell.strip().removeprefix("'").replace("−", "-")
+    return cell.strip().removeprefix("'").translate(_ASCII)
 
 
 def _mark_of(text: str) -> str | None:

@@ -6,7 +6,7 @@ import contextlib
 import csv
 import functools
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from hybridctl._errors import ProblemError
 from hybridctl._files import text
@@ -30,14 +30,21 @@ def read_csv(data: bytes, wanted: Collection[str], encoding: str | None = None) 
     candidates = (encoding,) if encoding else text.encodings(data)
     if len(candidates) == 1:
         return _split(text.decode(data, candidates[0]), wanted)
-    tables: list[Table] = []
-    for candidate in (*candidates, *_MORE_CODE_PAGES):
+    tables = []
+    for content in _readings(data, (*candidates, *_MORE_CODE_PAGES)):
+        tables.append(table := _split(content, wanted))
+        if all(map(table.places, wanted)) or all(map(str.isascii, wanted)):
+            return table
+        tables = [max(tables, key=lambda found: found.match[0])]
+    return tables[0]
+
+
+def _readings(data: bytes, code_pages: Iterable[str]) -> Iterator[str]:
+    """Yield the text in each code page that fits, and last as UTF-8 that has a few stray bytes."""
+    for code_page in code_pages:
         with contextlib.suppress(ProblemError):
-            table = _split(text.decode(data, candidate), wanted)
-            if all(map(table.places, wanted)) or all(map(str.isascii, wanted)):
-                return table
-            tables = [max([*tables, table], key=lambda found: found.match[0])]
-    return tables[0] if tables else _split(text.decode(data, "latin-1"), wanted)
+            yield text.decode(data, code_page)
+    yield text.decode(data.decode(errors="replace").encode())
 
 
 def _split(content: str, wanted: Collection[str]) -> Table:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hybridctl._arrays import as_array
 from hybridctl._errors import ProblemError, suggest
-from hybridctl._files.schema import KEYS, PROFILES
+from hybridctl._files.schema import KEYS, PROFILES, free_side
 from hybridctl._files.workspaces import advice, shapes
 from hybridctl._files.workspaces.formats import open_workspace
 from hybridctl._files.workspaces.variables import Variables, select, value_of
@@ -77,6 +77,5 @@ def _entry(key: str, paths: list[str], variables: Variables, kind: str) -> Any:
                 raise ProblemError(f"{path} is a struct; {key} must be one of its fields.")
     if len(values) > 1 and key in PROFILES:  # each is a column
         columns = [np.ravel(value) for value in values]
-        free = {"min": -np.inf, "max": np.inf}.get(key[2:])
-        return as_array(key, columns, stack=(2, "column"), free=free).T
+        return as_array(key, columns, stack=(2, "column"), free=free_side(key)).T
     return shapes.shaped(key, values if len(values) > 1 else values[0], kind)
