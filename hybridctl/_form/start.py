@@ -141,6 +141,8 @@ class Start(Sealed):
 
     @cached_property
     def first_modes(self) -> tuple[int, ...]:
+        if "automaton" in vars(self):  # it is made already
+            return self.automaton.modes(0, self.automaton.start)
         if self.lookouts:
             return self.open_modes(0, [automaton.start for _, automaton in self.lookouts])
         return self.history().allowed() if self.first is None else self.first

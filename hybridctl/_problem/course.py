@@ -80,6 +80,7 @@ class Course(Sealed):
     horizon: int
     weights: Weights
     profiles: Profiles
+    source: Course | None = None  # the course of step 0, if this is only a later part of it
 
     @cached_property
     def known(self) -> dict[str, Any]:
@@ -151,7 +152,9 @@ class Timeline:
         alike = still is last.still and horizon == last.horizon
         if alike and not moved and weights is last.weights:
             return last
-        self._last = course = Course(still, horizon, weights, profiles)
+        self._last = course = Course(
+            still, horizon, weights, profiles, None if told else self._first
+        )
         known = last.known if alike else {}
         course.known = {x: known[x] for x in _OWN_PARTS if x in known and x not in moved}
         return course

@@ -53,7 +53,7 @@ def _floor(course: Course) -> tuple[Array, Array]:
     if "floor" not in course.known:
         links, rows = couplings(course), course.rows
         x, u, w, price = (
-            np.abs(course.profile(name)).max(axis=0)
+            np.abs(course.profiles[name]).max(axis=0)
             for name in ("x_ref", "u_ref", "forecast", "u_price")
         )
         sizes = np.append(x + links.c + links.E @ w, u + price / np.where(links.R, links.R, np.inf))
@@ -70,7 +70,7 @@ def _floor(course: Course) -> tuple[Array, Array]:
 
 def course_scales(course: Course, x: Array) -> Array:
     """Return `scales` for states that have been as large as `x` (n,)."""
-    links, (floor, widest), n = couplings(course), _floor(course), len(x)
+    links, (floor, widest), n = couplings(course), _floor(course.source or course), len(x)
     x, u = np.maximum(np.abs(x), floor[:n]), np.minimum(floor[n:], widest)
     with np.errstate(all="ignore"):
         x = _passed_on(links.A, x)
