@@ -73,15 +73,26 @@ def read_rows(path: Path) -> list[Row]:
         data = disk.read_bytes(path) if path.exists() else b""
         if not (table := read_csv(data, _HEADER)).header:
             return []
-        if table.match != (len(_HEADER), len(_HEADER)):  # other columns would be lost
-            raise ProblemError(
-                f"It is not a study's file, with just the columns {', '.join(_HEADER)}. It is left "
-                "as it is."
-            )
+        _check_header(table)
         columns = dict(zip(_HEADER, table.columns([table.place(x) for x in _HEADER]), strict=True))
         count = _whole_rows(columns)
         cells = [_values(table, name, columns[name].head(count)) for name in Row._fields]
-        return [Row(*row) for row in zip(*cells, strict=True)]
+        rows = [Row(*row) for row in zip(*cells, strict=True)]
+        for k in (k for k, row in enumerate(rows) if row.cost is None and row.status != "failed"):
+            raise columns["cost"].refusal(k, "the cell is empty. Delete the row, to run it anew.")
+        return rows
+
+
+def _check_header(table: Table) -> None:
+    if missing := [name for name in _HEADER if not table.places(name)]:
+        raise ProblemError(
+            f"It is not a study's file, as it has no column {missing[0]!r}. It is left as it is."
+        )
+    if added := [name for name in table.header if name and name.lower() not in _HEADER]:
+        raise ProblemError(
+            f"Its column {added[0]!r} would be lost as the study writes it anew, so it is left as "
+            "it is. Keep such columns in a copy."
+        )
 
 
 def _whole_rows(columns: dict[str, Column]) -> int:

@@ -89,7 +89,11 @@ def run(
             known |= {row.key: row for row in rows}
             if file:
                 append_rows(file, rows)
-    ours = [known.pop(_key(task, entrant)) for task in tasks for entrant in entrants]
+    ours = [  # a spreadsheet may have respelt the labels
+        known.pop(_key(task, entrant))._replace(problem=task.label, controller=entrant.label)
+        for task in tasks
+        for entrant in entrants
+    ]
     if file:
         write_rows(file, [*known.values(), *ours])
     return Study(tuple(ours))
