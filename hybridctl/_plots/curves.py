@@ -19,7 +19,7 @@ _KEYS: dict[str, dict[str, Any]] = {
     "reference": {"linestyle": "--", "lw": 0.8},
     "bound": {"linestyle": ":", "lw": 1.2},
     "violation": {"linestyle": "", "marker": "x", "ms": 5, "color": "tab:red"},
-    "charged": {"linestyle": "", "marker": ".", "ms": 4, "color": "tab:orange"},
+    "soft violation": {"linestyle": "", "marker": ".", "ms": 4, "color": "tab:orange"},
 }
 
 
@@ -46,7 +46,13 @@ def draw_curves(ax: Any, runs: Mapping[str, Result], panel: Panel, log: bool) ->
     entries |= {key: Line2D([], [], **(_GREY | _KEYS[key])) for key in keys}
     kinds = {signal.kind for signal in panel}
     label = panel[0].name if len(panel) == 1 else kinds.pop() if len(kinds) == 1 else ""
-    ax.set_ylabel(literal(textwrap.fill(label, 14, max_lines=3, placeholder="...")))
+    ax.set_ylabel(
+        literal(
+            textwrap.fill(
+                label, 18 if panel[0].kind == "state" else 14, max_lines=3, placeholder="..."
+            )
+        )
+    )
     if entries:
         legend_beside(ax, entries)
 
@@ -113,6 +119,6 @@ def _mark_outside(ax: Any, run: Result, signal: Signal) -> str | None:
         outside &= np.isin(np.arange(len(values)), run.violations)
     if not outside.any():
         return None
-    key = "charged" if signal.soft else "violation"
+    key = "soft violation" if signal.soft else "violation"
     ax.plot(run.time[outside], values[outside], **_KEYS[key])
     return key

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybridctl._arrays import Array, rows_from
+from hybridctl._arrays import Array, compact, rows_from
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._loop.result import Result
 from hybridctl._problem.problem import Problem, arguments_of
@@ -69,7 +69,8 @@ def signals_of(problem: Problem) -> list[Signal]:
     for letter, kind in (("x", "state"), ("u", "input")):
         for j, name in enumerate(getattr(system, f"{kind}_names")):
             limits = column(f"{letter}_min", j), column(f"{letter}_max", j)
-            aim = column(f"{letter}_ref", j) if np.any(given[f"{letter}_ref"]) else None
+            tracked = np.any(given[f"{letter}_ref"]) and _weighed(problem, kind)[j]
+            aim = column(f"{letter}_ref", j) if tracked else None
             signals.append(Signal(name, kind, j, aim, limits, kind == "state" and soft[j] < np.inf))
     devices = [device.name for device in system.devices]
     signals += [Signal(name, "device", j) for j, name in enumerate(devices)]
@@ -81,6 +82,12 @@ def signals_of(problem: Problem) -> list[Signal]:
                 signals.append(Signal(f"price of {name}", "price", j, prices))
     forecasts = enumerate(system.forecast_names)
     return signals + [Signal(name, "forecast", j, column("forecast", j)) for j, name in forecasts]
+
+
+def _weighed(problem: Problem, kind: str) -> Any:
+    """Mark the states or the inputs that have a weight, without which a reference means nothing."""
+    weights = compact(compact(problem.Q if kind == "state" else problem.R).swapaxes(0, 1))
+    return weights.any(axis=(0, 1, 2)) | (kind == "state" and problem.Qf.any(axis=0))
 
 
 def _of_kind(signals: Iterable[Signal], kind: str) -> Panel:
