@@ -18,6 +18,7 @@ _FIRST_STEPS = 2  # of the ascent, before the first dive
 _GROWTH = 3  # of the work from one turn to the next
 _DIVE_SHARE = 3.0  # a dive's work, over that of the ascent's steps before it
 _MOST_STEPS = 2000
+_MOST_SET_UP = 1e8  # multiplications for the spread, which cannot pause
 _CALL_SECONDS = 1e-5
 
 
@@ -61,7 +62,7 @@ class Turns:
         self._record = Record(self._ascent.modes.copy(), Tangent.empty(plant), levels)
         self.step_seconds, self._node_seconds = paces(plant)
         self._turn = _FIRST_STEPS * (1 + _DIVE_SHARE) * self.step_seconds
-        self._steps_left = _MOST_STEPS
+        self._steps_due, self._steps_left = 0.0, _MOST_STEPS
 
     def run(self, seconds: float) -> bool:
         """Take turns for about that long, and return whether a prefix is still open."""
@@ -76,8 +77,10 @@ class Turns:
 
     def _take(self, seconds: float) -> float:
         search, record, budget = self._search, self._record, self._search.budget
-        steps = min(round(seconds / (1 + _DIVE_SHARE) / self.step_seconds), self._steps_left)
-        nodes = (seconds - steps * self.step_seconds) / self._node_seconds
+        self._steps_due += seconds / (1 + _DIVE_SHARE) / self.step_seconds
+        steps = min(round(self._steps_due), self._steps_left)
+        self._steps_due -= steps
+        nodes = max(seconds - steps * self.step_seconds, 0) / self._node_seconds
         nodes = int(min(nodes + 1, budget.node_limit - budget.nodes))
         record.levels[COST] = search.cost
         bound, nodes, rising = take_turn(
@@ -93,7 +96,7 @@ class Turns:
 def stage(search: Search) -> Turns | None:
     """Return the tangent's stage, if it has a bound for this plant that pays."""
     plant = search.plant
-    if plant.G.shape[1] > 1:
+    if plant.G.shape[1] > 1 or len(plant.drift) * len(plant.x0) ** 3 > _MOST_SET_UP:
         return None
     if len(plant.A) > 1 and not (flat_tangent_pays(search) and not np.count_nonzero(plant.x_price)):
         return None
