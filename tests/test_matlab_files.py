@@ -386,6 +386,10 @@ def test_another_quantity_named_N_or_c_is_said_and_can_be_left(tmp_path, cli):
     assert (case.problem.system.c.any(), set(case.variables)) == (False, {"A", "Q", "x0"})
     with pytest.raises(hc.ProblemError, match=r"c must hold numbers.*--map c= reads none"):
         hc.load(mat(tmp_path, {"A": cell(A), "Q": 1, "N": 7, "c": "red"}))
+    with pytest.raises(hc.ProblemError, match=r"horizon must be.*variable N.*--map horizon="):
+        hc.load(mat(tmp_path, {"A": cell(A), "Q": 1, "N": 0.5}))
+    with pytest.raises(hc.ProblemError, match=r"not a square.*could be: Ad \(2×2\)"):
+        hc.load(mat(tmp_path, {"A": np.ones((3, 2)), "Ad": A[0], "Q": 1, "N": 2}))
 
 
 def test_a_stack_from_scipy_that_fits_both_ways_is_warned_of(tmp_path):

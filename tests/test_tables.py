@@ -115,6 +115,7 @@ def prices(tmp_path, text, options=""):
         ("a;price\n1;1,234\n2;5", ', decimal = ","', [1.234, 5]),
         ("a;price\n1;1,234\n2;5", ', decimal = "."', [1234, 5]),
         ("a   price\n1   0.5\n2   1.5", "", [0.5, 1.5]),
+        ("a,price,,\n1,2,,a note\n3,4,,", "", [2, 4]),
         ("Price,price\n1,2\n3,4", "", [2, 4]),
     ],
 )
@@ -139,6 +140,7 @@ def test_the_decimal_mark_is_taken_from_what_the_table_shows(tmp_path, text, opt
         ("a,price\n1,2\n2,5%", "'5%' is not a number"),
         ("a,price\n1,2\n2,2024-01-02", "'2024-01-02' is not a number"),
         ("a,price\n1,0,25\n2,0,5", "Row 2 has more cells than the header"),
+        ("a\tprice\n1\t5\t2\n2\t6\t3", "Row 2 has more cells than the header"),
         ("a,price\n1,2\n2,3\nTotal,5", "Row 4, .*sums up"),
         ("a,prize\n1,2", "no column 'price'. Did you mean 'prize'"),
         ("price,price\n1,2", "column 'price' twice"),

@@ -16,7 +16,7 @@ from hybridctl._files.doubts import plant_doubts
 from hybridctl._files.format1 import mended
 from hybridctl._files.numbers import read_numbers
 from hybridctl._files.profiles import Tables
-from hybridctl._files.workspaces import Names
+from hybridctl._files.workspaces import Names, Reading
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.default import default_controller
 
@@ -89,42 +89,43 @@ def load(
         raise ProblemError(f"load() has no keyword {key!r}. {suggest(key, schema.KEYS)}")
     with disk.naming(path):
         source = _locate(path)
-        entries, variables, doubts = _read(source, names or {}, encoding, given)
-        entries, repairs = mended({key: x for key, x in entries.items() if key not in given})
-        disk.warn(path, doubts + repairs)
-        tables = Tables(encoding)
+        read, tables = _read(source, names or {}, encoding, given), Tables(encoding)
+        entries, repairs = mended({key: x for key, x in read.entries.items() if key not in given})
+        disk.warn(path, [*read.doubts, *repairs])
         entries = tables.filled(entries, source.parent) | tables.filled(given, Path())
-        with tables.explaining():
-            problem = build_problem(entries)
-        disk.warn(path, plant_doubts(problem, entries, timed=bool(variables) or "dt" in given))
-        x0, description = entries.get("x0"), entries.get("description") or ""
-        if not isinstance(description, str):
-            raise ProblemError("description must be a string.")
-        if x0 is not None:
-            x0 = as_vector("x0", read_numbers("x0", x0), problem.system.n_states)
-        controller = schema.read_strategy(entries.get("controller") or {})
-        return Case(problem, x0, controller, description, variables, tuple(tables.paths))
+        try:
+            case = _case(entries, read.variables, tuple(tables.paths))
+        except ProblemError as error:
+            notes = [*tables.notes(str(error)), *read.notes(str(error))]
+            raise ProblemError(" ".join([str(error), *notes])) from None
+        disk.warn(path, plant_doubts(case.problem, entries, bool(read.variables) or "dt" in given))
+        return case
 
 
-def _read(
-    source: Path, names: Names, encoding: str | None, given: Mapping[str, Any]
-) -> tuple[dict[str, Any], dict[str, str], list[str]]:
-    """Return a file's entries, the variable that each came from, and the doubts about them."""
-    kind, doubts = disk.kind_of(source, (".toml", ".json", *workspaces.KINDS)), list[str]()
-    variables: dict[str, str] = {}
+def _read(source: Path, names: Names, encoding: str | None, given: Mapping[str, Any]) -> Reading:
+    kind = disk.kind_of(source, (".toml", ".json", *workspaces.KINDS))
     if kind in workspaces.KINDS:
-        data = disk.read_bytes(source)
-        entries, variables, doubts = workspaces.read_workspace(data, kind, names, given)
-    elif names:
+        return workspaces.read_workspace(disk.read_bytes(source), kind, names, given)
+    if names:
         raise ProblemError("Names can be mapped only in .mat and .npz files.")
-    else:
-        data = disk.read_bytes(source, disk.MAX_PROBLEM_BYTES)
-        entries = schema.flatten(text.read(data, kind, encoding))
+    data = disk.read_bytes(source, disk.MAX_PROBLEM_BYTES)
+    entries = schema.flatten(text.read(data, kind, encoding))
     if "dt" in given and "dt" in entries and not (entries | dict(given)).get("continuous"):
         logging.getLogger("hybridctl").warning(
             "hybridctl: %s is in discrete time, so the given dt only relabels its steps.", source
         )
-    return entries, variables, doubts
+    return Reading(entries, {})
+
+
+def _case(entries: dict[str, Any], variables: dict[str, str], tables: tuple[Path, ...]) -> Case:
+    problem = build_problem(entries)
+    x0, description = entries.get("x0"), entries.get("description") or ""
+    if not isinstance(description, str):
+        raise ProblemError("description must be a string.")
+    if x0 is not None:
+        x0 = as_vector("x0", read_numbers("x0", x0), problem.system.n_states)
+    controller = schema.read_strategy(entries.get("controller") or {})
+    return Case(problem, x0, controller, description, variables, tables)
 
 
 def _locate(path: Path) -> Path:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import re
 import reprlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -44,14 +43,9 @@ class Tables:
                 found[key] = self._limit(f"{key}[0]", value, folder)
         return found
 
-    @contextlib.contextmanager
-    def explaining(self) -> Iterator[None]:
-        """Add where a profile came from to an error about it."""
-        try:
-            yield
-        except ProblemError as error:
-            notes = [note for key, note in self._origins.items() if key in str(error)]
-            raise ProblemError(" ".join([str(error), *notes])) from None
+    def notes(self, message: str) -> list[str]:
+        """Say where the profiles that an error names came from."""
+        return [note for key, note in self._origins.items() if key in message]
 
     def _limit(self, label: str, item: Any, folder: Path) -> Any:
         if not isinstance(item, Mapping):
@@ -66,7 +60,8 @@ class Tables:
     def _profile(self, key: str, given: Mapping[str, Any], folder: Path) -> Array:
         spec = recased(given, _KEYS, key)
         columns, times = _columns(key, spec), _times(key, spec)
-        names = [column for column in columns if isinstance(column, str)]
+        if not (names := [column for column in columns if isinstance(column, str)]):
+            raise ProblemError(f"columns of {key} must have at least one header.")
         path = folder / disk.as_path(spec.get("file"))
         if not path.exists():  # a problem file may come from Windows
             path = Path(str(path).replace("\\", "/"))
@@ -100,7 +95,7 @@ def _columns(key: str, spec: Mapping[str, Any]) -> list[str | float]:
     """Check a table's keys, and return each column as its header or its constant."""
     given = spec.get("columns")
     listed = list(given) if isinstance(given, list | tuple) else [given]
-    if "file" not in spec or not any(isinstance(x, str) and x.strip() for x in listed):
+    if "file" not in spec or not given:
         raise ProblemError(
             f'{key} is a table, so it needs a file and its headers: {{ file = "site.csv", columns '
             '= ["price"] }.'
@@ -111,7 +106,9 @@ def _columns(key: str, spec: Mapping[str, Any]) -> list[str | float]:
     if spec.get("decimal", ".") not in (".", ","):
         raise ProblemError(f'decimal of {key} must be "." or ",".')
     return [
-        x if isinstance(x, str) else _constant(f"A constant column of {key}", x, free_side(key))
+        x
+        if isinstance(x, str) and x.lower() not in ("inf", "-inf")  # which JSON can only quote
+        else _constant(f"A constant column of {key}", x, free_side(key))
         for x in listed
     ]
 

@@ -106,11 +106,12 @@ class Table:
         return itertools.islice(enumerate(self.rows(), 1), self.top, None)
 
     def _fitted(self, row: Sequence[Any], width: int, number: int) -> Sequence[Any]:
-        if self.separator in (",", " ") and not all(map(blank, row[width:])):
+        # A spreadsheet pads the header as far as any note beside the table.
+        if len(row) > len(self.header) and not all(map(blank, row[width:])):
             raise ProblemError(
                 f"Row {number} has more cells than the header in row {self.top}, so its columns "
-                f"cannot be told. A cell with {self.separator!r} in it, as a decimal comma, must "
-                "be in quotes; or separate the columns by semicolons."
+                f"cannot be told. Give each a header. A cell with {self.separator!r} in it must be "
+                "in quotes, be it a number with a decimal comma."
             )
         return [*row, *[""] * (width - len(row))]
 

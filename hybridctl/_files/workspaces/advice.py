@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from hybridctl._files.schema import KEYS
 from hybridctl._files.workspaces.shapes import MATRICES
@@ -21,6 +21,13 @@ def remapping(key: str) -> str:
         f"To read {key} from another variable, or from one a mode, give --map {key}=NAME[,NAME...] "
         f"(names={{{key!r}: ...}} in Python). --map {key}= reads none."
     )
+
+
+def notes(variables: Variables, kind: str, used: Mapping[str, str], message: str) -> Iterator[str]:
+    """Say where the entry that an error starts with came from, as it may be another quantity."""
+    if (key := message.partition(" ")[0]) in used:
+        yield f"It is read from the variable {used[key]}."
+        yield (key in ("A", "B") and candidates(variables, kind)) or remapping(key)
 
 
 def _matrix_shape(variable: Variable, kind: str) -> tuple[int, ...]:

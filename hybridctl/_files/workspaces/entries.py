@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, TypeAlias
+import functools
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,13 +20,20 @@ _ALIASES = {"N": "horizon", "switch_cost": "switch"}
 Names: TypeAlias = Mapping[str, str | Sequence[str] | None]
 
 
-def read_workspace(
-    data: bytes, kind: str, names: Names, given: Collection[str]
-) -> tuple[dict[str, Any], dict[str, str], list[str]]:
-    """Return a problem's entries, the variables that each came from, and the doubts about them.
+class Reading(NamedTuple):
+    """A problem's `entries`, the `variables` that each came from, and the `doubts` about them.
 
-    Entries that are `given` otherwise are not read.
+    `notes` gives the sentences to add to the message of an error about those entries.
     """
+
+    entries: dict[str, Any]
+    variables: dict[str, str]
+    doubts: Sequence[str] = ()
+    notes: Callable[[str], Iterable[str]] = lambda message: ()
+
+
+def read_workspace(data: bytes, kind: str, names: Names, given: Collection[str]) -> Reading:
+    """Read the entries that are not `given` otherwise."""
     variables = open_workspace(data, kind)
     if "hybridctl" in variables:
         raise ProblemError("It holds a result, not a problem. Open it with load_result().")
@@ -47,7 +55,8 @@ def read_workspace(
     if kind == ".mat" and advice.written_by_scipy(data):
         doubts += advice.two_readings(variables, sources)
     shapes.mark_modes(entries, kind)
-    return entries, {key: ",".join(sources[key]) for key in entries}, doubts
+    used = {key: ",".join(sources[key]) for key in entries}
+    return Reading(entries, used, doubts, functools.partial(advice.notes, variables, kind, used))
 
 
 def _sources(names: Names, given: Collection[str], present: Variables) -> dict[str, list[str]]:
