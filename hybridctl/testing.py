@@ -25,10 +25,12 @@ from hybridctl._errors import (
 )
 from hybridctl._loop.result import Result
 from hybridctl._loop.simulator import solve
-from hybridctl._model.switching import Bounds, Switching
+from hybridctl._model.features import Feature
+from hybridctl._model.limits import Bounds
+from hybridctl._model.stacks import per_mode, per_step
+from hybridctl._model.switching import Switching
 from hybridctl._model.system import SwitchedSystem
-from hybridctl._model.weights import per_mode, per_step
-from hybridctl._problem.problem import Feature, Problem
+from hybridctl._problem.problem import Problem
 from hybridctl._strategy.interfaces import (
     Controller,
     Projection,

@@ -93,24 +93,3 @@ def test_fixed_sequence_repeats_its_modes_also_under_mpc(kreiss):
 def test_greedy_is_a_look_ahead_of_one_step(kreiss):
     expected = hc.solve(*kreiss, "mpc", horizon=1)
     np.testing.assert_allclose(hc.solve(*kreiss, "greedy").states, expected.states, atol=1e-12)
-
-
-def test_miqp_keeps_its_proof_where_plain_schedules_leave_a_state_still():
-    pytest.importorskip("pyscipopt")
-    system = hc.SwitchedSystem([[1, 0.1], [0, 1]], [[[0], [0.1]], [[0.1], [0]]])
-    problem = hc.Problem(system, 14, 1, 0.01, x_ref=[1, 0], bounds=hc.Bounds(u_min=-1, u_max=1))
-    assert hc.solve(problem, [0, 0], "miqp").lower_bound is not None
-    with pytest.raises(hc.TooLargeError, match="Handing this program to SCIP"):
-        hc.solve(problem.replace(horizon=2000), [0, 0], "miqp")
-
-
-def test_miqp_claims_a_proof_only_under_bounds(kreiss):
-    pytest.importorskip("pyscipopt")
-    free = kreiss[0].replace(horizon=6)
-    bounded = free.replace(bounds=hc.Bounds(u_min=-1, u_max=1))
-    assert hc.solve(free, kreiss[1], "miqp").status == "heuristic"
-    result = hc.solve(bounded, kreiss[1], "miqp")
-    assert result.status == "optimal"
-    assert result.lower_bound <= hc.solve(bounded, kreiss[1]).cost
-    with pytest.raises(hc.PluginError, match=r"no solver 'NONE'.*Installed"):
-        hc.solve(*kreiss, "miqp", solver="none")

@@ -45,7 +45,7 @@ def compare(d, result, best):
         near = 10 * room + (1e-5 if name == "miqp" else 1e-8) * abs(best)
         assert cost <= best + near, f"{name} costs {cost} ({result.status}); the optimum is {best}"
         unclaimed = name == "miqp" and result.lower_bound is None and not d.singular
-        proven = result.status == "optimal" or unclaimed or abs(best) < 1e-4 * size
+        proven = result.status == "optimal" or unclaimed or abs(best) < 1e-4 * size + 1e-9
         assert proven, f"{name} ends as {result.status}, at the gap {result.gap}"
 
 

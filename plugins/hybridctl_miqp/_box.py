@@ -1,114 +1,164 @@
-"""A box around the optimal trajectory, from which the big-M constants follow."""
+"""Boxes around the optimal trajectory: the hull needs them, and they set the program's units."""
 
 from __future__ import annotations
 
-import contextlib
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import hybridctl as hc
-from hybridctl_plan import Pricer
+from hybridctl_miqp._affine import power_of_two
+from hybridctl_miqp._stages import Kinds, Stages
 
-_GUESS = 10.0  # times the largest excursion of a feasible run
-_TRUSTED = 1e3  # in a box wider than this many excursions, the solver's tolerances leak too much
+_FAR = 1e140  # stands for no limit, so that interval sums meet neither inf - inf nor 0 × inf
+_BLUR = 1e-13  # the round-off of an interval sum
+_CROSSED = 1e-9  # limits that cross by this share of their size leave no point between them
+_FINEST = 1e-3  # the least unit of an entry, as a share of its size
+_GRID = 2.0**-10  # the limits are rounded outwards to this share of the unit
+
+
+class Run(NamedTuple):
+    """A feasible run: its cost, and y (N + 1, w)."""
+
+    cost: float
+    y: hc.Array
 
 
 class Box(NamedTuple):
-    """Limits (N + 1, n + m) on [x(k); u(k)], with the units in which the program is posed."""
+    """Limits (N + 1, kinds, w) on ``y - centre`` in each kind of mode, where that is `possible`.
+
+    The program's variables are ``(y - centre) / units``. `valid` says that no limit is a guess.
+    """
 
     low: hc.Array
     high: hc.Array
-    valid: bool  # whether the bounds prove that an optimum is inside
-    units: hc.Array  # (n + m,)
-    cost: float  # of a feasible run; inf if none is known
+    possible: Any
+    centre: hc.Array
+    units: hc.Array
+    sizes: hc.Array
+    valid: bool
 
 
-def stage_weights(problem: hc.Problem) -> hc.Array:
-    """Return the weights (N, q, n + m, n + m) on [e; v]."""
-    return np.block([[problem.Q, problem.S], [problem.S.mT, problem.R]])
+def _tightened(M: hc.Array, limits: hc.Array, box: hc.Array, sizes: hc.Array) -> tuple[Any, Any]:
+    """Narrow boxes (2, ..., w) by the rows ``M y ≤ limits``, and say which still hold a point."""
+    least = np.minimum(M * box[0][..., None, :], M * box[1][..., None, :])
+    others, limits = 1 - np.eye(M.shape[-1]), limits[..., None]
+    room = limits - least @ others + _BLUR * (np.abs(limits) + np.abs(least) @ others)
+    ends = room / np.where(M == 0, 1, M)
+    low = np.maximum(box[0], np.where(M < 0, ends, -_FAR).max(axis=-2, initial=-_FAR))
+    high = np.minimum(box[1], np.where(M > 0, ends, _FAR).min(axis=-2, initial=_FAR))
+    held = (low - high <= _CROSSED * (sizes + np.minimum(np.abs(low), np.abs(high)))).all(axis=-1)
+    return np.array([np.minimum(low, high), np.maximum(low, high)]).clip(-_FAR, _FAR), held
 
 
-def references(problem: hc.Problem) -> hc.Array:
-    """Return [x_ref; u_ref], shape (N + 1, n + m)."""
-    return np.hstack([problem.x_ref, np.vstack([problem.u_ref, problem.u_ref[-1:]])])
+def _hard_rows(stages: Stages, kinds: Kinds) -> tuple[hc.Array, hc.Array]:
+    """Return the hard rows as ``M y ≤ limits``, with limits (N + 1, kinds, rows)."""
+    least, most = kinds.span(stages.shift[None])
+    limits = np.concatenate([stages.high[:, None] - least, most - stages.low[:, None]], axis=2)
+    holds = ((stages.mode < 0) | (stages.mode == kinds.modes[:, None])) & (stages.soft == np.inf)
+    limits = np.where(np.tile(holds, 2), limits, np.inf)
+    used = np.isfinite(limits).any(axis=(0, 1))
+    return np.vstack([stages.M, -stages.M])[used], limits[..., used]
 
 
-def _feasible_run(problem: hc.Problem, x0: hc.Array) -> tuple[float, hc.Array]:
-    """Return the cost of the best of some plain schedules, and its excursions (n + m,)."""
-    q, n, m = problem.system.B.shape
-    schedules = [
-        problem.automaton.shortest_path(np.tile(1.0 - row, (problem.horizon, 1)))
-        for row in np.eye(q)
-    ]
-    with contextlib.suppress(hc.SolverError):
-        schedules.append(hc.solve(problem, x0, "greedy").modes)
-    pricer = Pricer(problem, x0)
-    cost = pricer.cost(min(schedules, key=pricer.cost))
-    if cost == math.inf:
-        return cost, np.full(n + m, np.abs(x0 - problem.x_ref).max())
-    errors = pricer.plan.states[:, :n], pricer.plan.inputs - problem.u_ref
-    return cost, np.concatenate([np.abs(error).max(axis=0) for error in errors])
+def _reach(stages: Stages, kinds: Kinds, outer: hc.Array) -> tuple[hc.Array, Any] | None:
+    """Follow the reachable intervals within `outer` (2, N + 1, w); None if they come to an end."""
+    (M, limits), n, N = _hard_rows(stages, kinds), len(stages.x0), stages.horizon
+    maps, offsets = kinds.pick(stages.AB), kinds.span(stages.offset)
+    boxes, possible = _tightened(M, limits, outer[:, :, None], stages.sizes)
+    possible[:-1] &= kinds.span(stages.open)[1]
+    ahead, rows = _hull(boxes, possible)[..., :n], np.broadcast_to(M, (maps.shape[1], *M.shape))
+    x = np.array([stages.x0, stages.x0])[:, None]
+    for k in range(N):
+        AB, (least, most) = maps[k % len(maps)], offsets[:, k % offsets.shape[1]]
+        box, both = boxes[:, k], np.concatenate([rows, AB, -AB], axis=1)
+        sides = np.hstack([limits[k], ahead[1, k + 1] - least, most - ahead[0, k + 1]])
+        sides[:, len(M) :] += _BLUR * np.tile(np.abs(least) + np.abs(most), 2)
+        box[0, :, :n], box[1, :, :n] = (
+            np.maximum(box[0, :, :n], x[0]),
+            np.minimum(box[1, :, :n], x[1]),
+        )
+        box[:], held = _tightened(both, sides, box, stages.sizes)
+        possible[k] &= held
+        if not possible[k].any():
+            return None
+        terms = np.sort([AB * box[0][:, None], AB * box[1][:, None]], axis=0)
+        blur = _BLUR * np.abs(terms).sum(axis=3) * [[[-1]], [[1]]]
+        x = _hull(terms.sum(axis=3) + blur + [least, most], possible[k])[:, None].clip(-_FAR, _FAR)
+    boxes[:, N, :, :n] = np.clip(x, boxes[0, N, :, :n], boxes[1, N, :, :n])
+    return boxes, possible
 
 
-def _reach_by_cost(problem: hc.Problem, cost: float) -> hc.Array:
-    """Return how far (N + 1, n + m) each entry can be from its reference in a run that cheap."""
+def _hull(boxes: hc.Array, possible: Any) -> hc.Array:
+    """Return the box (2, ..., w) around those of the kinds (2, ..., kinds, w) that are possible."""
+    low = boxes[0].min(axis=-2, where=possible[..., None], initial=_FAR)
+    return np.array([low, boxes[1].max(axis=-2, where=possible[..., None], initial=-_FAR)])
 
-    def radius(H: hc.Array) -> hc.Array:
+
+def _reach_by_cost(stages: Stages, cost: float) -> hc.Array:
+    """Return how far (N + 1, w) each entry can be from its reference in a run that cheap."""
+
+    def radius(root: hc.Array) -> hc.Array:
         # An entry in a null direction gets the reach of the tiny ridge, which counts as none.
-        scale = np.sqrt(np.diagonal(H, axis1=-2, axis2=-1))
+        scale = np.linalg.norm(root, axis=-2)
         unit = np.where(scale > 0, scale, 1.0)
-        inverse = np.linalg.inv(
-            H / unit[..., None] / unit[..., None, :] + 1e-13 * np.eye(H.shape[-1])
-        )
+        balanced = root / unit[..., None, :]
+        inverse = np.linalg.inv(balanced.mT @ balanced + 1e-13 * np.eye(root.shape[-1]))
         spread = np.diagonal(inverse, axis1=-2, axis2=-1)
-        return np.where(
-            (spread > 0) & (spread < 1e6), 1.001 * np.sqrt(2 * cost * spread) / unit, np.inf
-        )
+        reach = 1.001 * np.sqrt(2 * max(cost, 0) * np.abs(spread)) / unit
+        return np.where((spread > 0) & (spread < 1e6), reach, _FAR)
 
-    last = np.append(radius(problem.Qf), np.zeros(problem.system.n_inputs))
-    return np.vstack([radius(stage_weights(problem)).max(axis=1), last])
-
-
-def _propagate(problem: hc.Problem, low: hc.Array, high: hc.Array) -> None:
-    """Narrow each state's limits to what the step before can reach."""
-    system, n = problem.system, problem.system.n_states
-    AB = np.concatenate([system.A, system.B], axis=2)
-    for k in range(problem.horizon):
-        ends = np.where(AB == 0, 0, [AB * low[k], AB * high[k]])
-        low[k + 1, :n] = np.fmax(
-            low[k + 1, :n], (ends.min(axis=0).sum(axis=2) + system.c).min(axis=0)
-        )
-        high[k + 1, :n] = np.fmin(
-            high[k + 1, :n], (ends.max(axis=0).sum(axis=2) + system.c).max(axis=0)
-        )
+    steps = np.broadcast_to(radius(stages.root).max(axis=1), stages.reference[1:].shape)
+    return np.vstack([steps, radius(stages.final)])
 
 
-def find_box(problem: hc.Problem, x0: hc.Array) -> Box:
-    """Intersect the bounds, the reachable intervals and what a feasible run's cost allows."""
-    bounds, n, centre = problem.bounds, len(x0), references(problem)
-    cost, excursions = _feasible_run(problem, x0)
-    low = np.tile(np.append(bounds.x_min, bounds.u_min), (len(centre), 1))
-    high = np.tile(np.append(bounds.x_max, bounds.u_max), (len(centre), 1))
-    bounded = bool(np.isfinite([bounds.u_min, bounds.u_max]).all())
-    with np.errstate(all="ignore"):
-        if cost < math.inf:
-            reach = _reach_by_cost(problem, cost)
-            # An entry that this one run leaves still may move in a better one.
-            room = np.fmin(reach, np.maximum(high - centre, centre - low))[:-1].max(axis=0)
-            excursions = np.maximum(excursions, np.where(room < math.inf, room / 30, 0))
-            low, high = np.fmax(low, centre - reach), np.fmin(high, centre + reach)
-        low[0, :n] = high[0, :n] = x0
-        low[-1, n:] = high[-1, n:] = centre[-1, n:]
-        _propagate(problem, low, high)
-    limits = np.abs(
-        [np.append(bounds.x_min, bounds.u_min), np.append(bounds.x_max, bounds.u_max)] - centre[0]
-    )
-    if cost == math.inf:
-        excursions = np.maximum(excursions, np.where(np.isfinite(limits), limits, 0).max(axis=0))
-    units = np.maximum(excursions, 1e-3 * excursions.max()) if excursions.any() else excursions + 1
-    wide = ~(np.maximum(high - centre, centre - low) <= _TRUSTED * units)
-    low = np.where(wide, np.fmax(low, np.fmin(centre, high) - _GUESS * units), low)
-    high = np.where(wide, np.fmin(high, np.fmax(centre, low) + _GUESS * units), high)
-    return Box(low, high, bounded and not wide.any(), units, cost)
+def _outer(stages: Stages, known: Run | None) -> hc.Array:
+    """Return the limits (2, N + 1, w) within which a run is as cheap as a known one."""
+    reach = np.full(stages.reference.shape, _FAR)
+    if known is not None and not stages.price.any():
+        reach = _reach_by_cost(stages, known.cost - stages.mode_price.min(axis=1).sum())
+    outer, n = stages.reference + np.array([-reach, reach]), len(stages.x0)
+    outer[:, 0, :n], outer[:, -1, n:] = stages.x0, 0
+    return np.asarray(outer)
+
+
+def _sizes(stages: Stages, radius: hc.Array, known: Run | None) -> hc.Array:
+    """Return how large (w,) each entry can be expected to get."""
+    n, sizes = len(stages.x0), stages.sizes.copy()
+    if known is not None:
+        sizes = np.maximum(sizes, np.abs(known.y).max(axis=0))
+    # Only its limits hold back an input that has no weight.
+    loose = (stages.root == 0).all(axis=2).any(axis=(0, 1)) | (sizes == 0)
+    sizes[n:] = np.maximum(sizes, np.where(loose & (radius < _FAR**0.5), radius, 0))[n:]
+    gains = np.abs(stages.AB).max(axis=(0, 1))
+    sizes[:n] = np.maximum(sizes[:n], np.minimum(gains[:, n:] @ sizes[n:], radius[:n]))
+    return np.where((sizes == 0) & (radius < _FAR**0.5), radius, sizes)
+
+
+def find_box(stages: Stages, kinds: Kinds, known: Run | None = None) -> Box | None:
+    """Intersect the limits, the reachable intervals and what a known run's cost allows.
+
+    It returns None if nothing is left.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        reached = _reach(stages, kinds, _outer(stages, known))
+    if reached is None:
+        return None
+    boxes, possible = reached
+    low, high = _hull(boxes, possible)
+    centre = np.clip(stages.reference, low, high)
+    radii = np.maximum(high - centre, centre - low)
+    sizes = _sizes(stages, radii.max(axis=0), known)
+    # In a box of too many sizes, the solver's tolerances leak more than the cost. A known run
+    # tells the sizes much better than the data do.
+    trusted, guess = (1e6, 300) if known is None else (1e3, 30)
+    guesses = guess * np.where(sizes > 0, sizes, 1.0)
+    wide = ~(radii <= trusted * sizes)
+    radii = np.where(wide, np.minimum(radii, guesses), radii)
+    boxes = boxes.clip((centre - radii)[:, None], (centre + radii)[:, None])
+    radius = radii.max(axis=0)
+    units = power_of_two(np.maximum(np.clip(radius, _FINEST * sizes, sizes), radius / 1e3))
+    # Limits that all but meet, or all but touch the centre, would mislead a solver's presolve.
+    low, high = (boxes - centre[:, None]) / (cell := units * _GRID)
+    valid = not (wide[:-1] & kinds.boxed).any()
+    return Box(np.floor(low) * cell, np.ceil(high) * cell, possible, centre, units, sizes, valid)

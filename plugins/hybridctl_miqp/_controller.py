@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,22 +13,23 @@ from hybridctl.kit import check_number
 
 @dataclass(frozen=True, kw_only=True)
 class MIQP(hc.Controller):
-    """A big-M mixed-integer program, through cvxpy. The solver's modes get exact inputs.
+    """A mixed-integer program, for a general solver. The solver's modes get exact inputs.
 
-    It claims a bound only where the inputs are bounded or absent, so that a moderate big-M is
-    valid, and only from a solver whose dual bound it can read (SCIP, Gurobi).
+    Where the modes differ in A, B, the weights or their guards, the program needs a box around
+    the trajectory. It then claims a bound only if the inputs are bounded or absent, and the box
+    is moderate. It reads the bounds of HiGHS, SCIP and Gurobi.
 
     Parameters
     ----------
-    solver : str
-        Any of cvxpy's mixed-integer solvers. SCIP comes with the extra `scip`.
+    solver : str, optional
+        By default HiGHS if the cost is linear, and otherwise SCIP, which comes with the extra
+        `scip`. Any of cvxpy's solvers may be named that takes such a program.
     gap : float
-        The gap to prove. SCIP and Gurobi are asked for a tenth of it, as their tolerances take
-        their share.
+        The gap to prove.
     time_limit : float or None
-        Seconds of the solver's own time, for SCIP and Gurobi.
+        Seconds of the solver's own time, for HiGHS, SCIP and Gurobi.
     options : mapping, optional
-        Passed on to cvxpy's `solve`, as for another solver's limits.
+        The solver's own settings, as for cvxpy's `solve`. They add to those above.
     """
 
     name = "miqp"
@@ -43,10 +45,22 @@ class MIQP(hc.Controller):
             hc.Feature.MAX_USES,
             hc.Feature.STATE_BOUNDS,
             hc.Feature.INPUT_BOUNDS,
+            hc.Feature.FORECAST,
+            hc.Feature.PRICES,
+            hc.Feature.DEVICES,
+            hc.Feature.DEVICE_RULES,
+            hc.Feature.INITIAL_DWELL,
+            hc.Feature.NESTED_WEIGHTS,
+            hc.Feature.PER_STEP_BOUNDS,
+            hc.Feature.SOFT_LIMITS,
+            hc.Feature.CONSTRAINTS,
+            hc.Feature.TERMINAL,
+            hc.Feature.GUARDS,
+            hc.Feature.SINGULAR_R,
         }
     )
 
-    solver: str = "SCIP"
+    solver: str | None = None
     gap: float = 1e-5
     time_limit: float | None = 10.0
     options: Mapping[str, Any] | None = None
@@ -55,11 +69,22 @@ class MIQP(hc.Controller):
         check_number("gap", self.gap, 0, 1)
         if self.time_limit is not None:
             check_number("time_limit", self.time_limit, strict=True)
-        if not isinstance(self.solver, str) or not isinstance(self.options, Mapping | None):
+        if not isinstance(self.solver, str | None) or not isinstance(self.options, Mapping | None):
             raise hc.ProblemError("solver must be a name, and options a mapping.")
 
     def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         """Solve the program from `x0` (n,)."""
-        from hybridctl_miqp._solve import solve
+        from hybridctl_miqp._solve import Solve
+        from hybridctl_miqp._solvers import Request, choose_solver
 
-        return solve(self, problem, x0)
+        options = self.options or {}
+        solver = choose_solver(problem, self.solver, options)
+        request = Request(solver, self.gap, self.time_limit or math.inf, options)
+        return Solve(problem, x0, request).policy()
+
+    def prepare(self, problem: hc.Problem) -> None:
+        """Import the solver and what else `design` will need."""
+        from hybridctl_miqp._solve import prepare
+        from hybridctl_miqp._solvers import choose_solver
+
+        prepare(problem, choose_solver(problem, self.solver, self.options or {}))

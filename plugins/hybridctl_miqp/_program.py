@@ -1,87 +1,178 @@
-"""The big-M program, in the problem's own terms so that it shares little with the search."""
+"""The mixed-integer program, in the problem's own terms so that it shares little with the search.
+
+What the modes add (offsets, prices, levels) is linear in the binaries. An entry of y = [x; u] that
+they multiply differently is the sum of one copy for each kind of mode, which is zero unless that
+kind is taken: the convex hull of each step (Balas). Where a licence is too small for that, no entry
+is split, and big-M rows stand in.
+"""
 
 from __future__ import annotations
 
-import math
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
 
-import cvxpy as cp
 import numpy as np
-import scipy.sparse
 
 import hybridctl as hc
-from hybridctl.kit import Automaton, psd_root
-from hybridctl_miqp._box import Box, references, stage_weights
+from hybridctl.kit import Track
+from hybridctl_miqp._affine import Affine, Builder
+from hybridctl_miqp._box import Box
+from hybridctl_miqp._choice import Choice
+from hybridctl_miqp._rules import add_rules
+from hybridctl_miqp._stages import Kinds, Stages
 
 
-class Program(NamedTuple):
-    """A cvxpy problem whose value times `unit` is the cost, and its binaries (N, q)."""
+class Form:
+    """A problem posed in a `builder`, over the expressions `y` (N + 1, w) and a `choice`."""
 
-    problem: Any
-    choice: Any
-    unit: float
+    def __init__(
+        self,
+        stages: Stages,
+        kinds: Kinds,
+        box: Box,
+        groups: Sequence[hc.IntArray],
+        tracks: Sequence[Track] = (),
+    ) -> None:
+        self._stages, self._kinds, self._box = stages, kinds, box
+        self.builder = Builder()
+        self.choice = Choice(self.builder, groups, box.possible[:-1, kinds.labels] & stages.open)
+        self._taken = self.choice.indicator(kinds.labels)
+        self._whole, self._copies = self._add_whole(), self._add_copies()
+        self.y = self._whole + self._copies.sum(1) + box.centre
+        self._add_dynamics()
+        self._add_costs()
+        self._add_limits()
+        if (stages.mode >= 0).any():
+            self._add_guards()
+        for track in tracks:
+            add_rules(self.builder, track, self.choice.indicator(track.choice))
+
+    def _add_whole(self) -> Affine:
+        """Return ``y - centre`` where it is not split, and zero elsewhere."""
+        free, n = np.ones(self._box.centre.shape, bool), len(self._stages.x0)
+        free[:-1, self._kinds.split] = free[0, :n] = free[-1, n:] = False
+        reach = np.where(free, np.inf, 0)
+        return self.builder.variables(-reach, reach) * self._box.units
+
+    def _add_copies(self) -> Affine:
+        """Return the copies (N + 1, kinds, w) of ``y - centre`` where it is split."""
+        box = self._box
+        used = box.possible[..., None] & self._kinds.split
+        used[-1] = False
+        low, high = np.where(used, [box.low / box.units, box.high / box.units], 0)
+        copies = self.builder.variables(np.minimum(low, 0), np.maximum(high, 0))
+        for side, sign in ((low[:-1], -1), (high[:-1], 1)):
+            steps, kinds, _ = at = np.nonzero(side)
+            self.builder.require((copies[at] - self._taken[steps, kinds] * side[at]) * sign, high=0)
+        return copies * box.units
+
+    def _image(self, M: hc.Array, origin: hc.Array | float = 0) -> Affine:
+        """Return ``M (y - origin)`` at each step, for the matrices (1 or N, kinds, rows, w)."""
+        centre = (M @ (self._box.centre - origin)[:-1, None, :, None])[..., 0]
+        if not self._kinds.split.any() and (M[:, :1] != M).any():
+            return self._big_m(M, centre)
+        image = self._whole[:-1].mapped(M[:, 0]) + self._by_kind(centre)
+        if (split := self._kinds.split).any():
+            image += self._copies[:-1, :, split].mapped(M[..., split]).sum(1)
+        return image
+
+    def _big_m(self, M: hc.Array, centre: hc.Array) -> Affine:
+        """Return ``M (y - box.centre) + centre`` with no copies: smaller, but not as tight."""
+        box, differs = self._box, (M[:, :1] != M).any(axis=(0, 1, 3))
+        possible, size = box.possible[:-1, :, None], np.abs(M).max(axis=(0, 1)) @ box.units
+        reach = np.where(np.ones(centre[:, 0].shape, bool) & differs, np.inf, 0)
+        image = self.builder.variables(-reach, reach) * size
+        error = image[:, None] - self._whole[:-1, None].mapped(M)
+        for sign in (-1, 1):
+            # [k, the kind that is taken, the kind of the row]
+            change = sign * (M[:, :, None] - M[:, None])
+            ends = np.maximum(*(change * side[:-1, :, None, None] for side in (box.low, box.high)))
+            most = np.where(possible[..., None], ends.sum(axis=4), 0).transpose(0, 2, 3, 1)
+            excess = error * sign - self._taken[:, None].mapped(most)
+            self.builder.require(excess, high=np.where(possible & differs, 0, np.inf))
+        return image + self._whole[:-1].mapped(M[:, 0] * ~differs[:, None]) + self._by_kind(centre)
+
+    def _by_kind(self, table: hc.Array) -> Affine:
+        return self._taken.mapped((table - table[:, :1]).mT) + Affine.constant(table[:, 0])
+
+    def _add_dynamics(self) -> None:
+        stages, n = self._stages, len(self._stages.x0)
+        following = self._image(self._kinds.pick(stages.AB)) + self.choice.select(stages.offset)
+        self.builder.require(self.y[1:, :n] - following, 0, 0, self._box.sizes[:n])
+
+    def _add_costs(self) -> None:
+        stages, builder = self._stages, self.builder
+        builder.charge(self.y * stages.price)
+        builder.charge(self.choice.select(stages.mode_price[..., None]))
+        builder.charge_squares(self._image(self._kinds.pick(stages.root), stages.reference))
+        builder.charge_squares((self.y[-1] - stages.reference[-1]).mapped(stages.final))
+
+    def _slack(self, price: hc.Array, limited: Any, unit: hc.Array) -> Affine:
+        """Return how far each row may pass its limit, which is zero if it is hard."""
+        soft = price < np.inf
+        slack = self.builder.variables(0, np.where(limited & soft, np.inf, 0))
+        slack *= np.where(unit > 0, unit, 1.0)
+        self.builder.charge(slack * np.where(soft, price, 0))
+        return slack
+
+    def _add_limits(self) -> None:
+        stages, box, N = self._stages, self._box, self._stages.horizon
+        always = stages.mode < 0
+        M, shift, soft = stages.M[always], stages.shift[:, always], stages.soft[always]
+        low, high, levels = stages.low[:, always], stages.high[:, always], stages.levels[always]
+        # No row with a shift holds at time N.
+        values = self.y.mapped(M) + self.choice.select(shift[None])[[*range(N), 0]]
+        size, hard = np.abs(M) @ box.sizes + levels, soft == np.inf
+        self.builder.require(values[:, hard], low[:, hard], high[:, hard], size[hard])
+        if not hard.all():
+            for side, sign in ((low, -1), (high, 1)):
+                limit = np.where(hard, np.inf, sign * side)
+                slack = self._slack(soft, limit < np.inf, np.abs(M) @ box.units + levels)
+                self.builder.require(values * sign - slack, high=limit, size=size)
+
+    def _add_guards(self) -> None:
+        """Keep each bundle of guards below the limit of the kind that is taken.
+
+        A kind with no guard in the bundle has the greatest value in its box for a limit.
+        """
+        box = self._box
+        M, limits, soft = _bundles(self._stages, self._kinds)
+        ends = [M * (side + box.centre[:, None])[:-1, :, None] for side in (box.low, box.high)]
+        limited = np.isfinite(limits).any(axis=1)
+        limits = np.minimum(limits, np.maximum(*ends).sum(axis=3))
+        limits = np.where(box.possible[:-1, :, None], limits, 0)
+        sizes = np.abs(M).max(axis=0)
+        slack = self._slack(soft, limited, sizes @ box.units)
+        excess = self._image(M[None]) - self._taken.mapped(limits.mT) - slack
+        self.builder.require(excess, high=np.where(limited, 0, np.inf), size=sizes @ box.sizes)
 
 
-def build(problem: hc.Problem, box: Box) -> Program:
-    """Pose the problem over y = ([x; u] - reference) / units."""
-    system, N, n = problem.system, problem.horizon, problem.system.n_states
-    centre, units = references(problem), box.units
-    unit = box.cost if 0 < box.cost < math.inf else 1.0
-    low, high = (box.low - centre) / units, (box.high - centre) / units
-    slack = 1e-9 * (1 + np.abs(low) + np.abs(high))  # for the round-off in the limits themselves
-    low[1:], high[1:] = low[1:] - slack[1:], high[1:] + slack[1:]
-    y, choice = cp.Variable(low.shape), cp.Variable((N, system.n_modes), boolean=True)
-    constraints = [y >= low, y <= high, cp.sum(choice, axis=1) == 1]
+def _bundles(stages: Stages, kinds: Kinds) -> tuple[hc.Array, hc.Array, hc.Array]:
+    """Return the guards as rows (kinds, bundles, w), limits (N, kinds, bundles) and soft prices.
 
-    def tie(target: Any, limits: Any, maps: hc.Array, offsets: hc.Array) -> None:
-        """Make target[k] = maps[k, i] y[k] + offsets[k, i] in the mode i of step k."""
-        middle, radius = (high + low)[:-1, None, :, None] / 2, (high - low)[:-1, None, :, None] / 2
-        image, spread = (maps @ middle)[..., 0] + offsets, (np.abs(maps) @ radius)[..., 0]
-        bottom, top = limits or ((image - spread).min(axis=1), (image + spread).max(axis=1))
-        shared = (maps == maps[:, :1]).all()
-        for i in range(1 if shared else system.n_modes):
-            blocks = [scipy.sparse.coo_array(maps[0, i]), *maps[1:, i]]
-            mapped = scipy.sparse.block_diag(blocks, "csr") @ cp.vec(y[:-1], order="C")
-            residual = target - cp.reshape(mapped, target.shape, order="C")
-            if shared:  # only the offsets differ, and they are linear in the binaries
-                terms = [cp.multiply(offsets[:, j], choice[:, [j]]) for j in range(system.n_modes)]
-                constraints.append(residual == sum(terms))
-            else:
-                off, residual = 1 - choice[:, [i]], residual - offsets[:, i]
-                constraints.append(residual <= cp.multiply(top - (image - spread)[:, i], off))
-                constraints.append(residual >= cp.multiply(bottom - (image + spread)[:, i], off))
-
-    AB = np.concatenate([system.A, system.B], axis=2)
-    drift = np.einsum("qij,kj->kqi", AB, centre[:-1]) + system.c - centre[1:, None, :n]
-    dynamics = np.broadcast_to(AB * units / units[:n, None], (N, *AB.shape))
-    tie(y[1:, :n], (low[1:, :n], high[1:, :n]), dynamics, drift / units[:n])
-
-    factors = psd_root(stage_weights(problem)) * units / math.sqrt(2 * unit)
-    factors = factors[:, :, factors.any(axis=(0, 1, 3))]
-    cost = cp.sum(cp.square(psd_root(problem.Qf) * units[:n] / math.sqrt(2 * unit) @ y[-1, :n]))
-    if factors.size:
-        residuals = cp.Variable((N, factors.shape[2]))
-        tie(residuals, None, factors, np.zeros(factors.shape[:3]))
-        cost += cp.sum(cp.square(residuals))
-    if len(problem.automaton.successor) > 1 or (problem.automaton.successor < 0).any():
-        cost += _flow(problem.automaton, choice, constraints) / unit
-    return Program(cp.Problem(cp.Minimize(cost), constraints), choice, unit)
-
-
-def _flow(automaton: Automaton, choice: Any, constraints: list[Any]) -> Any:
-    """Send a unit of flow through the automaton along the modes; return its switching cost."""
-    (N, q), V = choice.shape, len(automaton.successor)
-    k, node = np.nonzero(automaton.live[:-1])
-    targets = automaton.successor[node]
-    cell, mode = np.nonzero((targets >= 0) & automaton.live[k[:, None] + 1, targets])
-    k, node, target = k[cell], node[cell], targets[cell, mode]
-    flow = cp.Variable(len(k), nonneg=True)
-
-    def summed(rows: hc.IntArray, count: int) -> Any:
-        return scipy.sparse.csr_array((np.ones(len(k)), (rows, np.arange(len(k)))), (count, len(k)))
-
-    balance = summed(k * V + node, (N + 1) * V) - summed((k + 1) * V + target, (N + 1) * V)
-    cells = np.flatnonzero(automaton.live[:-1])
-    constraints.append(balance[cells] @ flow == (cells < V))
-    constraints.append(summed(k * q + mode, N * q) @ flow == cp.vec(choice, order="C"))
-    return automaton.cost[node, mode] @ flow
+    A bundle has one row ``M y ≤ limit`` from each mode at most, and they agree on the entries that
+    are not split. A row on copies alone is a bundle by itself.
+    """
+    members: dict[object, list[tuple[int, hc.Array, hc.Array, float]]] = {}
+    seen: Counter[object] = Counter()
+    for j in np.flatnonzero(stages.mode >= 0):
+        kind, shift = (
+            kinds.labels[stages.mode[j]],
+            stages.shift[stages.mode[j] % len(stages.shift), j],
+        )
+        for side, sign in ((stages.low, -1), (stages.high, 1)):
+            row, limit = sign * stages.M[j], sign * (side[:-1, j] - shift)
+            if np.isfinite(limit).any():
+                whole = row[~kinds.split]
+                key = (tuple(whole), stages.soft[j]) if whole.any() else (j, sign)
+                seen[kind, key] += 1
+                members.setdefault((key, seen[kind, key]), []).append(
+                    (kind, row, limit, stages.soft[j])
+                )
+    M = np.zeros((len(kinds.modes), len(members), len(kinds.split)))
+    limits, soft = np.full((stages.horizon, *M.shape[:2]), np.inf), np.zeros(len(members))
+    for b, bundle in enumerate(members.values()):
+        for kind, row, limit, soft[b] in bundle:
+            M[:, b, ~kinds.split], M[kind, b], limits[:, kind, b] = row[~kinds.split], row, limit
+    return M, limits, soft
