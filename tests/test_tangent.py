@@ -22,7 +22,7 @@ def runs(A, offsets, x0, schedules):
 
 
 def drawn(seed):
-    """Return a problem in wild units, its x0, every schedule, and their costs (inf: not legal).
+    """Return a problem in wild units, x0, every schedule, their costs or inf, and their round-off.
 
     Each limit is the very value that one schedule has, so that its states sit on their limits.
     """
@@ -83,17 +83,19 @@ def drawn(seed):
         switching=hc.Switching(allowed=allowed, initial_mode=0),
         **limits,
     )
-    return problem, T * x0, S, unit * costs
-
-
-def room(costs):
-    return 1e-10 * np.abs(costs[costs < math.inf]).max(initial=0)
+    return (
+        problem,
+        T * x0,
+        S,
+        unit * costs,
+        1e-10 * unit * np.abs(costs[costs < math.inf]).max(initial=0.01),
+    )
 
 
 @pytest.mark.parametrize("seed", range(150))
 def test_no_tangent_exceeds_any_completion(seed):
     """The anchor is any mixture of runs, and the multipliers are anything, of either sign."""
-    problem, x0, schedules, costs = drawn(seed)
+    problem, x0, schedules, costs, room = drawn(seed)
     plant, rng = Search(problem, x0, 0, Budget()).plant, np.random.default_rng(seed)
     laid, scratch = tangent.Tangent.empty(plant), tangent.Scratch.empty(plant)
     tangent.measure_spread(plant, scratch)
@@ -101,34 +103,34 @@ def test_no_tangent_exceeds_any_completion(seed):
     laid.anchor[:] = np.tensordot(rng.dirichlet(np.full(len(states), 0.02)), states, 1)
     if len(plant.A) == 1:
         assert (np.ptp(states, axis=0) <= scratch.spread + 1e-12 * abs(states).max(axis=0)).all()
-    multipliers = rng.normal(size=plant.low.shape) * room(costs) * 10.0 ** rng.integers(6, 13)
+    multipliers = rng.normal(size=plant.low.shape) * room * 10.0 ** rng.integers(6, 13)
     assert math.isfinite(tangent.lay(plant, laid, multipliers, scratch))
     for j in np.argsort(costs)[:25]:
         found = price(plant, schedules[j], np.empty(states[j].shape))
-        assert found == pytest.approx(costs[j], rel=0, abs=room(costs))
+        assert found == pytest.approx(costs[j], rel=0, abs=room)
         paid, nodes = 0.0, problem.automaton.walk(schedules[j].tolist())
         for k, mode in enumerate(schedules[j] if found < math.inf else ()):
             x, node = states[j, k], nodes[k]
             rest = laid.slope[k] @ (x - laid.anchor[k]) + laid.to_go[k, node]
-            assert paid + tracking(plant, k, 0, x) + rest <= costs[j] + room(costs)
+            assert paid + tracking(plant, k, 0, x) + rest <= costs[j] + room
             paid += plant.edge_cost[node, mode] + step(plant, k, mode, x, np.empty(len(x)))
 
 
 @pytest.mark.parametrize("seed", range(150, 450))
 def test_the_dive_ends_at_the_optimum_and_its_bound_holds_at_every_pause(seed):
-    problem, x0, schedules, costs = drawn(seed)
+    problem, x0, schedules, costs, room = drawn(seed)
     budget = Budget(node_limit=0)
     search, more = Search(problem, x0, 1e-9, budget, replanning=True), True
     stage = turns.stage(search)
     while more:
         budget.node_limit += 1 + seed % 5
         more = stage.run(1.0)
-        assert search.bound <= costs.min() + room(costs)
+        assert search.bound <= costs.min() + room
     assert search.proven
-    assert search.cost == pytest.approx(costs.min(), rel=1e-9, abs=room(costs))
+    assert search.cost == pytest.approx(costs.min(), rel=1e-9, abs=room)
     if search.modes is not None:
         [own] = costs[(schedules == search.modes).all(axis=1)]
-        assert search.cost == pytest.approx(own, rel=0, abs=room(costs))
+        assert search.cost == pytest.approx(own, rel=0, abs=room)
 
 
 @pytest.mark.parametrize("growth", [3, 30, 1e4, 1e40])

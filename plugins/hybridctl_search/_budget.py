@@ -24,6 +24,12 @@ class Budget:
     nodes: int = 0
     watcher: Callable[[], None] | None = None  # called at every look at the clock
     started: float = field(default_factory=clock)
+    excused: float = 0.0  # seconds of imports, which are not charged either
+
+    def excuse(self, since: float) -> None:
+        """Leave out the time from an earlier reading of `elapsed`."""
+        seconds = self.elapsed() - since
+        self.started, self.excused = self.started + seconds, self.excused + seconds
 
     def elapsed(self) -> float:
         return clock() - self.started

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import sys
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -72,18 +74,21 @@ class BranchAndBound(hc.Controller):
         prepare(problem)
         super().prepare(problem)
 
-    def _settings(self) -> Settings:
-        limits = self.time_limit or math.inf, self.node_limit or math.inf
-        return Settings(self.gap, *limits, self.callback)
-
     def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         """Solve the problem from `x0` (n,)."""
-        from hybridctl_search._solve import solve
-
-        return solve(self._settings(), problem, x0, None, replanning=False)
+        return self._solve(problem, x0, None, replanning=False)
 
     def redesign(self, problem: hc.Problem, x0: hc.Array, previous: hc.Policy | None) -> hc.Policy:
-        """Solve a window, with the last window's table and its plan moved on by a step."""
+        """Solve a window, with the last window's tables and its plan moved on by a step."""
+        return self._solve(problem, x0, previous, replanning=True)
+
+    def _solve(
+        self, problem: hc.Problem, x0: hc.Array, previous: hc.Policy | None, replanning: bool
+    ) -> hc.Policy:
+        started, loaded = time.perf_counter(), "hybridctl_search._solve" in sys.modules
         from hybridctl_search._solve import solve
 
-        return solve(self._settings(), problem, x0, previous, replanning=True)
+        importing = 0.0 if loaded else time.perf_counter() - started
+        limits = self.time_limit or math.inf, self.node_limit or math.inf
+        settings = Settings(self.gap, *limits, self.callback, replanning)
+        return solve(settings, problem, x0, previous, importing)

@@ -29,11 +29,20 @@ def search_seconds(problem: hc.Problem, time_limit: float) -> float:
     return time_limit - min(reserve, _RESERVE_SHARE * time_limit)
 
 
-def first_look(search: Search, step_seconds: float) -> float:
-    """Return the tangent's first turn: a few of its steps, and what the tree takes to set up."""
+def _tree_set_up(search: Search) -> float:
     plant = search.plant
     edges = plant.successor.size * len(plant.drift)
-    return 5e-4 + 10 * step_seconds + edges * (2e-7 + 5e-9 * (len(plant.x0) + 1) ** 3)
+    return 5e-4 + edges * (2e-7 + 5e-9 * (len(plant.x0) + 1) ** 3)
+
+
+def first_look(search: Search, step_seconds: float) -> float:
+    """Return the tangent's first turn: a few of its steps, and what the tree takes to set up."""
+    return 10 * step_seconds + _tree_set_up(search)
+
+
+def too_late_for_tree(search: Search) -> bool:
+    """Whether a step of a loop had better leave its time to the tangent."""
+    return search.replanning and search.budget.seconds_left() < 3 * _tree_set_up(search)
 
 
 def flat_tangent_pays(search: Search) -> bool:
@@ -49,3 +58,8 @@ def tangent_share(search: Search) -> float:
     if len(search.plant.A) > 1:
         return 0.0
     return 2.0 if search.problem.horizon <= _SHORT_HORIZON else 0.05
+
+
+def may_explain(search: Search) -> bool:
+    """Whether there is time to look for the limit at fault. Only a loop's step can lack it."""
+    return not search.replanning or search.budget.seconds_left() > 4e-4 * search.problem.horizon

@@ -24,3 +24,4 @@ class Settings(NamedTuple):
     time_limit: float
     node_limit: float
     callback: Callable[[Progress], object] | None
+    replanning: bool

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import hybridctl as hc
 from hybridctl.kit import explain_infeasible, overflow_error
 from hybridctl_plan.jit import compile_seconds
 from hybridctl_search._budget import Budget
-from hybridctl_search._effort import search_seconds
+from hybridctl_search._effort import may_explain, search_seconds
 from hybridctl_search._policy import LightPlan, SteeredPlan
 from hybridctl_search._settings import Progress, Settings
 from hybridctl_search._stages import work
 from hybridctl_search._state import Search
 
 _REPORT_EVERY = 0.1  # seconds
+_OWN_POLICIES = LightPlan, SteeredPlan
 
 
 def solve(
@@ -23,16 +25,22 @@ def solve(
     problem: hc.Problem,
     x0: hc.Array,
     previous: hc.Policy | None,
-    *,
-    replanning: bool,
+    importing: float,
 ) -> hc.Policy:
-    """Run the search; `previous` is the policy of the last window of a replanning run."""
+    """Run the search; `previous` is the policy of the last window of a replanning run.
+
+    The seconds spent on `importing` this module are reported with those of compiling.
+    """
     compiled = compile_seconds()
     budget = Budget(search_seconds(problem, settings.time_limit), settings.node_limit)
-    kept = dict(previous.kept) if isinstance(previous, LightPlan | SteeredPlan) else None
-    earlier = getattr(previous, "modes", None)
     search = Search(
-        problem, x0, settings.gap, budget, replanning=replanning, kept=kept, earlier=earlier
+        problem,
+        x0,
+        settings.gap,
+        budget,
+        replanning=settings.replanning,
+        kept=previous.kept.copy() if isinstance(previous, _OWN_POLICIES) else None,
+        earlier=getattr(previous, "modes", None),
     )
     if settings.callback is not None:
         budget.watcher = _reporter(search, settings.callback)
@@ -42,21 +50,28 @@ def solve(
         search.close()
     if settings.callback is not None:
         settings.callback(_progress(search))
+    policy, stats = _policy(search), _stats(search)
+    if (seconds := compile_seconds() - compiled + importing + budget.excused) > 0:
+        stats["compile_seconds"] = seconds
+    policy.stats = stats
+    return policy
+
+
+def _policy(search: Search) -> hc.Policy:
     if search.modes is None:
         raise _failure(search)
     # A window that met its limit gets stage (d) in full, as only its first step is taken.
     kind = LightPlan if search.discrete else SteeredPlan
-    policy = kind(search, search.modes, search.proven or not replanning)
-    policy.lower_bound, policy.tolerance = min(search.bound, search.cost), settings.gap
-    totals = (
-        {"tables": min(search.tables, 1), "limited_steps": int(not search.proven)}
-        if replanning
-        else {}
-    )
-    stats = policy.stats = {"nodes": budget.nodes, "bound": search.stage, **totals}
-    if (seconds := compile_seconds() - compiled) > 0:
-        stats["compile_seconds"] = seconds
+    policy = kind(search, search.modes, search.proven or not search.replanning)
+    policy.lower_bound, policy.tolerance = min(search.bound, search.cost), search.gap
     return policy
+
+
+def _stats(search: Search) -> dict[str, Any]:
+    stats = {"nodes": search.budget.nodes, "bound": search.stage}
+    if search.replanning:
+        stats["tables"], stats["limited_steps"] = min(search.tables, 1), int(not search.proven)
+    return stats
 
 
 def _progress(search: Search) -> Progress:
@@ -86,7 +101,8 @@ def _failure(search: Search) -> hc.HybridctlError:
     if not (problem.rows.soft == math.inf).any():
         return overflow_error("the cost")
     named = problem.features & {hc.Feature.CONSTRAINTS, hc.Feature.TERMINAL, hc.Feature.GUARDS}
-    limits, cause = "limits" if named else "bounds", explain_infeasible(problem, search.x0)
+    limits = "limits" if named else "bounds"
+    cause = explain_infeasible(problem, search.x0) if may_explain(search) else None
     if cause is not None or search.bound == math.inf:
         cause = cause or "Every admissible sequence of modes breaks them, whatever the inputs."
         return hc.InfeasibleError(

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import importlib
 import math
-from collections.abc import Callable
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,24 +16,25 @@ from hybridctl_search._discrete import turns
 from hybridctl_search._discrete.plant import price
 from hybridctl_search._state import Search, Stage
 
+_TREE = "hybridctl_search._tree"
+
 
 @dataclass
 class _Seat:
-    """A stage with its share of each round. It is made when its first turn comes."""
+    """A package's stage, with its share of each round. It is imported when its turn comes."""
 
-    make: Callable[[Search], Stage | None]
+    package: str
     share: float
     stage: Stage | None = None
 
     def run(self, search: Search, seconds: float) -> bool:
-        self.stage = self.stage or self.make(search)
+        if self.stage is None:
+            if self.package not in sys.modules:
+                started = search.budget.elapsed()
+                importlib.import_module(self.package)
+                search.budget.excuse(started)
+            self.stage = importlib.import_module(self.package).stage(search)
         return self.stage is not None and self.stage.run(seconds)
-
-
-def _tree(search: Search) -> Stage | None:
-    from hybridctl_search import _tree
-
-    return _tree.stage(search)
 
 
 def prepare(problem: hc.Problem) -> None:
@@ -43,19 +45,30 @@ def prepare(problem: hc.Problem) -> None:
 
 def work(search: Search) -> None:
     """Run the stages until the search is done, or none has more to give."""
-    seats = []
-    if search.discrete and (first := turns.stage(search)) is not None:
+    first, more = turns.stage(search) if search.discrete else None, False
+    if first is not None:
         more = first.run(_effort.first_look(search, first.step_seconds))
         if search.proven:
             return
-        if more and (share := _effort.tangent_share(search)):
-            seats.append(_Seat(turns.stage, share, first))
     elif search.earlier is not None:
-        search.offer(np.array(search.guess()))
-    tree = _Seat(_tree, 1.0)
-    _take_rounds(search, [tree, *seats])
-    if search.modes is None and not search.proven:  # a limit came first, and the tree makes do
+        _offer_last_plan(search)
+    tree = _Seat(_TREE, 1.0)
+    seats = [] if more and _effort.too_late_for_tree(search) else [tree]
+    if more and (share := _effort.tangent_share(search) if seats else 1.0):
+        seats.append(_Seat(turns.__name__, share, first))
+    _take_rounds(search, seats)
+    # If a limit came first, the tree makes do. But a loop that is out of time has its last plan.
+    late = search.earlier is not None and search.budget.seconds_left() <= 0
+    if search.modes is None and not (search.proven or late):
         tree.run(search, 1e-9)
+
+
+def _offer_last_plan(search: Search) -> None:
+    """Price the last window's plan, and hold as much time back for the policy, which does too."""
+    started = search.budget.elapsed()
+    search.offer(np.array(search.guess()))
+    if not search.discrete:
+        search.budget.time_limit -= search.budget.elapsed() - started
 
 
 def _take_rounds(search: Search, seats: list[_Seat]) -> None:
