@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 
 import hybridctl as hc
+from hybridctl_search._budget import SLICE
 from hybridctl_search._state import Search
 
 FIRST_ROUND, LONGEST_ROUND = 0.01, 0.25  # seconds of a turn at a share of 1; they double
@@ -20,12 +21,19 @@ FIRST_TURN = 0.03  # seconds of its first turn of deepening; each later one is t
 FIRST_BOUND_SHARE, LATER_BOUND_SHARE = 0.15, 2.0
 TABLE_SHARE = 0.5  # the most of the time limit that one table may take
 SOLVER_SHARE = 0.8  # of the time left, for an outside solver; the rest is for using its answer
+_STEP_SHARE = 0.15  # of a step's time limit, held back in case the last slice overruns
 _RESERVE_SHARE = 0.7  # the most of the time limit that is held back for after the search
 
 
-def search_seconds(problem: hc.Problem, time_limit: float) -> float:
-    """Return the time for the search, as two Riccati sweeps and the run itself come after it."""
-    reserve = problem.horizon * (2e-5 + 1.8e-8 * (problem.system.n_states + 1) ** 3)
+def search_seconds(problem: hc.Problem, time_limit: float, replanning: bool) -> float:
+    """Return the time for the search, less that for what comes after it.
+
+    That is two Riccati sweeps for the policy if there are inputs, and then the run itself. A step
+    of a loop has no run, but its limit is a deadline, and the last slice of work may overrun.
+    """
+    system, N = problem.system, problem.horizon
+    reserve = N * (3e-6 + 1.8e-8 * (system.n_states + 1) ** 3) if system.n_inputs else 0.0
+    reserve += min(_STEP_SHARE * time_limit, 2 * SLICE) + 1e-4 if replanning else 2e-5 * N
     return time_limit - min(reserve, _RESERVE_SHARE * time_limit)
 
 

@@ -32,7 +32,8 @@ def solve(
     The seconds spent on `importing` this module are reported with those of compiling.
     """
     compiled = compile_seconds()
-    budget = Budget(search_seconds(problem, settings.time_limit), settings.node_limit)
+    seconds = search_seconds(problem, settings.time_limit, settings.replanning)
+    budget = Budget(seconds, settings.node_limit)
     search = Search(
         problem,
         x0,
