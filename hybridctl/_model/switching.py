@@ -251,9 +251,3 @@ def cost_argument(rulesets: tuple[Ruleset, ...]) -> Array | Stack | None:
     """Return the switching costs in their shortest form."""
     whole, *devices = (x.cost if _distinct(x.cost).any() else None for x in rulesets)
     return per_device(devices) if any(cost is not None for cost in devices) else whole
-
-
-def __getattr__(name: str) -> Any:
-    if name != "Bounds":
-        raise AttributeError(name)
-    return __import__("hybridctl._model.limits", fromlist=[name]).Bounds
