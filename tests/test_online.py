@@ -134,6 +134,7 @@ def test_restarts_change_no_action(controller, tmp_path):
     for k in range(24):
         hc.save(restarted, tmp_path / "state.json")
         restarted = hc.load_online(tmp_path / "state.json")
+        assert restarted.result is None or controller == "branch-and-bound"
         new = {"forecast": rng.normal(8, 2, 24)} if k % 9 == 1 and controller is MPC else {}
         action = steady.step(x, **new)
         assert restarted.step(x, **new).mode == action.mode

@@ -23,6 +23,7 @@ class _Done(NamedTuple):
     k: int
     windows: Windows
     plan: Plan | None
+    recalled: bool = False  # then of its plan only the modes are known
 
 
 class Replanner(hc.Policy):
@@ -84,7 +85,7 @@ class Replanner(hc.Policy):
             self._relaxed.append(k)
 
     def plan(self) -> tuple[hc.Problem, hc.Policy] | None:
-        if (plan := self._now and self._now.plan) is None:
+        if self._now is None or self._now.recalled or (plan := self._now.plan) is None:
             return None
         if not (plan.relaxed or plan.late):
             return plan.window, plan.policy
@@ -116,4 +117,4 @@ class Replanner(hc.Policy):
         if len(modes):
             plan = Plan(window, Schedule(window, modes, None), window.x_ref[0])
             plan.policy.stats = dict(memory["stats"])
-        self._now = _Done(int(memory["windows"]["step"]), windows, plan)
+        self._now = _Done(int(memory["windows"]["step"]), windows, plan, recalled=True)
