@@ -5,8 +5,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+import enumerator
 import hybridctl as hc
+import mixtures
 from hybridctl import families
+from hybridctl.kit import replay
 from hybridctl_dp._prune import prune
 
 TWO_MODE = hc.SwitchedSystem([[[2, 1], [0, 1]], [[2, 1], [0, 0.5]]], [[[1], [1]], [[1], [2]]])
@@ -131,3 +134,29 @@ def test_no_certificate_for_a_system_that_cannot_be_stabilised(growth):
 def test_what_cannot_be_certified_is_refused_by_name(kreiss, changes, named):
     with pytest.raises(hc.UnsupportedProblemError, match=named):
         hc.solve(kreiss[0].replace(**changes), kreiss[1], "infinite-horizon")
+
+
+def test_pruning_meets_its_loss_where_prices_all_but_cancel_the_cost():
+    problem, x0 = families.unstable(2, 2, 12, 0)
+    best = hc.solve(problem, x0, "exact-dp").cost
+    result = hc.solve(problem.replace(mode_price=-1.01 * best / 12), x0, "pruned-dp", loss=0.01)
+    assert result.status == "optimal"
+    assert result.lower_bound <= -0.01 * best <= result.cost * (1 - 1e-9)
+    assert result.gap <= 0.01
+    assert "loss_bound" not in result.stats
+
+
+def test_a_priced_state_with_no_weight_gets_an_exact_law_for_every_state():
+    d = mixtures.draw(0, without=mixtures.PARTS, inputs=True)
+    rng = np.random.default_rng(0)
+    d.A, d.x_price = rng.normal(size=(d.q, d.n, d.n)), np.ones(d.n)
+    d.H[..., 0, :] = d.H[..., 0] = 0
+    problem, x0 = mixtures.build(d)
+    assert problem.normal_form.slopes is not None
+    policy = hc.make_controller("exact-dp").design(problem, x0)
+    policy.lower_bound = None
+    for x in rng.normal(0, 3, (5, d.n)):
+        d.x0 = x
+        assert replay(problem, policy, d.x0).cost == pytest.approx(enumerator.optimum(d))
+    with pytest.raises(hc.TooLargeError, match="priced state has no weight"):
+        hc.solve(problem, x0, "pruned-dp", max_set=1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from hybridctl.kit import (
     check_number,
     check_support,
     overflow_error,
+    tolerances,
 )
 from hybridctl_dp._sets import RiccatiSet, backup
 
@@ -29,6 +31,12 @@ _UNBOUNDED = frozenset(
         hc.Feature.ALLOWED_CHANGES,
         hc.Feature.MAX_SWITCHES,
         hc.Feature.MAX_USES,
+        hc.Feature.FORECAST,
+        hc.Feature.PRICES,
+        hc.Feature.DEVICES,
+        hc.Feature.DEVICE_RULES,
+        hc.Feature.INITIAL_DWELL,
+        hc.Feature.NESTED_WEIGHTS,
     }
 )
 
@@ -41,27 +49,32 @@ class SetPolicy(hc.Policy):
         automaton = form.automaton
         self._cursor = Cursor(automaton)
         self._sets: list[dict[int, RiccatiSet]] = []
-        later = dict.fromkeys(np.flatnonzero(automaton.live[-1]).tolist(), form.Gf[None])
+        last = RiccatiSet.of(form.Gf[None])
+        later = dict.fromkeys(np.flatnonzero(automaton.live[-1]).tolist(), last)
         for k in reversed(range(form.horizon)):
-            sets = {
+            later = {
                 node: reduce(backup(form, k, node, automaton.edges(k, node), later))
                 for node in np.flatnonzero(automaton.live[k]).tolist()
             }
-            self._sets.insert(0, sets)
-            later = {node: members.roots for node, members in sets.items()}
+            self._sets.insert(0, later)
         sizes = [len(members.roots) for sets in self._sets for members in sets.values()]
         self.stats = {"matrices": sum(sizes), "largest_set": max(sizes)}
 
     def value(self, x: hc.Array) -> float:
-        """Return the cost that the sets promise from the state `x` (n,) at step 0."""
+        """Return the cost that the sets promise from `x` (n,) at step 0, less the form's offset."""
         with np.errstate(over="ignore", invalid="ignore"):
             value = self._sets[0][self._form.automaton.start].values(self._form.lift(0, x)).min()
         if not np.isfinite(value):
             raise overflow_error("the cost")
         return float(value)
 
+    def bound(self, x: hc.Array, share: float = 1.0) -> float:
+        """Return the cost from `x` (n,) with a share of the value, less their round-off."""
+        offset, value = self._form.offset(self._form.lift(0, x)), self.value(x)
+        return offset + share * value - tolerances.ROUND_OFF * abs(offset)
+
     def matrices(self, k: int) -> hc.Array:
-        """Return the matrices P (count, d, d) of step k, whose least ½ z'Pz is the value."""
+        """Return the matrices P (count, d, d) of step k, of the value's squares ½ z'Pz."""
         roots = np.concatenate([members.roots for members in self._sets[k].values()])
         return roots.mT @ roots
 
@@ -72,7 +85,7 @@ class SetPolicy(hc.Policy):
 
 def _megabytes(form: NormalForm, matrices: float) -> float:
     d, m = form.B.shape[2:]
-    return float(matrices * 8 * (d * d + m * d + d + 2) / 1e6)
+    return float(matrices * 8 * (d * d + m * d + 2 * d + 2) / 1e6)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +122,7 @@ class ExactDP(hc.Controller):
                     "for one x0, or 'pruned-dp'."
                 )
         policy = SetPolicy(form, lambda members: members)
-        policy.lower_bound, policy.tolerance = policy.value(x0), 1e-10
+        policy.lower_bound, policy.tolerance = policy.bound(x0), 1e-10
         return policy
 
 
@@ -119,6 +132,10 @@ class PrunedDP(hc.Controller):
 
     A member is dropped when, scaled by 1 + ε, it is above a convex combination of those kept.
     Each step then overstates the value by at most that factor, and (1 + ε)^N = 1 + loss.
+
+    With prices, that factor is on what the cost exceeds a linear function of the state by, and ε is
+    cut until `loss` holds from x0. Where a priced state has no weight, and the modes move it
+    differently, the excess may be negative: then no member is dropped.
 
     Parameters
     ----------
@@ -144,24 +161,39 @@ class PrunedDP(hc.Controller):
 
     def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         """Build the sets; `x0` (n,) serves only for the bound."""
+        check_support(self, problem)
+        form = problem.normal_form
+        policy, bound = self._sets(form, x0, self.loss)
+        if form.potential is None:
+            policy.stats = {**policy.stats, "loss_bound": self.loss}
+        elif (cost := policy.bound(x0)) - bound > self.loss / (1 + self.loss) * abs(cost):
+            share = min(abs(cost), abs(bound)) / abs(policy.value(x0) or 1.0)
+            with contextlib.suppress(hc.TooLargeError):
+                policy, bound = self._sets(form, x0, max(self.loss * min(share, 1) / 2, 1e-12))
+        policy.lower_bound, policy.tolerance = bound, 1 - 1 / (1 + self.loss)
+        return policy
+
+    def _sets(self, form: NormalForm, x0: hc.Array, loss: float) -> tuple[SetPolicy, float]:
+        """Return the law for a loss, and its bound from x0."""
         from hybridctl_dp._prune import prune
 
-        check_support(self, problem)
-        keep = 1 / (1 + 0.99 * self.loss)  # the rest is room for round-off
-        slack = np.sqrt(np.expm1(-np.log(keep) / problem.horizon))
+        keep = 1 / (1 + 0.99 * loss) if form.slopes is None else 1.0  # the rest is for round-off
+        slack = np.sqrt(np.expm1(-np.log(keep) / form.horizon))
         deadline = time.perf_counter() + self.time_limit
 
         def reduce(members: RiccatiSet) -> RiccatiSet:
-            kept = prune(members.roots, slack * members.roots, self.max_set, deadline)
-            if kept is None:
-                raise hc.TooLargeError(
-                    f"At loss={self.loss:g}, the sets of 'pruned-dp' outgrow max_set="
-                    f"{self.max_set} or time_limit={self.time_limit:g} s. Raise one, or use "
-                    "'branch-and-bound', which proves the optimum for one x0."
-                )
-            return members.select(kept)
+            if form.slopes is None:
+                kept = prune(members.roots, slack * members.roots, self.max_set, deadline)
+                if kept is not None:
+                    return members.select(kept)
+            elif len(members.roots) <= self.max_set and time.perf_counter() < deadline:
+                return members
+            hint = " None can be dropped while a priced state has no weight."
+            raise hc.TooLargeError(
+                f"At loss={self.loss:g}, the sets of 'pruned-dp' outgrow max_set={self.max_set} or "
+                f"time_limit={self.time_limit:g} s.{hint * (form.slopes is not None)} Raise one, "
+                "or use 'branch-and-bound', which proves the optimum for one x0."
+            )
 
-        policy = SetPolicy(problem.normal_form, reduce)
-        policy.lower_bound, policy.tolerance = keep * policy.value(x0), 1 - 1 / (1 + self.loss)
-        policy.stats = {**policy.stats, "loss_bound": self.loss}
-        return policy
+        policy = SetPolicy(form, reduce)
+        return policy, policy.bound(x0, keep)

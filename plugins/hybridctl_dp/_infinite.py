@@ -91,7 +91,7 @@ class InfiniteHorizon(hc.Controller):
         roots, certified, patience = np.zeros((1, *W.shape)), None, 30
         reason = f"within max_iterations={self.max_iterations}"
         for iteration in range(1, self.max_iterations + 1):
-            law = backup(form, 0, 0, edges, {0: roots})
+            law = backup(form, 0, 0, edges, {0: RiccatiSet.of(roots)})
             if all_covered(roots, law.roots, np.sqrt(delta) * W, deadline):
                 certified = roots, law, iteration
                 # One matrix is a plain Riccati iteration, cheap to take to its fixed point.
