@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -74,13 +75,16 @@ class MIQP(hc.Controller):
 
     def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         """Solve the program from `x0` (n,)."""
+        started = time.perf_counter()
         from hybridctl_miqp._solve import Solve
-        from hybridctl_miqp._solvers import Request, choose_solver
+        from hybridctl_miqp._solvers import Request, backend, choose_solver
 
         options = self.options or {}
         solver = choose_solver(problem, self.solver, options)
+        backend(solver)
+        importing = time.perf_counter() - started
         request = Request(solver, self.gap, self.time_limit or math.inf, options)
-        return Solve(problem, x0, request).policy()
+        return Solve(problem, x0, request).policy(importing)
 
     def prepare(self, problem: hc.Problem) -> None:
         """Import the solver and what else `design` will need."""

@@ -26,6 +26,16 @@ class Peers:
             and problem.features <= hc.make_controller("fixed-sequence").supports
             and make_default(problem).name == "branch-and-bound"
         )
+        self._compiled = 0.0
+        self._compiled = self.compile_seconds()
+
+    def compile_seconds(self) -> float:
+        """Return the time that their kernels have taken to compile and load."""
+        if not self.apply:
+            return 0.0
+        from hybridctl_plan.jit import compile_seconds
+
+        return compile_seconds() - self._compiled
 
     def plain_run(self) -> Run | None:
         """Return the best run among the greedy one and those that stay in one mode."""

@@ -91,10 +91,11 @@ class Form:
             most = np.where(possible[..., None], ends.sum(axis=4), 0).transpose(0, 2, 3, 1)
             excess = error * sign - self._taken[:, None].mapped(most)
             self.builder.require(excess, high=np.where(possible & differs, 0, np.inf))
-        return image + self._whole[:-1].mapped(M[:, 0] * ~differs[:, None]) + self._by_kind(centre)
+        shared = self._whole[:-1].mapped(M[:, 0] * ~differs[:, None])
+        return shared + image + self._by_kind(centre)
 
     def _by_kind(self, table: hc.Array) -> Affine:
-        return self._taken.mapped((table - table[:, :1]).mT) + Affine.constant(table[:, 0])
+        return self._taken.mapped((table - table[:, :1]).mT) + table[:, 0]
 
     def _add_dynamics(self) -> None:
         stages, n = self._stages, len(self._stages.x0)

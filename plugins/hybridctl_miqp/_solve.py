@@ -19,6 +19,7 @@ from hybridctl_miqp._solvers import Answer, LicenceError, Request, backend
 from hybridctl_miqp._stages import Kinds, Stages, is_quadratic
 
 _ROUNDS = 8
+_NOTICED = 0.05  # seconds of importing and compiling
 _MARGIN = {False: 1e-9, True: 1e-7}  # the share taken off a solver's bound, by whether quadratic
 _WRONG = 1e-6  # a bound that is this share above a schedule's cost is the solver's mistake
 
@@ -62,8 +63,8 @@ class Solve:
             box = find_box(stages, self._kinds)  # a proof is not to rest on that run's cost alone
             self._valid = box is not None and box.valid
 
-    def policy(self) -> hc.Policy:
-        """Return the policy of the solver's best schedule."""
+    def policy(self, importing: float) -> hc.Policy:
+        """Return the policy of the solver's best schedule, after some seconds of `importing`."""
         for _ in range(_ROUNDS):
             with contextlib.suppress(*[hc.SolverError] * (self._best is not None)):
                 if self._round() and not self._closed() and self._seconds < self._request.seconds:
@@ -72,21 +73,26 @@ class Solve:
         if self._best is None:
             raise self._failure()
         cost, policy = self._best
-        stats = {"solver_status": self._status, "solver_seconds": self._seconds}
-        policy.stats = {"solver": self._request.solver, **stats}
+        stats = {
+            "solver": self._request.solver,
+            "solver_status": self._status,
+            "solver_seconds": self._seconds,
+        }
         if self._bound is not None:
             bound = cost if abs(cost - self._bound) <= self._noise else self._bound
             claim = min(bound, cost) - self._margin * abs(cost)
             priced = hc.Feature.PRICES in self._problem.features
-            policy.stats = {**policy.stats, "solver_bound": claim if priced else max(claim, 0.0)}
-            if self._valid and claim > -math.inf and self._stands(bound, cost):
+            stats["solver_bound"] = claim if priced else max(claim, 0.0)
+            if self._valid and claim > -math.inf and self._stands(bound, claim, cost):
                 policy.lower_bound, policy.tolerance = claim, self._request.gap
+        if (loading := importing + self._peers.compile_seconds()) > _NOTICED:
+            stats["compile_seconds"] = loading
+        policy.stats = stats
         return policy
 
-    def _stands(self, bound: float, cost: float) -> bool:
+    def _stands(self, bound: float, claim: float, cost: float) -> bool:
         """On a badly scaled program, presolve can cut the optimum off and still report a proof."""
         rival = min(self._peers.searched_cost(), self._known.cost if self._known else math.inf)
-        claim = min(bound, cost) - self._margin * abs(cost)
         return bound <= cost + _WRONG * abs(cost) and claim <= rival + self._noise
 
     def _closed(self) -> bool:

@@ -109,6 +109,9 @@ def run_highs(program: Program, request: Request) -> Answer:
         "mip_rel_gap": request.gap,
         "mip_abs_gap": 0.0,
         "time_limit": request.seconds,
+        # On schedules these two take half of the time, and find nothing that the others miss.
+        "mip_heuristic_run_feasibility_jump": False,
+        "mip_heuristic_run_root_reduced_cost": False,
     }
     for key, value in (settings | request.settings("highs_options")).items():
         if highs.setOptionValue(key, value) == highspy.HighsStatus.kError:
@@ -179,9 +182,10 @@ def _run_scip(program: Program, request: Request) -> Answer:
         "limits/gap": request.gap,
         "limits/time": min(request.seconds, 1e20),
         "numerics/feastol": 1e-7,
-        "heuristics/mpec/freq": -1,  # it takes half of the time on small programs
         "misc/catchctrlc": threading.current_thread() is threading.main_thread(),
     }
+    if len(program.f):  # these two take most of the time, and seldom help with squares
+        settings |= {"heuristics/mpec/freq": -1, "separating/aggregation/freq": -1}
     for key, value in (settings | request.settings("scip_params")).items():
         try:
             model.setParam(key, value)

@@ -11,21 +11,17 @@ import hybridctl as hc
 from hybridctl import families
 
 PEER = "miqp on SCIP"
+LIMIT, SEEDS = 5, 10
 
 
-def _race(problem, x0, gap, limit):
+def _race(problem, x0, gap, limit=LIMIT):
     """Return the cost, gap and seconds of each side. SCIP is given the benefit of its own bound."""
-    ours = hc.solve(problem, x0, gap=gap, time_limit=limit)
+    ours = hc.solve(problem, x0, "branch-and-bound", gap=gap, time_limit=limit)
     try:
-        peer = hc.solve(problem, x0, "miqp", gap=10 * gap, time_limit=limit)
-        claimed = max(1 - peer.stats["solver_bound"] / peer.cost, 0)
+        peer = hc.solve(problem, x0, "miqp", solver="SCIP", gap=gap, time_limit=limit)
+        claimed = max(peer.cost - peer.stats["solver_bound"], 0) / abs(peer.cost)
         seconds = peer.stats["solver_seconds"]
-        theirs = (
-            peer.cost,
-            claimed,
-            seconds,
-            peer.stats["solver_status"] == "optimal" or seconds < 0.98 * limit,
-        )
+        theirs = peer.cost, claimed, seconds, peer.stats["solver_status"] == "optimal"
     except hc.SolverError:
         theirs = math.inf, math.inf, limit, False
     return (ours.cost, ours.gap, ours.stats["seconds"], ours.status == "optimal"), theirs
@@ -43,7 +39,7 @@ def _losses(races):
     lost = []
     for name, (ours, theirs) in races.items():
         reasons = {
-            "a dearer schedule": ours[0] > theirs[0] * (1 + 1e-6),
+            "a dearer schedule": ours[0] > theirs[0] + 1e-6 * abs(theirs[0]),
             "a wider gap": not ours[3] and ours[1] > theirs[1],
             "a slower proof": theirs[3] and (not ours[3] or ours[2] > theirs[2]),
         }
@@ -62,14 +58,14 @@ def cases(folder, races):
     mine, rows = {}, []
     for name, source in sources.items():
         case = hc.load(source)
-        ours, theirs = mine[f"`{name}`"] = _race(case.problem, case.x0, 1e-6, 10)
+        ours, theirs = mine[f"`{name}`"] = _race(case.problem, case.x0, 1e-6)
         sizes = case.problem.system.n_states, case.problem.system.n_modes, case.problem.horizon
         rows.append([f"`{name}`", sizes, *_cells(*ours), *_cells(*theirs)])
     races |= mine
     return (
-        "Each side has 10 s to reach a gap of 1e-6. SCIP's time is the solver's alone, and its gap "
-        "is by its own bound, even where no valid big-M makes that a proof. The sources of the "
-        "plants are in [methods](methods.md#benchmark-plants).\n\n"
+        f"Each side has {LIMIT} s to reach a gap of 1e-6. SCIP's time is the solver's alone, "
+        "and its gap is by its own bound, even where no valid box makes that a proof. The plants' "
+        "sources are in [methods](methods.md#benchmark-plants).\n\n"
         + table(["case", "(n, q, N)", "cost", "gap", "s", "SCIP's cost", "gap", "s"], rows)
         + f"\n\n{_losses(mine)}"
     )
@@ -77,10 +73,10 @@ def cases(folder, races):
 
 def sampled(races):
     rows, mine = [], {}
-    for n, limit in ((4, 5), (6, 10)):
+    for n in (4, 6):
         group = {
-            f"n = {n}, seed {seed}": _race(*families.sampled(n, 3, 50, seed), 1e-4, limit)
-            for seed in range(20)
+            f"n = {n}, seed {seed}": _race(*families.sampled(n, 3, 50, seed), 1e-4)
+            for seed in range(SEEDS)
         }
         mine |= group
         for label, side in zip(
@@ -88,12 +84,12 @@ def sampled(races):
         ):
             _, gaps, seconds, proven = side.T
             figures = (
-                f"{proven.sum():.0f} of 20",
+                f"{proven.sum():.0f} of {SEEDS}",
                 f"{np.median(seconds):.2f} s",
                 f"{np.median(gaps):.1e}",
                 f"{gaps.max():.1e}",
             )
-            rows.append([(n, 3, 50), f"{limit} s", label, *figures])
+            rows.append([(n, 3, 50), f"{LIMIT} s", label, *figures])
     races |= mine
     header = [
         "(n, q, N)",
@@ -104,7 +100,10 @@ def sampled(races):
         "median gap",
         "widest gap",
     ]
-    return f"The family `sampled`, seeds 0 to 19.\n\n{table(header, rows)}\n\n{_losses(mine)}"
+    return (
+        f"The family `sampled`, seeds 0 to {SEEDS - 1}: no more, as SCIP takes its whole limit on "
+        f"each.\n\n{table(header, rows)}\n\n{_losses(mine)}"
+    )
 
 
 def picture(races, path):
@@ -114,10 +113,13 @@ def picture(races, path):
     ):
         times = sorted(seconds for _, _, seconds, proven in side if proven)
         ax.step(
-            [1e-4, *times, 10.5], [*range(len(times) + 1), len(times)], where="post", label=label
+            [1e-4, *times, 1.05 * LIMIT],
+            [*range(len(times) + 1), len(times)],
+            where="post",
+            label=label,
         )
     ax.axhline(len(races), color="0.5", linestyle=":", label="all problems")
-    ax.set(xscale="log", xlabel="seconds", ylabel="problems proven", xlim=(3e-4, 10.5))
+    ax.set(xscale="log", xlabel="seconds", ylabel="problems proven", xlim=(3e-4, 1.05 * LIMIT))
     ax.grid(alpha=0.25)
     ax.legend(loc="upper left", bbox_to_anchor=(0, 0.95))
     ax.figure.savefig(path, dpi=110)
