@@ -25,9 +25,10 @@ from hybridctl._errors import (
 )
 from hybridctl._loop.result import Result
 from hybridctl._loop.simulator import solve
+from hybridctl._model.devices import Device
 from hybridctl._model.features import Feature
-from hybridctl._model.limits import Bounds
-from hybridctl._model.stacks import per_mode, per_step
+from hybridctl._model.limits import Bounds, Constraint
+from hybridctl._model.stacks import per_device, per_mode, per_step
 from hybridctl._model.switching import Switching
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.problem import Problem
@@ -48,6 +49,45 @@ __all__ = ["checks", "parametrize_with_checks"]
 _A = np.array([[[0.9, 0.3], [0, 1.1]], [[0.6, 0], [0.4, 0.8]], [[1.0, -0.3], [0.3, 0.5]]])
 _B = np.array([[[0], [1.0]], [[1.0], [0]], [[0.5], [0.5]]])
 _X0, _N = frozen(np.array([1.0, -2.0])), 5
+_TANK = {"x_min": [0.3, -2], "u_min": -1, "u_max": 1}
+_LIMITS = {Feature.STATE_BOUNDS, Feature.INPUT_BOUNDS, Feature.CONSTRAINTS}
+_LIMITS |= {Feature.TERMINAL, Feature.GUARDS}
+
+
+def _linear_terms() -> dict[str, dict[str, Any]]:
+    waves = np.sin(np.arange(3.0 * _N)).reshape(_N, 3)
+    return {
+        "forecast": {"system": SwitchedSystem(_A, _B, E=[1, -1]), "forecast": waves[:, 0]},
+        "prices": {"x_price": [1, -1], "u_price": waves[:, 1], "mode_price": waves},
+        "negative cost": {"mode_price": waves - 9, "final_price": [2, 1]},
+        "price with no weight": {"Q": [0, 1], "Qf": 0, "x_price": [-3, 0]},
+    }
+
+
+def _devices() -> dict[str, dict[str, Any]]:
+    devices = [Device("valve", [0, 0.8]), Device("stage", [-0.3, 0.2], (-1, 0, 1))]
+    system = SwitchedSystem(_A[0], _B[0], devices=devices)
+    rules = per_device([Switching(initial_mode=0, max_uses=[_N, 1]), Switching(min_dwell=2)])
+    return {
+        "devices": {"system": system},
+        "level prices": {"system": system, "level_price": [1.5, -0.5]},
+        "device rules": {"system": system, "switching": rules},
+        "device costs": {"system": system, "switch_cost": per_device([0.5, None])},
+        "limited levels": {"system": system, "constraints": [Constraint(levels=[1, 1], max=0)]},
+    }
+
+
+def _limits() -> dict[str, dict[str, Any]]:
+    floor = np.linspace([-9, -0.5], [-9, 0.5], _N + 1)
+    guards = {1: [Constraint(x=[1, 0], min=0.5)], 2: [Constraint(u=[1], min=-0.1, max=0.1)]}
+    return {
+        "per-step bounds": {"bounds": Bounds(x_min=floor)},
+        "soft limits": {"bounds": Bounds(x_min=0.5, soft=2)},
+        "constraints": {"constraints": [Constraint(x=[0.2, 0], u=[1], min=-0.1, max=0.1)]},
+        "terminal": {"terminal": [Constraint(x=[1, 1], min=1)]},
+        "guards": {"guards": guards},
+        "singular R": {"Q": 0, "Qf": 0, "R": 0, "u_price": 1, "bounds": Bounds(**_TANK)},
+    }
 
 
 @functools.cache
@@ -86,6 +126,11 @@ def _samples() -> dict[str, tuple[Problem, Array]]:
         "max_uses": {"switching": Switching(max_uses=2)},
         "input bounds": {"bounds": Bounds(u_min=-0.3, u_max=0.3)},
         "state bounds": {"bounds": Bounds(x_min=[None, -0.5])},
+        **_linear_terms(),
+        **_devices(),
+        **_limits(),
+        "initial_dwell": {"switching": Switching(initial_mode=0, initial_dwell=1, min_dwell=3)},
+        "nested weights": {"Q": per_step([per_mode([1, k, 2]) for k in range(_N)])},
     }
     samples = {label: (plain.replace(**change), _X0) for label, change in changes.items()}
     return samples | {"zero state": (plain, frozen(np.zeros(2)))}
@@ -105,8 +150,7 @@ def _run(controller: Controller, problem: Problem, x0: Array) -> Result | None:
         _require(not declared, "It refuses a feature that it lists in `supports`.")
         _require(problem is not _samples()["plain"][0], "It refuses the paper's own problem.")
     except SolverError as error:
-        bounded = problem.features & {Feature.STATE_BOUNDS, Feature.INPUT_BOUNDS}
-        if error._caught or not bounded:
+        if error._caught or not problem.features & _LIMITS:
             raise
     return None
 
@@ -117,10 +161,10 @@ def _check_controller(controller: Controller, problem: Problem, x0: Array) -> No
     if result.lower_bound is not None:
         optimum = solve(problem, x0, gap=1e-10).cost
         message = f"Its lower bound {result.lower_bound} is above the optimum {optimum}."
-        _require(result.lower_bound <= optimum * (1 + 1e-8), message)
+        _require(result.lower_bound <= optimum + 1e-8 * abs(optimum), message)
     again = solve(problem, x0, controller)
     _require(np.isclose(again.cost, result.cost), "A second run of the same problem differs.")
-    policy, previous = controller.design(problem, x0), problem.switching.initial_mode
+    policy, previous = controller.design(problem, x0), problem.initial_mode
     for k, node in enumerate(problem.automaton.walk(result.modes)[:-1]):
         allowed = problem.automaton.modes(k, node)
         step = Step(k, result.states[k], previous, allowed)
@@ -131,12 +175,29 @@ def _check_controller(controller: Controller, problem: Problem, x0: Array) -> No
 
 
 def _check_shift(controller: Controller) -> None:
-    """Moving the origin changes nothing, unless references or offsets are ignored."""
+    """Moving the origin changes nothing, unless references, offsets or forecasts are ignored."""
     problem, shift = _samples()["plain"][0], np.array([5.0, -3.0])
-    moved = problem.replace(system=SwitchedSystem(_A, _B, shift - _A @ shift), x_ref=shift)
-    if moved.features <= controller.supports:
-        costs = solve(problem, _X0, controller).cost, solve(moved, _X0 + shift, controller).cost
-        _require(np.isclose(*costs, rtol=1e-3), f"Moving the origin changes its cost: {costs}.")
+    c = shift - _A @ shift
+    ways: dict[str, dict[str, Any]] = {
+        "offsets": {"system": SwitchedSystem(_A, _B, c)},
+        "a forecast": {"system": SwitchedSystem(_A, _B, E=c[..., None] / 2), "forecast": 2},
+    }
+    for way, change in ways.items():
+        moved = problem.replace(x_ref=shift, **change)
+        if moved.features <= controller.supports:
+            costs = solve(problem, _X0, controller).cost, solve(moved, _X0 + shift, controller).cost
+            message = f"Moving the origin by {way} changes its cost: {costs}."
+            _require(np.isclose(*costs, rtol=1e-3), message)
+
+
+def _check_prices(controller: Controller) -> None:
+    """A price on u is a reference for it, but for a constant. The constant makes it negative."""
+    problem = _samples()["plain"][0]
+    priced, aimed = problem.replace(u_price=-0.7, mode_price=-9), problem.replace(u_ref=0.7)
+    if priced.features | aimed.features <= controller.supports:
+        a, b = (solve(each, _X0, controller).cost for each in (priced, aimed))
+        a += _N * (9 + 0.7**2 / 2)
+        _require(np.isclose(a, b, rtol=1e-2), f"A price and its reference cost {a} and {b}.")
 
 
 def _check_relaxation(relaxation: Relaxation, problem: Problem, x0: Array) -> None:
@@ -191,11 +252,15 @@ def _check_settings(strategy: Any, exercise: Callable[..., None]) -> None:
     _require(repr(vars(copy)) == before, "A run changes it. Keep a run's state in the Policy.")
 
 
-_CHECKS: dict[str, tuple[Callable[..., None], str, Callable[..., None]]] = {
-    "controller": (_check_controller, "moved origin", _check_shift),
-    "relaxation": (_check_relaxation, "order of scores", _check_score_order),
-    "projection": (_check_projection, "clear scores", _check_clear_scores),
+_CHECKS: dict[str, tuple[Callable[..., None], dict[str, Callable[..., None]]]] = {
+    "controller": (
+        _check_controller,
+        {"moved origin": _check_shift, "price as reference": _check_prices},
+    ),
+    "relaxation": (_check_relaxation, {"order of scores": _check_score_order}),
+    "projection": (_check_projection, {"clear scores": _check_clear_scores}),
 }
+_PAST_PARTS = {Feature.GUARDS, Feature.SINGULAR_R}  # no relaxation or projection is given these
 
 
 def _asserted(check: Callable[..., None], *arguments: Any) -> None:
@@ -220,11 +285,13 @@ def checks(strategy: Any) -> Iterator[tuple[str, Callable[[], None]]]:
     """
     strategy = _made(strategy)
     kind = next((kind for kind, base in KINDS.items() if isinstance(strategy, base)), None)
-    each, label, special = _CHECKS[kind or kind_of(type(strategy))]
+    each, specials = _CHECKS[kind or kind_of(type(strategy))]
     yield "settings", functools.partial(_asserted, _check_settings, strategy, each)
     for name, sample in _samples().items():
-        yield name, functools.partial(_asserted, each, strategy, *sample)
-    yield label, functools.partial(_asserted, special, strategy)
+        if kind == "controller" or not sample[0].features & _PAST_PARTS:
+            yield name, functools.partial(_asserted, each, strategy, *sample)
+    for label, special in specials.items():
+        yield label, functools.partial(_asserted, special, strategy)
 
 
 def parametrize_with_checks(*strategies: Any) -> Any:

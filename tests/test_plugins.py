@@ -12,7 +12,7 @@ import pytest
 
 import hybridctl as hc
 from hybridctl._strategy.registry import Registry, registry
-from hybridctl.testing import checks, parametrize_with_checks
+from hybridctl.testing import _samples, checks, parametrize_with_checks
 from scratch import PIP_INSTALL, environment
 
 ROOT = Path(__file__).parents[1]
@@ -132,14 +132,30 @@ def test_conformance(check):
     check()
 
 
+def test_the_samples_have_every_feature_and_a_negative_cost():
+    assert frozenset().union(*(x.features for x, _ in _samples().values())) == set(hc.Feature)
+    assert hc.solve(*_samples()["negative cost"], "exact-dp").cost < 0
+
+
 def broken(base, **members):
     return type("Broken", (base,), members)()
 
 
 def _boasts(self, problem, x0):
     policy = Idle.design(self, problem, x0)
-    policy.lower_bound = hc.solve(problem, x0).cost * 1.001
+    policy.lower_bound = hc.solve(problem, x0).cost + 0.01
     return policy
+
+
+def _ignores(**arguments):
+    """An exact controller that claims every feature, but designs for other `arguments`."""
+
+    def design(self, problem, x0):
+        policy = hc.make_controller("exact-dp").design(problem.replace(**arguments), x0)
+        policy.lower_bound = None
+        return policy
+
+    return broken(Idle, design=design, supports=frozenset(hc.Feature))
 
 
 def _remembers(self, problem, x0, relaxed):
@@ -167,6 +183,16 @@ def _relaxed_with(**changes):
         (broken(Idle, choose=lambda _, p, step: hc.Action(0, [-step.x[0]])), "moved origin"),
         (broken(Idle, choose=lambda *_: hc.Action(0, np.random.default_rng().random(1))), "plain"),
         (broken(Idle, design=_boasts), "plain"),
+        (broken(Idle, design=_boasts, supports=frozenset(hc.Feature)), "negative cost"),
+        (_ignores(forecast=None, system=_samples()["plain"][0].system), "moved origin"),
+        (_ignores(u_price=None), "price as reference"),
+        (_ignores(switching=None), "device rules"),
+        (_ignores(switching=None), "initial_dwell"),
+        (_ignores(bounds=None), "per-step bounds"),
+        (_ignores(constraints=None), "constraints"),
+        (_ignores(constraints=None), "limited levels"),
+        (_ignores(terminal=None), "terminal"),
+        (_ignores(guards=None), "guards"),
         (_relaxed_with(scores=np.negative), "order of scores"),
         (_relaxed_with(scores=np.transpose), "plain"),
         (_relaxed_with(states=np.zeros_like), "plain"),
