@@ -1,6 +1,9 @@
 """four-stage and its parts, and the baselines."""
 
 import itertools
+import subprocess
+import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -10,6 +13,7 @@ from hybridctl import families
 from hybridctl.kit import make_projection, make_relaxation
 from oracle import KREISS_COST, admissible
 
+UNIT = hc.Bounds(u_min=-1, u_max=1)
 PAIRS = list(itertools.product(*(hc.available()[kind] for kind in ("relaxations", "projections"))))
 
 
@@ -93,3 +97,61 @@ def test_fixed_sequence_repeats_its_modes_also_under_mpc(kreiss):
 def test_greedy_is_a_look_ahead_of_one_step(kreiss):
     expected = hc.solve(*kreiss, "mpc", horizon=1)
     np.testing.assert_allclose(hc.solve(*kreiss, "greedy").states, expected.states, atol=1e-12)
+
+
+@pytest.mark.parametrize("far", [1e9, 1e15, 1e20, 1e300])
+def test_limits_that_stand_for_none_change_nothing(kreiss, far):
+    problem = kreiss[0].replace(bounds=hc.Bounds(x_min=-far, x_max=far, u_min=-far, u_max=far))
+    expected = hc.solve(*kreiss, "four-stage").cost
+    assert hc.solve(problem, kreiss[1], "four-stage").cost == pytest.approx(expected, rel=1e-9)
+
+
+def test_rows_enter_the_relaxation_hard_or_at_their_price(kreiss):
+    def lowest(soft):
+        rows = [hc.Constraint(x=[1, 1], min=0.5, soft=soft)]
+        problem = kreiss[0].replace(constraints=rows, terminal=[hc.Constraint(x=[1, 0], min=1)])
+        states = make_relaxation("group-l2").relax(problem, kreiss[1]).states
+        assert states[-1, 0] == pytest.approx(1, abs=1e-6)
+        return states[1:].sum(axis=1).min()
+
+    assert lowest(None) == pytest.approx(0.5, abs=1e-6) == lowest(100)
+    assert lowest(0.01) < 0.4
+
+
+def test_the_relaxation_leans_to_the_cheap_mode_and_stays_finite_under_a_bare_price():
+    system = hc.SwitchedSystem([[0.9]], devices=[hc.Device("heater", [1.0])])
+    problem = hc.Problem(system, 6, level_price=[1, -1, -1, 1, -1, 1])
+    relaxed = make_relaxation("reweighted-l2").relax(problem, np.ones(1))
+    assert relaxed.scores.argmin(axis=1).tolist() == [0, 1, 1, 0, 1, 0]
+    relaxed = make_relaxation("group-l2").relax(problem.replace(x_price=-1e3), np.ones(1))
+    assert np.abs(relaxed.states).max() < 10
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_forked_worker_can_relax_after_its_parent_has():
+    """The program is dense enough that Clarabel would take to its threads."""
+    script = """
+import multiprocessing
+from hybridctl import families, kit
+relax, case = kit.make_relaxation("group-l2").relax, families.paper(100, 3, 6, 0)
+relax(*case)
+worker = multiprocessing.get_context("fork").Process(target=relax, args=case, daemon=True)
+worker.start()
+worker.join(60)
+assert worker.exitcode == 0
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_no_solve_touches_the_warning_filters_that_threads_share(kreiss, monkeypatch):
+    make_relaxation("l1").relax(*kreiss)  # the imports may
+    callers, enter = [], warnings.catch_warnings.__enter__
+
+    def noted(self):
+        callers.append(sys._getframe(1).f_globals["__name__"])
+        return enter(self)
+
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", noted)
+    make_relaxation("l1").relax(*kreiss)
+    hc.solve(kreiss[0].replace(horizon=3, Q=0, Qf=0, R=0, bounds=UNIT), kreiss[1], solver="scipy")
+    assert not [name for name in callers if name.startswith("hybridctl")]

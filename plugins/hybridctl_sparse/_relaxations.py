@@ -17,8 +17,8 @@ class Penalty(hc.Relaxation):
     """Base of the relaxations that minimise ``γ₁ cost + γ₂ Σ w[k, i] penalty(f_i(k))``.
 
     ``f_i(k) = x(k+1) - A_i x(k) - B_i u(k) - c_i`` is how far step k is from mode i. A subclass
-    states `penalty`, and `reweight` if it has its own. The bounds are kept, and per-mode weights
-    are averaged.
+    states `penalty`, and `reweight` if it has its own. Per-mode weights are averaged, limits are
+    as wide as any mode has them, and a cheaper mode's penalty weighs more.
 
     Parameters
     ----------
