@@ -17,8 +17,9 @@ from hybridctl._errors import HybridctlError, ProblemError
 from hybridctl._files import disk
 from hybridctl._loop.result import Status
 from hybridctl._loop.simulator import solve
+from hybridctl._strategy.default import default_controller
 from hybridctl._strategy.interfaces import Controller, name_of
-from hybridctl._strategy.registry import Spec, make_controller, registry
+from hybridctl._strategy.registry import DEFAULT_CONTROLLER, Spec, make_controller, registry
 from hybridctl.study._problems import Task, digest_of, tasks_of
 from hybridctl.study._rows import Row, append_rows, read_rows, write_rows
 from hybridctl.study._summary import Study
@@ -26,6 +27,7 @@ from hybridctl.study._workers import finished
 
 # The node limit makes the reference repeat exactly; the time limit is only a backstop.
 _REFERENCE: dict[str, Any] = {"gap": 1e-12, "node_limit": 5e6, "time_limit": 120}
+_SOLVER_REFERENCE: dict[str, Any] = {"time_limit": 120}  # "miqp" can prove only its own gap
 _DIED = "Its worker died, as by a crash in compiled code or a lack of memory."
 _PASSING = (_DIED, "PluginError")  # failures of the machine, which a resumed study tries again
 
@@ -164,7 +166,8 @@ def _work(scripted: list[type], job: _Job) -> list[Row]:
     (task, entrants), reference, proven = job, None, False
     problem, x0 = task.made()
     try:
-        best = solve(problem, x0, **_REFERENCE)
+        searched = default_controller(problem) == DEFAULT_CONTROLLER
+        best = solve(problem, x0, **(_REFERENCE if searched else _SOLVER_REFERENCE))
         reference = best.cost
         proven = best.status is Status.OPTIMAL or (best.gap is not None and best.gap <= 1e-11)
     except HybridctlError as error:

@@ -135,7 +135,7 @@ def _excesses(rows: list[Row]) -> Any:
 def _lines(rows: list[tuple[str, list[str]]]) -> list[str]:
     """Lay out labels and their cells. A label too long to have them beside it stands above them."""
     figures = [
-        "".join(f"{cell:>6}" for cell in row[:7]) + f"{''.join(row[7:]):>7}" for _, row in rows
+        "".join(f"{cell:>6}" for cell in row[:7]) + f" {''.join(row[7:]):>6}" for _, row in rows
     ]
     width = min(max(len(label) for label, _ in rows), _WIDTH - len(figures[0]))
     return [
