@@ -11,6 +11,38 @@ import numpy as np
 import hybridctl as hc
 from hybridctl.kit import Cursor, check_count, overflow_error
 
+_SUPPORTS = frozenset(
+    {
+        hc.Feature.OFFSETS,
+        hc.Feature.CROSS_WEIGHT,
+        hc.Feature.REFERENCES,
+        hc.Feature.SWITCH_COSTS,
+        hc.Feature.DWELL_TIMES,
+        hc.Feature.ALLOWED_CHANGES,
+        hc.Feature.MAX_SWITCHES,
+        hc.Feature.MAX_USES,
+        hc.Feature.STATE_BOUNDS,
+        hc.Feature.INPUT_BOUNDS,
+        hc.Feature.FORECAST,
+        hc.Feature.PRICES,
+        hc.Feature.DEVICES,
+        hc.Feature.DEVICE_RULES,
+        hc.Feature.INITIAL_DWELL,
+        hc.Feature.NESTED_WEIGHTS,
+        hc.Feature.PER_STEP_BOUNDS,
+        hc.Feature.SOFT_LIMITS,
+        hc.Feature.CONSTRAINTS,
+        hc.Feature.TERMINAL,
+        hc.Feature.GUARDS,
+    }
+)
+
+
+def _limits(problem: hc.Problem) -> str:
+    """Return what a message calls the problem's rows."""
+    named = {hc.Feature.CONSTRAINTS, hc.Feature.TERMINAL, hc.Feature.GUARDS}
+    return "limits" if problem.features & named else "bounds"
+
 
 @dataclass(frozen=True, kw_only=True)
 class FixedSequence(hc.Controller):
@@ -24,20 +56,7 @@ class FixedSequence(hc.Controller):
     """
 
     name = "fixed-sequence"
-    supports = frozenset(
-        {
-            hc.Feature.OFFSETS,
-            hc.Feature.CROSS_WEIGHT,
-            hc.Feature.REFERENCES,
-            hc.Feature.SWITCH_COSTS,
-            hc.Feature.DWELL_TIMES,
-            hc.Feature.ALLOWED_CHANGES,
-            hc.Feature.MAX_SWITCHES,
-            hc.Feature.MAX_USES,
-            hc.Feature.STATE_BOUNDS,
-            hc.Feature.INPUT_BOUNDS,
-        }
-    )
+    supports = _SUPPORTS
 
     modes: Sequence[int] | None = None
 
@@ -66,8 +85,8 @@ class FixedSequence(hc.Controller):
         )
         if not policy.feasible:
             raise hc.SolverError(
-                "'fixed-sequence' found no inputs that keep the bounds under these modes. Other "
-                "modes may have some: try 'branch-and-bound'."
+                f"'fixed-sequence' found no inputs that keep the {_limits(problem)} under these "
+                "modes. Other modes may have some: try 'branch-and-bound'."
             )
         policy.stats = {"phase": phase}
         return policy
@@ -96,18 +115,21 @@ class _GreedyPolicy(hc.Policy):
     def act(self, step: hc.Step) -> hc.Action:
         k, form, plan = step.k, self._pricer.form, self._pricer.plan
         node, z = self._cursor.node(k, step.previous_mode), form.lift(k, step.x)
-        least, action = math.inf, None
-        for mode in form.automaton.modes(k, node):
+        # The normal form has moved later prices onto this step, and greedy is not to see them.
+        final = None if form.potential is None else -form.potential[k + 1]
+        least, action, n = math.inf, None, len(step.x)
+        for mode in step.allowed_modes:
             plan.modes[k], plan.roots[k + 1] = mode, form.G[(k + 1) % len(form.G), mode]
-            cost = self._pricer.price(k, k + 1, z).cost + form.automaton.cost[node, mode]
-            if cost < least:
+            plan.roots[k + 1, :, n:] = 0
+            cost = self._pricer.price(k, k + 1, z, final=final).cost
+            if (cost := cost + form.automaton.cost[node, mode]) < least:
                 least, action = cost, self._pricer.action(k)
-        if action is None and not self._pricer.model.box.size:
+        if action is None and not len(self._pricer.model.rows):
             raise overflow_error("the cost")
         if action is None:
             raise hc.SolverError(
-                f"'greedy' found no action that keeps the bounds at step {k}. A controller that "
-                "looks further ahead may: try 'branch-and-bound'."
+                f"'greedy' found no action that keeps the {_limits(self._pricer.problem)} at step "
+                f"{k}. A controller that looks further ahead may: try 'branch-and-bound'."
             )
         return action
 
@@ -117,20 +139,7 @@ class Greedy(hc.Controller):
     """At each step, the mode and input with the least cost of that step and of the next state."""
 
     name = "greedy"
-    supports = frozenset(
-        {
-            hc.Feature.OFFSETS,
-            hc.Feature.CROSS_WEIGHT,
-            hc.Feature.REFERENCES,
-            hc.Feature.SWITCH_COSTS,
-            hc.Feature.DWELL_TIMES,
-            hc.Feature.ALLOWED_CHANGES,
-            hc.Feature.MAX_SWITCHES,
-            hc.Feature.MAX_USES,
-            hc.Feature.STATE_BOUNDS,
-            hc.Feature.INPUT_BOUNDS,
-        }
-    )
+    supports = _SUPPORTS
 
     def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         """Return the policy, which does not depend on `x0` (n,)."""

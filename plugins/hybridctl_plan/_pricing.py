@@ -1,27 +1,31 @@
-"""The least cost of a given sequence of modes, bounds included."""
+"""The least cost of a given sequence of modes, limits included."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 import hybridctl as hc
+from hybridctl.kit import scales
 from hybridctl_plan.kernels import (
-    ROUND_OFF,
-    Model,
-    Plan,
+    charged,
     evaluate,
-    half_square,
-    last_breach,
     rollout,
-    sensitivity,
-    sweep_signed,
+    saturate,
+    sloped,
     switching_cost,
+    tilt,
 )
+from hybridctl_plan.model import Model, Plan, writable
 
-MAX_QP_ENTRIES = 20_000_000
+if TYPE_CHECKING:
+    from hybridctl_plan.dual import Dual
+
+_CLIPPED = 1e-9
 
 
 class Price(NamedTuple):
@@ -29,6 +33,16 @@ class Price(NamedTuple):
 
     cost: float
     bound: float
+
+
+class _Solution(NamedTuple):
+    """A schedule whose rows are active, with what it took a QP to find."""
+
+    price: Price
+    total: float
+    modes: hc.IntArray
+    detours: hc.Array
+    y: hc.Array
 
 
 class Pricer:
@@ -40,131 +54,173 @@ class Pricer:
     def __init__(self, problem: hc.Problem, x0: hc.Array, model: Model | None = None) -> None:
         self.problem, self.form = problem, problem.normal_form
         self.model = Model.of(problem, x0) if model is None else model
-        self.plan = Plan.empty(self.model)
-        self.z0 = self.form.lift(0, x0)
+        self.plan, self.live = Plan.empty(self.model), writable(self.form.automaton.live)
+        self.x0, self.z0 = x0, self.form.lift(0, x0)
+        self.offset = self.form.offset(self.z0)
+        self.expired: Callable[[], bool] = bool  # a long QP asks this whether to give up
+        self._largest: hc.Array | None = None
+        self._best: _Solution | None = None
 
-    def cost(self, modes: hc.IntArray) -> float:
-        """Return the cost of the modes (N,) with their best inputs; inf if there are none."""
-        self.plan.modes[:] = modes
-        paid = self.switching_cost(len(modes))
-        return (
-            paid if paid == math.inf else paid + self.price(0, len(self.plan.modes), self.z0).cost
-        )
+    def moved(self, problem: hc.Problem, x0: hc.Array) -> Pricer:
+        """Return the pricer of the next window of a run, with this one's layout if it fits."""
+        form, limited = problem.normal_form, len(self.model.rows)
+        if (
+            form.origin is not self.form.origin
+            or problem.horizon != self.problem.horizon
+            or (problem.rows is not self.problem.rows and (limited or len(problem.rows.H)))
+        ):
+            return Pricer(problem, x0)
+        if not limited:
+            return Pricer(problem, x0, self.model)
+        # The rows' sizes go by the largest states of the run.
+        largest, now = np.abs(self.x0) if self._largest is None else self._largest, np.abs(x0)
+        grown = (now > largest).any()
+        pricer = Pricer(problem, x0, self.model.sized(problem, x0) if grown else self.model)
+        pricer._largest = np.maximum(largest, now) if grown else largest
+        return pricer
+
+    @cached_property
+    def dual(self) -> Dual:
+        """The multipliers of the last QP, from which the next one starts."""
+        from hybridctl_plan.dual import Dual
+
+        return Dual.empty(self.model, self.plan)
+
+    def cost(self, modes: hc.IntArray, cutoff: float = math.inf) -> float:
+        """Return the cost of the modes (N,) with their best inputs; inf if there are none.
+
+        A cost that is proven to be `cutoff` or more may come back as inf too.
+        """
+        return self.quote(modes, cutoff).cost
+
+    def quote(self, modes: hc.IntArray, cutoff: float = math.inf) -> Price:
+        """Like `cost`, with a bound."""
+        plan, N, best = self.plan, len(self.plan.modes), self._best
+        plan.modes[:] = modes
+        if (paid := self.switching_cost(N) + self.offset) == math.inf:
+            return Price(paid, paid)
+        if best is not None and np.array_equal(best.modes, plan.modes):
+            self._free(self.model, 0, N, self.z0, None)
+            plan.detours[:], self.dual.y[:], price = best.detours, best.y, best.price
+            rollout(self.model, plan, 0, N)
+        else:
+            price = self.price(0, N, self.z0, cutoff=cutoff - paid)
+            if "dual" in vars(self) and price.cost + paid < (best.total if best else math.inf):
+                kept = plan.modes.copy(), plan.detours.copy(), self.dual.y.copy()
+                self._best = _Solution(price, price.cost + paid, *kept)
+        return Price(price.cost + paid, price.bound + paid)
 
     def switching_cost(self, last: int) -> float:
         """Return the switching cost of ``plan.modes[:last]``; inf if they are inadmissible."""
-        rules = self.form.automaton
-        return switching_cost(
-            rules.successor, rules.cost, rules.live, rules.start, self.plan.modes[:last]
-        )
+        model, start = self.model, self.form.automaton.start
+        modes = self.plan.modes[:last]
+        return switching_cost(model.successor, model.edge_cost, self.live, start, modes)
 
     def action(self, k: int) -> hc.Action:
         """Return the action at step k of the sequence that was priced last."""
-        return hc.Action(int(self.plan.modes[k]), self.clip(self.plan.inputs[k]))
+        return hc.Action(int(self.plan.modes[k]), self.clip(k, self.plan.inputs[k]))
 
-    def clip(self, u: hc.Array) -> hc.Array:
-        """Return the input (m,) moved into its bounds, which a QP keeps only to round-off."""
-        bounds = self.problem.bounds
-        clipped: hc.Array = np.minimum(np.maximum(u, bounds.u_min), bounds.u_max)
+    def clip(self, k: int | slice, u: hc.Array) -> hc.Array:
+        """Return the inputs of some steps within their bounds, which a QP keeps to round-off."""
+        rows = self.problem.rows
+        clipped: hc.Array = np.minimum(np.maximum(u, rows.u_low[k]), rows.u_high[k])
         return clipped
 
-    def price(self, first: int, last: int, z: hc.Array, model: Model | None = None) -> Price:
-        """Price ``plan.modes[first:last]`` from z, without switching costs.
+    def price(
+        self,
+        first: int,
+        last: int,
+        z: hc.Array,
+        model: Model | None = None,
+        *,
+        final: hc.Array | None = None,
+        cutoff: float = math.inf,
+    ) -> Price:
+        """Price ``plan.modes[first:last]`` from z, without switching costs and the offset.
 
-        Short of the horizon, ``plan.roots[last]`` is the cost-to-go. `model` replaces the bounds.
+        Short of the horizon, the cost-to-go is that of ``plan.roots[last]``, and ``final·z``.
+        `model` replaces the limits.
         """
         model = self.model if model is None else model
-        free, breach = evaluate(model, self.plan, first, last, z)
-        price = self._within_bounds(model, first, last, free, breach)
-        if breach >= 0 and price.bound < math.inf and math.isfinite(free):
-            inputs = self.plan.inputs[first:last]
-            clipped, natural = self.clip(inputs), np.abs(self.form.Uw).max() * math.sqrt(2 * free)
-            slack = 1e-9 * (np.abs(clipped).max() + natural)
-            if price.cost == math.inf or (np.abs(inputs - clipped) > slack).any():
-                return Price(self._saturated(model, first, last), price.bound)
-        return price
+        free, size = self._free(model, first, last, z, final)
+        if not abs(free) < math.inf:
+            return Price(math.inf, -math.inf)  # overflow
+        extra = charged(model, self.plan, first, last) if len(model.rows) else 0.0
+        if not extra or not self.plan.inputs.size:
+            return Price(free + extra, free + extra)
+        if free >= cutoff:
+            return Price(math.inf, free)
+        extra, bound = self._bend(model, slice(first, last), size, cutoff - free)
+        return Price(free + extra, free + bound)
 
-    def _saturated(self, model: Model, first: int, last: int) -> float:
-        """Run the free feedback, clipped, and return its cost; inf if a state bound breaks.
+    def _free(
+        self, model: Model, first: int, last: int, z: hc.Array, final: hc.Array | None
+    ) -> tuple[float, float]:
+        """Run the modes under their best feedback; return the cost, and that of its squares."""
+        plan = self.plan
+        squares = evaluate(model, plan, first, last, z)
+        if final is None and not len(model.slopes):
+            return squares, squares
+        final = np.zeros(len(z)) if final is None else final
+        tilt(model, plan, first, last, final)
+        squares = rollout(model, plan, first, last)
+        with np.errstate(all="ignore"):
+            linear = sloped(model, plan, first, last)[0] + float(final @ plan.states[last])
+        return squares + linear, squares
+
+    def _bend(self, model: Model, steps: slice, size: float, cutoff: float) -> Price:
+        """Bend the free trajectory in `plan` into the rows, and return what that adds."""
+        from hybridctl_plan.active_set import CUT_OFF, UNFINISHED, solve
+
+        plan, dual, first, last = self.plan, self.dual, steps.start, steps.stop
+        width, count = plan.pivots.shape[2], model.rows.shape[1]
+        # The active set gets about the time that the interior point would take.
+        effort = 3e-3 + (last - first) * (4e-6 + 4e-8 * width * width * (width + count))
+        status, cost, bound, _ = solve(model, plan, dual, first, last, cutoff, effort)
+        if status == CUT_OFF:
+            return Price(math.inf, bound)
+        with np.errstate(all="ignore"):
+            if status == UNFINISHED:
+                from hybridctl_plan._interior import interior_point
+
+                cost, more = interior_point(
+                    model, plan, dual, steps, size, lambda low: low >= cutoff or self.expired()
+                )
+                if (bound := max(bound, more)) >= cutoff:
+                    return Price(math.inf, bound)
+            inputs = plan.inputs[steps]
+            clipped = self.clip(steps, inputs)
+            if cost < math.inf and self._negligible(np.abs(inputs - clipped), clipped):
+                return Price(cost, min(bound, cost))
+            found = plan.detours[steps].copy()
+            best = min((found, 0 * found), key=lambda start: self._saturated(model, steps, start))
+            return Price(self._saturated(model, steps, best), bound)
+
+    def _negligible(self, changes: hc.Array, inputs: hc.Array) -> bool:
+        """Whether some changes (K, m) to the inputs leave their cost as it is."""
+        most, size = changes.max(axis=0), np.abs(inputs).max(axis=0)
+        return bool(
+            (most <= _CLIPPED * size).all()
+            or (most <= _CLIPPED * (size + scales(self.problem, self.x0)[len(self.x0) :])).all()
+        )
+
+    @cached_property
+    def input_box(self) -> tuple[hc.Array, hc.Array]:
+        """The inputs' bounds (N, m, 2), and the maps (T, q, m, m) from changes of u to w."""
+        rows, Uw = self.problem.rows, self.form.Uw
+        units = np.abs(Uw).max(axis=3, keepdims=True)
+        units = np.where(units > 0, units, np.inf)  # a held input
+        inverse = np.ascontiguousarray(np.linalg.pinv(Uw / units) / units.mT)
+        return np.ascontiguousarray(np.stack([rows.u_low, rows.u_high], axis=2)), inverse
+
+    def _saturated(self, model: Model, steps: slice, detours: hc.Array) -> float:
+        """Run the feedback with some detours, clipped, and return what that adds to the free cost.
 
         This stands in where the QP has lost its digits, as when a saturated plant diverges.
         """
-        plan, m = self.plan, self.plan.inputs.shape[1]
-        with np.errstate(all="ignore"):
-            for k in range(first, last):
-                at = k % len(model.U), plan.modes[k]
-                plan.detours[k] = 0
-                rollout(model, plan, k, k + 1)
-                U, z, plan.inputs[k] = model.U[at], plan.states[k], self.clip(plan.inputs[k])
-                wz = np.append(np.linalg.pinv(U[:, :m]) @ (plan.inputs[k] - U[:, m:] @ z), z)
-                plan.detours[k] = np.triu(plan.pivots[k]) @ wz
-                plan.states[k + 1] = wz @ model.BA[at]
-            cost = float(np.square(plan.detours[first:last]).sum()) / 2
-        cost += half_square(plan.roots[first], plan.states[first])
-        return cost if cost < math.inf and last_breach(model, plan, first, last) < 0 else math.inf
-
-    def bound(self, last: int, L: hc.Array) -> float:
-        """Bound the cost of ``plan.modes[:last]`` from x0 and then ½ z'Lz, for any symmetric L."""
         plan = self.plan
-        if not sweep_signed(self.model, plan, last, L):
-            return 0.0
-        plan.states[0], plan.roots[last] = self.z0, 0
-        free, z = rollout(self.model, plan, 0, last), plan.states[last]
-        # Without roots, round-off goes with the size of the terms, and is amplified by the pivots.
-        free += z @ L @ z / 2 - 1e-10 * (free + np.abs(z) @ np.abs(L) @ np.abs(z))
-        return self._within_bounds(
-            self.model, 0, last, free, last_breach(self.model, plan, 0, last)
-        ).bound
-
-    def _within_bounds(
-        self, model: Model, first: int, last: int, free: float, breach: int
-    ) -> Price:
-        """Bend the free trajectory in `plan`, whose cost is `free`, into the bounds."""
-        plan, cost, bound = self.plan, free, free
-        if not math.isfinite(free):
-            return Price(math.inf, 0.0)
-        covered, base = first, None
-        # Past the last step at which a bound is active, the free feedback is optimal. So the QP
-        # covers only the steps up to there, and grows if its solution breaks a later bound.
-        while breach >= 0:
-            if not plan.inputs.size:
-                return Price(math.inf, math.inf)
-            if base is None:
-                x = plan.states[first + 1 : last + 1, : model.x_ref.shape[1]]
-                base = np.hstack([x + model.x_ref[first + 1 : last + 1], plan.inputs[first:last]])
-            covered = min(max(breach + 3, first + (covered - first) * 3 // 2), last)
-            detours, extra = self._detours(model, first, base[: covered - first])
-            bound = free + extra
-            if detours is None:
-                return Price(math.inf, bound)
-            plan.detours[first:covered] = detours.reshape(covered - first, -1)
-            rollout(model, plan, first, last)
-            cost = free + float(detours @ detours) / 2
-            breach = last_breach(model, plan, covered, last)
-        return Price(cost, bound)
-
-    def _detours(self, model: Model, first: int, base: hc.Array) -> tuple[hc.Array | None, float]:
-        """Solve the QP around the free trajectory `base`, in the coordinates of its feedback.
-
-        There the Hessian is I, and the responses are those of a stabilised loop.
-        """
-        from hybridctl_plan._qp import least_distance
-
-        size = len(base) * self.plan.inputs.shape[1]
-        if size * base.size > MAX_QP_ENTRIES:
-            raise hc.TooLargeError(
-                f"The bounds are active over {len(base):,} steps, which makes a QP of more than "
-                f"{MAX_QP_ENTRIES:,} entries. Shorten the horizon, or use 'mpc'."
-            )
-        response = np.zeros((size, *base.shape))
-        sensitivity(model, self.plan, first, response)
-        M = response.reshape(size, -1).T
-        # Without this room, a violation that is only round-off could pass for infeasibility.
-        room, n = ROUND_OFF * np.maximum.accumulate(np.abs(base)), model.x_ref.shape[1]
-        low, high = (model.box[0] - base - room).ravel(), (model.box[1] - base + room).ravel()
-        excess, movable = np.maximum(low, -high), np.abs(M).max(axis=1) > 1e-150
-        if (excess[~movable] > 0).any():
-            return None, math.inf
-        rows = movable & (excess > -np.inf)
-        on_states = np.arange(base.size) % base.shape[1] < n
-        return least_distance(M[rows], low[rows], high[rows], on_states[rows])
+        plan.detours[steps] = detours
+        saturate(model, plan, *self.input_box, steps.start, steps.stop)
+        cost = float(np.square(plan.detours[steps]).sum()) / 2
+        cost += charged(model, plan, steps.start, steps.stop)
+        return cost if cost < math.inf else math.inf

@@ -3,88 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
-import numpy as np
-
-import hybridctl as hc
 from hybridctl_plan.jit import Cube, IndexTable, Indices, Mask, Matrix, Stack, Vector, kernel
 from hybridctl_plan.linalg import TINY, absorb, apply, copy, dot, triangularise
-
-FEASIBLE = 1e-12  # a bound may be passed by this share of the terms that meet at it
-ROUND_OFF = 2e-14  # and it is widened by this share of the numbers that they may come from
-
-
-class Model(NamedTuple):
-    """A normal form and its bounds, laid out for the kernels. Step k is row ``k % T``."""
-
-    A: Stack  # (T, q, d, d)
-    BA: Stack  # (T, q, m + d, d): the columns of [B A]
-    G: Stack  # (T, q or 1, d, d)
-    U: Stack  # (T, q, m, m + d): u = U [w; z]
-    Gf: Matrix
-    successor: IndexTable
-    edge_cost: Matrix
-    x_ref: Matrix  # (N + 1, n)
-    box: Matrix  # (2, n + m): the bounds on [x; u]; no rows if there are none
-
-    @classmethod
-    def of(cls, problem: hc.Problem, x0: hc.Array) -> Model:
-        """Lay out a problem. `x0` (n,) sets only the scale of the round-off."""
-        form, bounds = problem.normal_form, problem.bounds
-        box = np.empty((0, 0))
-        if not problem.features.isdisjoint((hc.Feature.STATE_BOUNDS, hc.Feature.INPUT_BOUNDS)):
-            box = np.array([[*bounds.x_min, *bounds.u_min], [*bounds.x_max, *bounds.u_max]])
-            box += ROUND_OFF * _sizes(problem, x0) * [[-1], [1]]
-        G = form.G[:, :1]
-        return cls(
-            form.A.copy(),
-            np.concatenate([form.B, form.A], axis=3).mT.copy(),
-            (G if not form.G.strides[1] or (G == form.G).all() else form.G).copy(),
-            np.ascontiguousarray(np.concatenate([form.Uw, form.Uz], axis=3)),
-            np.array(form.Gf, order="C"),
-            form.automaton.successor,
-            form.automaton.cost,
-            form.x_ref.copy(),
-            box,
-        )
-
-
-def _sizes(problem: hc.Problem, x0: hc.Array) -> hc.Array:
-    """Return the size (n + m,) of the terms whose sum is a state or an input, which may be 0."""
-    system, form = problem.system, problem.normal_form
-    x = np.abs(x0) + np.abs(problem.x_ref).max(axis=0) + np.abs(system.c).max(axis=0)
-    u = np.abs(form.Uz).max(axis=(0, 1)) @ np.append(x, 1)
-    x = x + np.abs(system.A).max(axis=0) @ x + np.abs(system.B).max(axis=0) @ u
-    return np.concatenate([x, u])
-
-
-class Plan(NamedTuple):
-    """A schedule, its Riccati sequence and its trajectory."""
-
-    modes: Indices  # (N,)
-    roots: Cube  # (N + 1, d, d): the cost-to-go, without switching costs
-    pivots: Cube  # (N, m, m + d): the input w costs an extra ½ |pivots [w; z]|²
-    detours: Matrix  # (N, m): the values of pivots [w; z]; zero unless a bound is active
-    states: Matrix  # (N + 1, d)
-    inputs: Matrix  # (N, m)
-    W: Matrix
-    R: Matrix
-
-    @classmethod
-    def empty(cls, model: Model) -> Plan:
-        """Allocate one."""
-        N, d, m = len(model.x_ref) - 1, len(model.Gf), model.U.shape[2]
-        return cls(
-            np.zeros(N, np.int64),
-            np.empty((N + 1, d, d)),
-            np.empty((N, m, m + d)),
-            np.zeros((N, m)),
-            np.empty((N + 1, d)),
-            np.empty((N, m)),
-            np.empty((m + d + 1, 2 * d + m + 1)),
-            np.empty((m + d + 1, m + d + 1)),
-        )
+from hybridctl_plan.model import Model, Plan, charges, slots
 
 
 @kernel
@@ -120,14 +42,14 @@ def sweep(model: Model, plan: Plan, first: int, last: int) -> None:
 
 
 @kernel
-def sweep_signed(model: Model, plan: Plan, last: int, L: Matrix) -> bool:
-    """Fill the pivots before `last` for a cost-to-go ½ z'Lz that may be indefinite.
+def sweep_signed(model: Model, plan: Plan, first: int, last: int, L: Matrix) -> bool:
+    """Fill the pivots of some steps for a cost-to-go ½ z'Lz that may be indefinite.
 
     Returns whether the cost is clearly convex in the inputs. The roots are left meaningless.
     """
     d, m, P, W, H = len(L), plan.pivots.shape[1], plan.roots[0], plan.W, plan.R
     copy(L, P)
-    for k in range(last - 1, -1, -1):
+    for k in range(last - 1, first - 1, -1):
         t, i = k % len(model.A), plan.modes[k]
         BA, G = model.BA[t, i], model.G[t, i % model.G.shape[1]]
         apply(P, BA, W)
@@ -189,21 +111,6 @@ def steer(
 
 
 @kernel
-def state_excess(box: Matrix, A: Matrix, x_ref: Vector, before: Vector, after: Vector) -> float:
-    """Return how far a state is outside its bounds, as a share of the terms that make it up."""
-    worst = 0.0
-    for a in range(len(x_ref)):
-        x = after[a] + x_ref[a]
-        excess = max(box[0, a] - x, x - box[1, a])
-        if excess > 0.0:
-            size = excess + abs(after[a]) + abs(x_ref[a])
-            for b in range(len(before)):
-                size += abs(A[a, b] * before[b])
-            worst = max(worst, excess / size)
-    return worst
-
-
-@kernel
 def rollout(model: Model, plan: Plan, first: int, last: int) -> float:
     """Run the plan from states[first] and return its cost, up to and with roots[last]."""
     total, wz = 0.0, plan.R[0]
@@ -216,31 +123,85 @@ def rollout(model: Model, plan: Plan, first: int, last: int) -> float:
 
 
 @kernel
-def last_breach(model: Model, plan: Plan, first: int, last: int) -> int:
-    """Return the last step from `first` on at which the trajectory breaks a bound, or -1."""
-    box, n = model.box, model.x_ref.shape[1]
-    if len(box):
-        for k in range(last - 1, first - 1, -1):
-            A = model.A[k % len(model.A), plan.modes[k]]
-            if (
-                state_excess(box, A, model.x_ref[k + 1], plan.states[k], plan.states[k + 1])
-                > FEASIBLE
-            ):
-                return k
-            for j in range(plan.inputs.shape[1]):
-                u = plan.inputs[k, j]
-                if max(box[0, n + j] - u, u - box[1, n + j]) > 1e-14 * abs(u):
-                    return k
-    return -1
-
-
-@kernel
-def evaluate(model: Model, plan: Plan, first: int, last: int, z: Vector) -> tuple[float, int]:
-    """Run the modes from z under their best feedback; return the cost and the last breach."""
+def evaluate(model: Model, plan: Plan, first: int, last: int, z: Vector) -> float:
+    """Run the modes from z under the best feedback for the squares, and return their cost."""
     for a in range(len(z)):
         plan.states[first, a] = z[a]
     sweep(model, plan, first, last)
-    return rollout(model, plan, first, last), last_breach(model, plan, first, last)
+    return rollout(model, plan, first, last)
+
+
+@kernel
+def clip(box: Matrix, inverse: Matrix, BA: Matrix, wz: Vector, u: Vector, out: Vector) -> None:
+    """Move u into its bounds (m, 2), and with it the w of ``wz = [w; z]`` and the next state."""
+    m = len(u)
+    for j in range(m):
+        inside = min(max(u[j], box[j, 0]), box[j, 1])
+        for c in range(m):
+            wz[c] += inverse[c, j] * (inside - u[j])
+        u[j] = inside
+    for a in range(len(out)):
+        total = 0.0
+        for c in range(len(BA)):
+            total += BA[c, a] * wz[c]
+        out[a] = total
+
+
+@kernel
+def saturate(model: Model, plan: Plan, box: Cube, inverse: Stack, first: int, last: int) -> None:
+    """Run the plan with its inputs clipped, and set its detours to those that this takes.
+
+    The last step's [w; z] is left in ``plan.R[0]``.
+    """
+    wz = plan.R[0]
+    for k in range(first, last):
+        t, i, u, out = k % len(model.A), plan.modes[k], plan.inputs[k], plan.states[k + 1]
+        BA, pivots = model.BA[t, i], plan.pivots[k]
+        steer(BA, model.U[t, i], pivots, plan.detours[k], plan.states[k], out, u, wz)
+        clip(box[k], inverse[t, i], BA, wz, u, out)
+        for j in range(len(u)):
+            plan.detours[k, j] = dot(pivots[j, j:], wz[j:], len(BA) - j)
+
+
+@kernel
+def tilt(model: Model, plan: Plan, first: int, last: int, final: Vector) -> None:
+    """Shift the pivots, so that no detours are best under the slopes and a last ``final·z`` too."""
+    m, d, v, later = plan.inputs.shape[1], len(final), plan.W[0], plan.W[1]
+    for a in range(d):
+        later[a] = final[a]
+    for k in range(last - 1, first - 1, -1):
+        t, i = k % len(model.A), plan.modes[k]
+        for c in range(m + d):  # the gradient in [w; z]
+            v[c] = dot(model.BA[t, i, c], later, d)
+        for j in range(m):
+            along = v[j] / plan.pivots[k, j, j]
+            for c in range(j + 1, m + d):
+                v[c] -= along * plan.pivots[k, j, c]
+            plan.pivots[k, j, m + d - 1] += along
+        for a in range(d):
+            later[a] = v[m + a] + (model.slopes[t, i, a] if len(model.slopes) else 0.0)
+
+
+@kernel
+def sloped(model: Model, plan: Plan, first: int, last: int) -> tuple[float, float]:
+    """Return what the slopes add to the cost of the trajectory, and the size of its terms."""
+    total = size = 0.0
+    for k in range(first, last if len(model.slopes) else first):
+        for a in range(len(model.Gf)):
+            term = model.slopes[k % len(model.A), plan.modes[k], a] * plan.states[k, a]
+            total += term
+            size += abs(term)
+    return total, size
+
+
+@kernel
+def charged(model: Model, plan: Plan, first: int, last: int) -> float:
+    """Return what the rows charge for the trajectory: inf if a hard one is broken."""
+    total, z = 0.0, plan.states
+    for k in range(first, last if len(model.rows) else first):
+        rows = model.rows[plan.modes[k] % len(model.rows)]
+        total += charges(rows, slots(model, k), model.limits[k], plan.inputs[k], z[k], z[k + 1])
+    return total
 
 
 @kernel
@@ -257,23 +218,6 @@ def switching_cost(
         if node < 0 or not live[k + 1, node]:
             return math.inf
     return total
-
-
-@kernel
-def sensitivity(model: Model, plan: Plan, first: int, M: Cube) -> None:
-    """Fill M[detour, k, :], zero on entry, with the response of [x(k+1); u(k)] to each detour."""
-    n, m, d = model.x_ref.shape[1], plan.inputs.shape[1], len(model.Gf)
-    z, u, unit = plan.W[0][:d], plan.W[1], plan.W[2]
-    for source in range(len(M)):
-        for a in range(d):
-            z[a] = 0.0
-        for k in range(first + source // m, first + M.shape[1]):
-            t, i = k % len(model.A), plan.modes[k]
-            for j in range(m):
-                unit[j] = 1.0 if (k - first) * m + j == source else 0.0
-            steer(model.BA[t, i], model.U[t, i], plan.pivots[k], unit, z, z, u, plan.R[0])
-            for a in range(n + m):
-                M[source, k - first, a] = z[a] if a < n else u[a - n]
 
 
 @kernel

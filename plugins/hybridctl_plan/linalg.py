@@ -23,6 +23,18 @@ def dot(a: Vector, b: Vector, length: int) -> float:
 
 
 @kernel
+def quadratic(L: Matrix, z: Vector) -> tuple[float, float]:
+    """Return ½ z'Lz, and the size of its terms."""
+    total = size = 0.0
+    for a in range(len(z)):
+        for b in range(len(z)):
+            term = z[a] * L[a, b] * z[b]
+            total += term
+            size += abs(term)
+    return total / 2.0, size
+
+
+@kernel
 def copy(source: Matrix, target: Matrix) -> None:
     """Copy a matrix into one that is at least as large."""
     for a in range(source.shape[0]):

@@ -50,6 +50,12 @@ class BranchAndBound(hc.Controller):
             hc.Feature.DEVICE_RULES,
             hc.Feature.INITIAL_DWELL,
             hc.Feature.NESTED_WEIGHTS,
+            hc.Feature.PRICES,
+            hc.Feature.PER_STEP_BOUNDS,
+            hc.Feature.SOFT_LIMITS,
+            hc.Feature.CONSTRAINTS,
+            hc.Feature.TERMINAL,
+            hc.Feature.GUARDS,
         }
     )
 

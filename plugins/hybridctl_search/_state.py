@@ -76,15 +76,9 @@ class Search:
     @cached_property
     def pricer(self) -> Pricer:
         """The pricer of schedules, in the normal form."""
-        last, problem, model = self.kept.get("pricer"), self.problem, None
-        if (
-            last is not None
-            and last.form.origin is problem.normal_form.origin
-            and last.problem.horizon == problem.horizon
-            and last.problem.bounds is problem.bounds
-        ):
-            model = last.model
-        pricer = self.kept["pricer"] = Pricer(problem, self.x0, model)
+        last = self.kept.get("pricer")
+        pricer: Pricer = (Pricer if last is None else last.moved)(self.problem, self.x0)
+        self.kept["pricer"] = pricer
         return pricer
 
     @property

@@ -41,7 +41,7 @@ def first_table(search: Search, every_node: bool) -> Table:
     affordable = min(_MAX_TABLE / model.Gf.size, max(share, 0.05) / cell_seconds(model))
     if np.count_nonzero(mask) <= affordable:
         return cheap_table(model, mask, budget)
-    # Costs are never negative, so leaving some out gives a bound too: first the rules and the
+    # The squares are never negative, so leaving some out gives a bound too: first the rules and the
     # switching costs, for one root a step, and then the steps past those that can be afforded.
     N = len(mask) - 1
     K = int(min(max(affordable, 1), N))
@@ -91,13 +91,14 @@ class LmiBound:
             return None
         if L is None or not np.isfinite(L).all():
             return None
-        signed = np.zeros((len(table.sizes), 1, *L.shape[1:]))
+        L[: len(prefix)] = np.nan  # along the prefix, it holds for one mode only
+        signed = np.full((len(table.sizes), 1, *L.shape[1:]), np.nan)
         if self.rules:
             signed[table.cell[program.steps, program.nodes], 0] = L
         else:
             steps, nodes = np.nonzero(table.cell[:-1] >= 0)
             signed[table.cell[steps, nodes], 0] = L[steps]
-        sizes = np.maximum(table.sizes, np.sqrt(np.abs(signed).max(axis=(1, 3))))
+        sizes = np.fmax(table.sizes, np.sqrt(np.abs(signed).max(axis=(1, 3))))
         return table._replace(signed=np.concatenate([signed, table.signed], axis=1), sizes=sizes)
 
 

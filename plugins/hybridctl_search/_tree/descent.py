@@ -8,36 +8,34 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridctl_plan.jit import Cube, Indices, Mask, Matrix, Stack, Vector, kernel
-from hybridctl_plan.kernels import (
-    FEASIBLE,
-    Model,
-    Plan,
-    evaluate,
-    half_square,
-    state_excess,
-    switching_cost,
-)
+from hybridctl_plan.kernels import evaluate, half_square, switching_cost
 from hybridctl_plan.linalg import EPS
+from hybridctl_plan.model import Model, Plan, charges, slots
 from hybridctl_search._tree.prefix import charge, join, join_signed, move, rank
 from hybridctl_search._tree.table import Table
 
 # The columns of a prefix's label. BOUND is inf once the prefix is closed.
 BOUND, COST, NOISE, NODE = range(4)
 # The entries of Tree.counters, and of Tree.levels.
-DEPTH, NODES, JOINS = range(3)
-BEST, CUTOFF, FLOOR, KEEP = range(4)
+DEPTH, NODES, JOINS, PENDING = range(4)
+BEST, CUTOFF, FLOOR, MARGIN, OFFSET = range(5)
 # Why `descend` returned.
 FINISHED, PAUSED, EXPANDED = range(3)
 
 
 class Tree(NamedTuple):
-    """The open siblings along one path. Level 0 is the empty prefix, in slot 0."""
+    """The open siblings along one path. Level 0 is the empty prefix, in slot 0.
+
+    Costs leave out the normal form's OFFSET. FLOOR is the least bound that was cut off, and a
+    schedule cuts off at its cost less the share MARGIN of the whole. The deepest prefixes from slot
+    PENDING on still wait for their QPs.
+    """
 
     Z: Stack  # (N + 1, q, r + 1, d)
     labels: Cube  # (N + 1, q, 4)
     best: Indices  # (N,): the modes of the best schedule
     counters: Indices
-    levels: Vector  # FLOOR is the least bound cut off; a schedule of cost J cuts off at KEEP × J
+    levels: Vector
     charged: Matrix  # (r + 1, d) scratch
 
     @classmethod
@@ -47,8 +45,8 @@ class Tree(NamedTuple):
             np.zeros((N + 1, q, *shape)),
             np.empty((N + 1, q, 4)),
             np.zeros(N, np.int64),
-            np.zeros(3, np.int64),
-            np.empty(4),
+            np.array([0, 0, 0, q], np.int64),
+            np.empty(5),
             np.empty(shape),
         )
 
@@ -120,7 +118,7 @@ def expand(
 ) -> None:
     """Fill in the q children of a prefix of k steps. Those that cannot be taken are closed."""
     t, node, paid = k % len(model.A), int(label[NODE]), -1.0
-    checked = len(model.box) > 0 and len(Z) == 1
+    checked = len(model.rows) > 0 and len(Z) == 1
     for i in range(len(children)):
         target, child = model.successor[node, i], labels[i]
         child[BOUND] = math.inf
@@ -131,28 +129,46 @@ def expand(
         A = model.A[t, i]
         move(A, model.BA[t, i], charged, children[i], W)
         counters[NODES] += 1
-        if (
-            checked
-            and state_excess(model.box, A, model.x_ref[k + 1], Z[0], children[i, 0]) > FEASIBLE
-        ):
-            continue
+        extra = 0.0
+        if checked:
+            rows, count = model.rows[i % len(model.rows)], slots(model, k)
+            extra = charges(rows, count, model.limits[k], Z[0, :0], Z[0], children[i, 0])
+            if extra == math.inf:
+                continue
         child[BOUND], child[NOISE], child[NODE] = label[BOUND], label[NOISE], target
-        child[COST] = label[COST] + paid + model.edge_cost[node, i]
+        child[COST] = label[COST] + paid + extra + model.edge_cost[node, i]
         cell = table.cell[k + 1, target]
         counters[JOINS] += 1 + appraise(table, cell, children[i], child, cutoff, W, R)
 
 
 @kernel
+def record(tree: Tree, modes: Indices, cost: float) -> None:
+    """Keep a schedule if it is the best so far."""
+    levels = tree.levels
+    if cost < levels[BEST]:
+        levels[BEST] = cost
+        levels[CUTOFF] = min(levels[CUTOFF], cost - levels[MARGIN] * abs(cost + levels[OFFSET]))
+        for j in range(len(modes)):
+            tree.best[j] = modes[j]
+
+
+@kernel
 def descend(
-    model: Model, live: Mask, table: Table, tree: Tree, plan: Plan, nodes: int, joins: int
+    model: Model,
+    live: Mask,
+    table: Table,
+    tree: Tree,
+    plan: Plan,
+    nodes: int,
+    joins: int,
+    refined: bool,
 ) -> int:
     """Search on, lowest bound first, until the tree is closed or a counter reaches its limit.
 
-    The path is in ``plan.modes``. With inputs and bounds it returns after each expansion, for the
-    caller to solve the children's QPs and to close the leaves.
+    The path is in ``plan.modes``. If `refined`, it returns after each expansion, for the caller to
+    solve the children's QPs and to close the leaves.
     """
     counters, levels, N = tree.counters, tree.levels, len(plan.modes)
-    needs_qp = len(model.box) > 0 and tree.Z.shape[2] > 1
     while counters[DEPTH] >= 0:
         k = counters[DEPTH]
         labels, slot = tree.labels[k], 0
@@ -172,14 +188,11 @@ def descend(
             cost = label[COST] + half_square(model.Gf, tree.Z[k, slot, -1])
             if tree.Z.shape[2] > 1:  # the backward recursion is stable where the forward is not
                 start = int(tree.labels[0, 0, NODE])
-                cost = evaluate(model, plan, 0, N, tree.Z[0, 0, -1])[0]
+                cost = evaluate(model, plan, 0, N, tree.Z[0, 0, -1])
                 cost += switching_cost(model.successor, model.edge_cost, live, start, plan.modes)
                 counters[JOINS] += N
-            if cost < levels[BEST]:
-                levels[BEST], levels[CUTOFF] = cost, min(levels[CUTOFF], levels[KEEP] * cost)
-                for j in range(N):
-                    tree.best[j] = plan.modes[j]
-            elif not cost < math.inf:
+            record(tree, plan.modes, cost)
+            if not cost < math.inf:
                 levels[FLOOR] = min(levels[FLOOR], label[BOUND])
         else:
             children, below = tree.Z[k + 1], tree.labels[k + 1]
@@ -201,6 +214,6 @@ def descend(
             )
             counters[DEPTH] += 1
         label[BOUND] = math.inf
-        if needs_qp:
+        if refined:
             return EXPANDED
     return FINISHED

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
+import hybridctl as hc
 from hybridctl_search._budget import Budget
 from hybridctl_search._effort import FIRST_BOUND_SHARE, FIRST_LOOK, FIRST_TURN, LATER_BOUND_SHARE
 from hybridctl_search._state import Search
-from hybridctl_search._tree.beam import beam, saturated_beam
+from hybridctl_search._tree.beam import beam
 from hybridctl_search._tree.bounds import first_table, stronger_bounds
 from hybridctl_search._tree.local import local_search
 from hybridctl_search._tree.passes import Deepening, Pace, Pass
@@ -25,6 +25,8 @@ class Escalation:
 
     def __init__(self, search: Search) -> None:
         self._search, self._pace = search, Pace.of(search.pricer.model)
+        # Once there is a schedule, a long QP gives up with the search.
+        search.pricer.expired = lambda: search.modes is not None and search.budget.expired()
         self._table = _cheap_table(search)
         self._first = Pass(search, self._table)
         self._polished = math.inf  # the cost after the last local search
@@ -49,6 +51,10 @@ class Escalation:
 
     def _escalate(self) -> Iterator[float]:
         search, first, dive = self._search, self._first, self._pace.dive_seconds
+        if self._pace.refined and dive > FIRST_TURN:  # a dive's time goes with the square of N
+            for modes in self._runs(1, search.budget):
+                search.offer(modes)
+            dive = FIRST_TURN
         if not search.proven:
             first.run(FIRST_LOOK + 1.5 * dive)
         for width in (12, 48):
@@ -66,8 +72,12 @@ class Escalation:
         search, pricer = self._search, self._search.pricer
         N, q = pricer.form.horizon, pricer.model.A.shape[1]
         brief = N * (5e-5 + 2 * q * self._pace.join_seconds) < 0.05
-        for modes in beam(pricer, self._table, 1, Budget(), 1) if brief else ():
-            search.offer(modes)
+        if brief and self._pace.refined:
+            for modes in self._runs(1, Budget()):
+                search.offer(modes)
+        if brief and search.modes is None:
+            for modes in beam(pricer, self._table, 1, Budget(), 1):
+                search.offer(modes)
         if search.modes is None:
             search.offer(pricer.form.automaton.shortest_path(np.zeros((N, q)), self._first.path()))
 
@@ -118,14 +128,18 @@ class Escalation:
 
     def _offer_beams(self, width: int, negligible: float = 0.0) -> None:
         search, pricer, budget = self._search, self._search.pricer, self._search.budget
-        count = 4 if pricer.model.box.size else 1
+        count = 1 if pricer.model.plain else 4
         schedules = beam(pricer, self._table, width, budget, count, negligible)
-        if self._pace.needs_qp:
-            with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-                schedules += saturated_beam(pricer, self._table, width, budget, count)
+        if self._pace.refined:
+            schedules = self._runs(max(width // 4, 4), budget) + schedules
         for modes in schedules:
             if not budget.expired():
-                search.offer(modes)
+                search.offer(modes, pricer.cost(modes, search.cost) if self._pace.refined else None)
+
+    def _runs(self, width: int, budget: Budget) -> list[hc.IntArray]:
+        from hybridctl_search._tree.runs import best_runs
+
+        return best_runs(self._search.pricer, self._table, width, budget, min(width, 4))
 
 
 def _cheap_table(search: Search) -> Table:

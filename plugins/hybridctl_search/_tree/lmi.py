@@ -1,7 +1,7 @@
 """The LMI bound: the best table of one symmetric matrix a cell, by semidefinite programming.
 
 It maximises z0'L z0 at the root subject to, on every edge,
-``blockdiag(I, Q - L) + [B A]' L_next [B A] - Σ λ g ⪰ 0``. Each g is a quadratic that the bounds
+``blockdiag(I, Q - L) + [B A]' L_next [B A] - Σ λ g ⪰ 0``. Each g is a quadratic that the rows
 keep nonnegative, with λ ≥ 0 (the S-procedure). L may be indefinite: asking for ``L ⪰ 0`` as well
 can cost most of the bound, as it lets the dual add noise to the state.
 """
@@ -18,7 +18,7 @@ import scipy.sparse
 import hybridctl as hc
 from hybridctl.kit import Automaton
 from hybridctl_plan import Pricer
-from hybridctl_plan.kernels import Model, Plan
+from hybridctl_plan.model import AFTER, PLACE, SOFT, Model, Plan
 from hybridctl_search._budget import Budget
 from hybridctl_search._tree.sdp import basis, solve_sdp
 from hybridctl_search._tree.table import number_cells
@@ -26,7 +26,7 @@ from hybridctl_search._tree.table import number_cells
 _SPREAD = 2e-5  # the weight of the traces, which keep the table high away from the best path
 _FLOOR = 1e-3  # the share of its diagonal that is added to a scaling matrix
 _ROUND_OFF = 1e-15
-# Where the bounds make a state infeasible, L could grow without end. A price and a cap on the
+# Where the rows make a state infeasible, L could grow without end. A price and a cap on the
 # multipliers prevent that.
 _PRICE, _CAP = 1e-6, 1e4
 
@@ -57,7 +57,7 @@ def lmi_seconds(model: Model, automaton: Automaton) -> float:
 def _scaling(plan: Plan) -> hc.Array:
     """Return for each step an invertible root that is close to the plan's cost-to-go."""
     P = plan.roots.mT @ plan.roots
-    if plan.detours.any():  # active bounds add to it
+    if plan.detours.any():  # active rows add to it
         free = np.einsum("ki,kij,kj->k", plan.states, P, plan.states)[:-1]
         extra = np.square(plan.detours).sum(axis=1)[::-1].cumsum()[::-1]
         P[:-1] *= 1 + (extra / np.maximum(free, 1e-6 * extra + 1e-300))[:, None, None]
@@ -69,20 +69,31 @@ def _scaling(plan: Plan) -> hc.Array:
     return np.asarray(np.linalg.cholesky(P + floor[:, None] * np.eye(P.shape[1])).mT, float)
 
 
-def _box_terms(values: hc.Array, one: hc.Array, box: hc.Array) -> hc.Array:
-    """Return quadratics (N, q, count, w, w) of unit norm that are nonnegative inside a box.
+def _row_terms(
+    model: Model, now: hc.Array, later: hc.Array, one: hc.Array
+) -> tuple[hc.Array, hc.Array]:
+    """Return quadratics (N, q, count, w, w) of unit norm, and a cap (N, q, count) on each.
 
-    `values` (N, q, size, w) and `one` (N, 1, 1, w) are the bounded quantities and the constant 1,
-    as rows. Each quadratic is (y - low)(high - y), with a 1 in place of a free side.
+    `now` and `later` (N, q, m + d, w) are [u; z] before and after a step, and `one` (N, 1, 1, w) is
+    the constant 1. A hard row gives (y - low)(high - y), with a 1 in place of a free side. Each
+    side of a soft row is a term of its own, whose multiplier is at most the price.
     """
-    finite = np.isfinite(box)
-    sides = [
-        np.where(known[:, None], sign * (values - np.where(known, limit, 0)[:, None] * one), one)
-        for sign, limit, known in zip((1, -1), box, finite, strict=True)
-    ]
-    terms = (sides[0][..., None] * sides[1][..., None, :])[:, :, finite.any(axis=0)]
+    rows = np.broadcast_to(model.rows, (now.shape[1], *model.rows.shape[1:]))
+    entries, soft = rows[..., : now.shape[2]], rows[..., SOFT]
+    values = np.where(rows[..., AFTER, None], entries @ later, entries @ now)
+    limits = model.limits[:, rows[..., PLACE].astype(np.int64)]
+    known = np.isfinite(limits)
+    gaps = values[..., None, :] - np.where(known, limits, 0)[..., None] * one[..., None, :]
+    low, high = np.moveaxis(np.where(known[..., None], gaps * [[1], [-1]], one[..., None, :]), 3, 0)
+    hard, twice = soft == np.inf, (soft < np.inf).any(axis=0)
+    left = np.concatenate([low, high[:, :, twice]], axis=2)
+    right = np.where(hard[..., None], high, one), np.broadcast_to(one, high.shape)[:, :, twice]
+    terms = left[..., None] * np.concatenate(right, axis=2)[..., None, :]
     terms = terms + terms.swapaxes(-1, -2)
-    return np.asarray(terms / np.maximum(np.linalg.norm(terms, axis=(3, 4), keepdims=True), 1e-300))
+    norms = np.maximum(np.linalg.norm(terms, axis=(3, 4)), 1e-300)
+    prices = np.where(known[..., 0] | (hard & known[..., 1]), soft, 0)
+    prices = np.concatenate([prices, np.where(known[..., 1] & ~hard, soft, 0)[:, :, twice]], axis=2)
+    return terms / norms[..., None, None], np.minimum(prices * norms, _CAP)
 
 
 class Program:
@@ -107,7 +118,7 @@ class Program:
         live[np.arange(depth + 1), automaton.walk(prefix)] = True
         cell, steps, nodes = number_cells(live)
         count = int(np.searchsorted(steps, N))  # the cells before the last step are the unknowns
-        self.steps, self.nodes, self._depth = steps[:count], nodes[:count], depth
+        self.steps, self.nodes = steps[:count], nodes[:count]
         targets = automaton.successor[self.nodes]
         later = np.where(targets >= 0, cell[self.steps[:, None] + 1, targets], -1)
         later[:depth][np.arange(q) != np.reshape(prefix, (-1, 1))] = -1
@@ -115,9 +126,9 @@ class Program:
         self._k = steps[self._source]
         self._target = np.minimum(later[self._source, self._mode], count)
 
-        pricer.cost(
-            pricer.form.automaton.shortest_path(np.zeros((N, q))) if modes is None else modes
-        )
+        anyhow = pricer.form.automaton.shortest_path(np.zeros((N, q))) if modes is None else modes
+        if pricer.cost(anyhow) == math.inf:
+            pricer.plan.detours[:] = 0
         self._scale = scale = _scaling(pricer.plan)
         self._z0 = scale[0] @ pricer.z0
         unscale, t = np.linalg.inv(scale), np.arange(N) % len(model.A)
@@ -132,17 +143,20 @@ class Program:
         self._spans = np.abs(scale[1:, None]) @ np.abs(model.BA[t].mT) @ np.abs(wz)  # of its terms
         G, final = model.G[t] @ z, model.Gf @ unscale[N] @ self._flow[N - 1]
         stage = w.mT @ w + G.mT @ G
+        if len(model.slopes):
+            linear = one.mT @ model.slopes[t, :, None] @ z
+            stage += linear + linear.mT
         stage[N - 1] += final.mT @ final
         charge = 2 * automaton.cost[self.nodes[self._source], self._mode]
         self._stage = (
             stage[self._k, self._mode] + charge[:, None, None] * (one.mT @ one)[self._k, 0]
         )
 
-        self._terms = np.zeros((N, q, 0, *stage.shape[2:]))
-        if model.box.size:
-            n, x_ref = model.x_ref.shape[1], model.x_ref[1:, None, :, None]
-            reached = (model.BA[t].mT @ wz)[:, :, :n] + x_ref * one
-            self._terms = _box_terms(np.concatenate([reached, model.U[t] @ wz], 2), one, model.box)
+        self._terms, self._caps = np.zeros((N, q, 0, *stage.shape[2:])), np.zeros((N, q, 0))
+        if len(model.rows):
+            u = model.U[t] @ wz
+            ends = (np.concatenate([u, state], axis=2) for state in (z, model.BA[t].mT @ wz))
+            self._terms, self._caps = _row_terms(model, next(ends), next(ends), one)
 
     def _constraints(self, margin: float) -> tuple[Any, hc.Array]:
         """Return A and b: ``b - A [L; λ]`` is each edge's matrix, and then λ's two limits."""
@@ -160,16 +174,17 @@ class Program:
         A = scipy.sparse.kron(own, corner, "csr") - ahead.tocsr()
         room = margin * corner @ np.trace(small, axis1=1, axis2=2)
         b = (self._stage.reshape(edges, -1) @ flat.T - room).ravel()
-        if size := math.prod(self._terms.shape[:3]):
+        if size := len(used := np.flatnonzero(self._caps)):
             terms = self._terms.reshape(N * q, -1, width * width) @ flat.T
             pairs = self._k * q + self._mode
-            priced = scipy.sparse.bsr_array(
-                (terms[pairs].mT, pairs, np.arange(edges + 1)), shape=(edges * block, size)
-            )
-            identity = scipy.sparse.eye_array(size)
-            rows: Any = [[A, priced], [None, -identity], [None, identity / _CAP]]
+            shape = edges * block, self._caps.size
+            priced = scipy.sparse.bsr_array((terms[pairs].mT, pairs, np.arange(edges + 1)), shape)
+            identity, caps = scipy.sparse.eye_array(size), self._caps.ravel()[used]
+            units = np.maximum(caps, 1)
+            capped = scipy.sparse.diags_array(1 / units)
+            rows: Any = [[A, priced.tocsc()[:, used]], [None, -identity], [None, capped]]
             A = scipy.sparse.block_array(rows)
-            b = np.concatenate([b, np.zeros(size), np.ones(size)])
+            b = np.concatenate([b, np.zeros(size), caps / units])
         return A.tocsr(), b
 
     def solve(self, budget: Budget, margin: float = 0.0) -> Solution | None:
@@ -179,17 +194,18 @@ class Program:
         z = self._z0 / (math.hypot(*self._z0) or 1.0)
         gains = np.tile(np.trace(small, axis1=1, axis2=2) * _SPREAD / count, (count, 1))
         gains[0] += small @ z @ z
-        cost = np.append(-gains, np.full(self._terms.shape[:3], _PRICE))
+        cost = np.append(-gains, np.full(np.count_nonzero(self._caps), _PRICE))
         answer = solve_sdp(cost, *self._constraints(margin), width, edges, budget)
         if answer is None:
             return None
         (x, dual), traces = answer, np.trace(basis(width), axis1=1, axis2=2)
-        weights = np.zeros((N, q))
+        weights, multipliers = np.zeros((N, q)), np.zeros(self._caps.shape)
+        multipliers[self._caps != 0] = x[gains.size :]
         mass = dual[: edges * len(traces)].reshape(edges, -1) @ traces
         np.add.at(weights, (self._k, self._mode), mass.clip(0))
         return Solution(
             np.tensordot(x[: gains.size].reshape(gains.shape), small, 1),
-            x[gains.size :].reshape(self._terms.shape[:3]),
+            multipliers,
             weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300),
         )
 
@@ -211,7 +227,6 @@ class Program:
                 break
         if best is None:
             return None
-        best[: self._depth] = 0  # along the prefix, it held for one mode only
         scale = self._scale[self.steps]
         return scale.mT @ best @ scale
 
@@ -224,7 +239,7 @@ class Program:
         Zero is feasible, so shrinking the solution moves it inside. The best shrinking is kept.
         """
         best = None
-        priced = np.einsum("kic,kicab->kiab", solution.multipliers.clip(0), self._terms)
+        priced = np.einsum("kic,kicab->kiab", solution.multipliers.clip(0, self._caps), self._terms)
         for keep in 1 - np.array([1e-7, 1e-5, 1e-3, 0.03, 0.5]):
             if keep * self._value(solution.guess) < self._value(best):
                 break

@@ -11,8 +11,9 @@ import numpy as np
 import hybridctl as hc
 from hybridctl_plan import Pricer
 from hybridctl_plan.jit import Cube, IndexTable, Indices, Mask, Matrix, Vector, kernel
-from hybridctl_plan.kernels import FEASIBLE, Model, Plan, state_excess, switching_tails
+from hybridctl_plan.kernels import switching_tails
 from hybridctl_plan.linalg import copy
+from hybridctl_plan.model import Model, Plan, charges, slots
 from hybridctl_search._budget import Budget
 from hybridctl_search._tree.prefix import charge, join, move, start, step_seconds
 
@@ -32,20 +33,19 @@ class _Walk(NamedTuple):
 
 @kernel
 def _advance(model: Model, live: Mask, plan: Plan, walk: _Walk, which: int, k: int, i: int) -> bool:
-    """Take step k in mode i, if the rules and the bounds permit."""
+    """Take step k in mode i, if the rules and the rows permit."""
     t, node, Z, before = k % len(model.A), walk.node[which], walk.Z[which], walk.Z[_SCRATCH]
     target = model.successor[node, i]
     if target < 0 or not live[k + 1, target]:
         return False
     paid = charge(model.G[t, i % model.G.shape[1]], Z, before, plan.W, plan.R)
     move(model.A[t, i], model.BA[t, i], before, Z, plan.W)
+    if len(model.rows) and len(Z) == 1:
+        rows = model.rows[i % len(model.rows)]
+        paid += charges(rows, slots(model, k), model.limits[k], Z[0, :0], before[0], Z[0])
     walk.cost[which] += paid + model.edge_cost[node, i]
     walk.node[which] = target
-    if len(model.box) and len(Z) == 1:
-        return (
-            state_excess(model.box, model.A[t, i], model.x_ref[k + 1], before[0], Z[0]) <= FEASIBLE
-        )
-    return True
+    return paid != math.inf
 
 
 @kernel
@@ -107,20 +107,26 @@ class _Search:
             np.clip(1e-3 / (self.q * step_seconds(pricer.model)), min(N, 4), min(N, 48))
         )
 
+    @property
+    def target(self) -> float:
+        """The cost that a change must beat."""
+        size = abs(self.cost) + abs(self.pricer.offset)
+        return self.cost - _GAIN * size if size < math.inf else math.inf
+
     def attempt(self, k: int, segment: hc.IntArray) -> bool:
         """Keep the change if it is cheaper at its true price."""
         modes = self.modes.copy()
         modes[k : k + len(segment)] = segment
         self.budget.nodes += len(modes)
-        cost = self.pricer.cost(modes)
-        if better := cost < self.cost * (1 - _GAIN):
+        cost = self.pricer.cost(modes, self.target)
+        if better := cost < self.target:
             self.modes, self.cost = modes, cost
         return better
 
     def sweep_by_joins(self) -> None:
-        """At each step, take the best of all the moves. Joins do not see the later bounds."""
+        """At each step, take the best of all the moves. Joins do not see the later rows."""
         pricer, model, automaton = self.pricer, self.pricer.model, self.pricer.form.automaton
-        live, windows = automaton.live, _windows(self.q, self.reach)
+        live, windows = pricer.live, _windows(self.q, self.reach)
         Z = np.array([start(model, pricer.z0)] * 3)
         walk = _Walk(Z, np.zeros(2), np.full(2, automaton.start), np.empty(live.shape))
         stale = True
@@ -134,9 +140,9 @@ class _Search:
             moves = _moves(padded[k : k + self.reach + 1], windows, self.q)
             scores = np.full(moves.shape, math.inf)
             self.budget.nodes += _score(model, live, pricer.plan, walk, k, moves, scores)
-            for _ in range(4 if len(model.box) else 1):
+            for _ in range(4 if len(model.rows) else 1):
                 row, j = divmod(int(scores.argmin()), self.reach)
-                if not scores[row, j] < self.cost * (1 - _GAIN):
+                if not scores[row, j] + pricer.offset < self.target:
                     break
                 stale = True
                 if self.attempt(k, moves[row, : j + 1]):
@@ -159,14 +165,14 @@ def local_search(
 ) -> tuple[hc.IntArray, float]:
     """Improve admissible modes (N,) until no move helps; return them and their cost.
 
-    The cost is inf if neither they nor a neighbour keep the bounds. At most 50 sweeps are made,
+    The cost is inf if neither they nor a neighbour keep the limits. At most 50 sweeps are made,
     so the time is polynomial.
     """
     search = _Search(pricer, modes, budget or Budget())
     for _ in range(_SWEEPS):
         before = search.cost
         pricer.cost(search.modes)
-        if pricer.plan.detours.any() or before == math.inf:
+        if pricer.plan.detours.any() or before == math.inf or len(pricer.model.slopes):
             search.sweep_by_prices()
         else:
             search.sweep_by_joins()

@@ -6,11 +6,9 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import numpy as np
-
-import hybridctl as hc
 from hybridctl.kit import overflow_error
-from hybridctl_plan.kernels import Model, Plan
+from hybridctl_plan.linalg import EPS
+from hybridctl_plan.model import Model, Plan
 from hybridctl_search._budget import SLICE
 from hybridctl_search._state import Search
 from hybridctl_search._tree.descent import (
@@ -19,35 +17,35 @@ from hybridctl_search._tree.descent import (
     COST,
     CUTOFF,
     DEPTH,
-    EXPANDED,
     FLOOR,
     JOINS,
-    KEEP,
-    NODE,
+    MARGIN,
     NODES,
     NOISE,
     Tree,
     appraise,
-    descend,
 )
 from hybridctl_search._tree.prefix import step_seconds
 from hybridctl_search._tree.table import Table
-
-_QP_SECONDS = 2e-4  # the estimated time of a node that needs a QP
+from hybridctl_search._tree.walker import Walker
 
 
 class Pace(NamedTuple):
-    """Estimates of the time that the tree's steps take, so that budgets repeat exactly."""
+    """Estimates of the time that the tree's steps take, so that budgets repeat exactly.
 
-    needs_qp: bool
+    In a `refined` tree, each prefix gets a QP.
+    """
+
+    refined: bool
     join_seconds: float
     dive_seconds: float
 
     @classmethod
     def of(cls, model: Model) -> Pace:
-        needs_qp, join_seconds = bool(model.box.size and model.U.size), step_seconds(model) / 2
-        nodes = (len(model.x_ref) - 1) * model.A.shape[1]
-        return cls(needs_qp, join_seconds, nodes * (2 * join_seconds + needs_qp * _QP_SECONDS))
+        refined = bool(len(model.slopes) or (len(model.rows) and model.U.size))
+        N, join_seconds = len(model.x_ref) - 1, step_seconds(model) / 2
+        joins = N * model.A.shape[1] * (2 + refined * (10 + 3 * N))
+        return cls(refined, join_seconds, joins * join_seconds)
 
 
 class Pass:
@@ -56,128 +54,106 @@ class Pass:
     def __init__(self, search: Search, table: Table, ceiling: float = math.inf) -> None:
         self._search, self.table, self.ceiling = search, table, ceiling
         pricer = search.pricer
-        self._pace = Pace.of(pricer.model)
-        self._live = pricer.form.automaton.live
-        tree, plan, start = Tree.empty(pricer.model), pricer.plan, pricer.form.automaton.start
-        tree.Z[0, 0, -1] = pricer.z0
+        self._pace, self._offset = Pace.of(pricer.model), pricer.offset
+        self._walkers = [self._walker(Plan(pricer.plan.modes.copy(), *pricer.plan[1:]))]
+        tree, plan, start = self._walkers[0].tree, pricer.plan, pricer.form.automaton.start
+        tree.Z[0, 0, -1], root = pricer.z0, tree.labels[0, 0]
         tree.labels[0, 1:] = math.inf
-        tree.labels[0, 0] = 0, 0, 0, start
-        tree.levels[:] = math.inf, ceiling, math.inf, 1 - search.margin
-        appraise(
-            table, table.cell[0, start], tree.Z[0, 0], tree.labels[0, 0], math.inf, plan.W, plan.R
-        )
-        self.root_bound = float(tree.labels[0, 0, BOUND])
-        if not tree.labels[0, 0, NOISE] < 1e150:
+        root[:] = 0, 0, 0, start
+        # A little of the margin is left for the round-off in the offset.
+        margin = search.margin * (0.99 if self._offset else 1)
+        tree.levels[:] = math.inf, math.inf, math.inf, margin, self._offset
+        appraise(table, table.cell[0, start], tree.Z[0, 0], root, math.inf, plan.W, plan.R)
+        if not root[NOISE] < 1e150:
             raise overflow_error("the cost")
+        if len(pricer.model.slopes):  # joins do not see them, and are to prove nothing
+            root[BOUND] = root[COST] = -math.inf
+        self.root_bound = self._whole(float(root[BOUND]))
         search.lift(self.root_bound, self._name)
-        self._walkers = [(tree, Plan(plan.modes.copy(), *plan[1:]))]
         self.seconds = 0.0  # estimated, so that it repeats exactly
         self.finished = False
 
+    def _walker(self, plan: Plan) -> Walker:
+        if not self._pace.refined:
+            return Walker(self._search, plan)
+        from hybridctl_search._tree.refined_walker import RefinedWalker
+
+        return RefinedWalker(self._search, plan, self._pace.join_seconds)
+
+    def _whole(self, bound: float) -> float:
+        """Turn a bound of the tree's into one on the problem's cost."""
+        return bound + self._offset - 16 * EPS * abs(self._offset)
+
     def run(self, seconds: float, pool: ThreadPoolExecutor | None = None) -> None:
         """Search for about that much more work, on two cores if given a pool."""
-        search, end = self._search, self.seconds + seconds
+        search, budget, end = self._search, self._search.budget, self.seconds + seconds
         while not self.finished:
-            joins = int(min(SLICE, end - self.seconds) / self._pace.join_seconds) + 1
-            if pool is not None and self.seconds > SLICE and not self._pace.needs_qp:
+            turn = min(SLICE, end - self.seconds, max(budget.seconds_left(), SLICE / 20))
+            joins = int(turn / self._pace.join_seconds) + 1
+            if pool is not None and self.seconds > SLICE:
                 self._share()
-            busy = [walker for walker in self._walkers if walker[0].counters[DEPTH] >= 0]
-            nodes = int(min((search.budget.node_limit - search.budget.nodes) / len(busy), 1e15))
-            for tree, _ in busy:
-                tree.levels[BEST] = search.cost
-                tree.levels[CUTOFF] = min(self.ceiling, search.cutoff)
-                tree.counters[NODES] = tree.counters[JOINS] = 0
+            busy = [walker for walker in self._walkers if walker.tree.counters[DEPTH] >= 0]
+            nodes = max(int(min((budget.node_limit - budget.nodes) / len(busy), 1e15)), 1)
+            for walker in busy:
+                self._brief(walker.tree)
             if pool is None or len(busy) == 1:
-                self._walk(*busy[0], max(nodes, 1), joins)
+                busy[0].walk(self.table, nodes, joins)
             else:
-                other = pool.submit(self._walk, *busy[1], max(nodes, 1), joins)
-                self._walk(*busy[0], max(nodes, 1), joins)
+                other = pool.submit(busy[1].walk, self.table, nodes, joins)
+                busy[0].walk(self.table, nodes, joins)
                 other.result()
-            self._collect([tree for tree, _ in busy])
+            self._collect(busy)
             if search.done() or self.seconds >= end:
                 break
+
+    def _brief(self, tree: Tree) -> None:
+        """Tell a tree the best cost, and start its counts anew."""
+        cost = self._search.cost
+        cutoff = cost - tree.levels[MARGIN] * abs(cost) if cost < math.inf else cost
+        tree.levels[BEST] = cost - self._offset
+        tree.levels[CUTOFF] = min(self.ceiling, cutoff) - self._offset
+        tree.counters[NODES] = tree.counters[JOINS] = 0
 
     @property
     def _name(self) -> str:
         return ("cheap", "lmi", "branch lmi")[min(self.table.signed.shape[1], 2)]
 
-    def _collect(self, trees: list[Tree]) -> None:
-        search, joins = self._search, 0
-        for tree in trees:
-            _, nodes, work = tree.counters.tolist()
+    def _collect(self, busy: list[Walker]) -> None:
+        search, joins, before = self._search, 0, self._search.cost - self._offset
+        for walker in busy:
+            tree = walker.tree
+            if (cost := float(tree.levels[BEST])) < before:
+                tree.levels[FLOOR] = min(tree.levels[FLOOR], cost)
+                search.offer(tree.best, None if self._offset or self._pace.refined else cost)
+            walker.settle()
+            _, nodes, work, _ = tree.counters.tolist()
             search.budget.nodes += nodes
             joins = max(joins, work)
-            search.offer(tree.best, float(tree.levels[BEST]))
         self.seconds += joins * self._pace.join_seconds
-        bound, self.finished = search.cost, True
-        for tree, _ in self._walkers:
+        bound, self.finished = search.cost - self._offset, True
+        for walker in self._walkers:
+            tree = walker.tree
             bound = min(bound, float(tree.levels[FLOOR]))
             if (depth := tree.counters[DEPTH]) >= 0:
                 self.finished = False
                 bound = min(bound, float(tree.labels[: depth + 1, :, BOUND].min()))
-        search.lift(bound, self._name)
-
-    def _walk(self, tree: Tree, plan: Plan, nodes: int, joins: int) -> None:
-        model = self._search.pricer.model
-        while descend(model, self._live, self.table, tree, plan, nodes, joins) == EXPANDED:
-            self._solve_children(tree, plan.modes)
-            if self._search.budget.expired():
-                return
-
-    def _solve_children(self, tree: Tree, path: hc.IntArray) -> None:
-        """Raise the bounds of the newest prefixes to those of their QPs, and close the leaves."""
-        table, pricer = self.table, self._search.pricer
-        k, plan = int(tree.counters[DEPTH]), pricer.plan
-        plan.modes[:] = path
-        for mode, label in enumerate(tree.labels[k]):
-            if not label[BOUND] < tree.levels[CUTOFF]:
-                continue
-            plan.modes[k - 1] = mode
-            paid = pricer.switching_cost(k)
-            cell, bound = table.cell[k, int(label[NODE])], 0.0
-            for L in table.signed[cell] if k < len(path) else ():
-                if bound + paid < tree.levels[CUTOFF] and L.any():
-                    bound = max(bound, pricer.bound(k, L))
-                    tree.counters[JOINS] += k + int(_QP_SECONDS / self._pace.join_seconds)
-            if not bound:
-                plan.roots[k] = table.roots[cell]
-                cost, bound = pricer.price(0, k, pricer.z0)
-            label[BOUND] = max(label[BOUND], bound + paid)
-            tree.counters[JOINS] += k + int(_QP_SECONDS / self._pace.join_seconds)
-            if k == len(path):
-                tree.levels[FLOOR] = min(tree.levels[FLOOR], label[BOUND])
-                label[BOUND] = math.inf
-                if cost + paid < tree.levels[BEST]:
-                    tree.best[:], tree.levels[BEST] = plan.modes, cost + paid
-                    tree.levels[CUTOFF] = min(self.ceiling, tree.levels[KEEP] * (cost + paid))
+        search.lift(self._whole(bound), self._name)
 
     def _share(self) -> None:
         """Give an idle walker half of the other's open prefixes."""
-        model = self._search.pricer.model
         if len(self._walkers) == 1:
-            idle = Tree.empty(model)
-            idle.counters[DEPTH], idle.levels[:] = -1, self._walkers[0][0].levels
-            self._walkers.append((idle, Plan.empty(model)))
-        self._walkers.sort(key=lambda walker: bool(walker[0].counters[DEPTH] < 0))
-        (giver, path), (taker, copy) = self._walkers
-        if taker.counters[DEPTH] >= 0:
-            return
-        depth = giver.counters[DEPTH]
-        levels, slots = np.nonzero(giver.labels[: depth + 1, :, BOUND] < giver.levels[CUTOFF])
-        if len(levels) > 1:
-            # Every other one, for the two to have about as much to do.
-            levels, slots = levels[::2], slots[::2]
-            taker.labels[: depth + 1, :, BOUND] = math.inf
-            taker.labels[0, 0, COST:], taker.Z[0, 0] = giver.labels[0, 0, COST:], giver.Z[0, 0]
-            taker.labels[levels, slots] = giver.labels[levels, slots]
-            taker.Z[levels, slots] = giver.Z[levels, slots]
-            giver.labels[levels, slots, BOUND] = math.inf
-            taker.counters[DEPTH], copy.modes[:] = depth, path.modes
+            idle = self._walker(Plan.empty(self._search.pricer.model))
+            idle.tree.counters[DEPTH], idle.tree.levels[:] = -1, self._walkers[0].tree.levels
+            self._walkers.append(idle)
+        self._walkers.sort(key=lambda walker: bool(walker.tree.counters[DEPTH] < 0))
+        giver, taker = self._walkers
+        if taker.tree.counters[DEPTH] < 0:
+            taker.relieve(giver)
 
     def path(self) -> list[int]:
         """Return the modes of the deepest open prefix."""
-        tree, plan = self._walkers[0]
-        return list(plan.modes[: max(tree.counters[DEPTH] - 1, 0)].tolist())
+        walker = self._walkers[0]
+        return list(walker.plan.modes[: max(walker.tree.counters[DEPTH] - 1, 0)].tolist())
 
 
 class Deepening:
@@ -185,7 +161,7 @@ class Deepening:
 
     def __init__(self, search: Search, table: Table) -> None:
         self._search = search
-        self._pass = Pass(search, table, 0.0)
+        self._pass = Pass(search, table, -math.inf)
         self.root_bound = self._pass.root_bound
         self._rise, self._last_seconds = 0.0, 0.0
 
@@ -214,14 +190,17 @@ class Deepening:
     def _next_ceiling(self) -> float:
         """Aim at four times the work of the last pass, as work grows exponentially with it."""
         search, last = self._search, self._pass
-        if search.modes is None:
-            return math.inf
         base = max(last.ceiling, self.root_bound)
+        if search.modes is None or base == -math.inf:
+            return math.inf
         if not self._rise:
             self._rise = (search.cost - base) / 32
         else:
             growth = (last.seconds + 1e-4) / (self._last_seconds + 1e-4)
             self._rise *= min(math.log(4) / math.log(max(growth, 1.01)), 2.0)
         self._last_seconds = last.seconds
-        ceiling = max(base + self._rise, search.bound * (1 + 1e-12))
+        ceiling = max(
+            base + self._rise,
+            search.bound + 1e-12 * (abs(search.bound) + abs(search.pricer.offset)),
+        )
         return ceiling if ceiling + self._rise / 2 < search.cost else math.inf

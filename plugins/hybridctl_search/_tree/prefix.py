@@ -12,8 +12,8 @@ import numpy as np
 
 import hybridctl as hc
 from hybridctl_plan.jit import Matrix, kernel
-from hybridctl_plan.kernels import Model
 from hybridctl_plan.linalg import TINY, absorb, apply, triangularise
+from hybridctl_plan.model import Model
 
 
 def rank(model: Model) -> int:

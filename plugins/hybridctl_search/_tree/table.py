@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 import hybridctl as hc
 from hybridctl.kit import overflow_error
 from hybridctl_plan.jit import Cube, IndexTable, Indices, Matrix, Stack, kernel
-from hybridctl_plan.kernels import Model, riccati
+from hybridctl_plan.kernels import riccati
 from hybridctl_plan.linalg import EPS, TINY, copy, diagonalise, dot
+from hybridctl_plan.model import Model
 from hybridctl_search._budget import SLICE, Budget
 
 
@@ -20,7 +21,7 @@ class Table(NamedTuple):
     """Lower bounds on the cost-to-go from each cell (step, node). The search takes the greatest.
 
     One is ½ |F z|² for the cell's root F. Each of the others is ½ z'Lz for a symmetric L that may
-    be indefinite.
+    be indefinite, or NaN where it says nothing. Only those count the slopes.
     """
 
     cell: IndexTable  # (N + 1, V): the cell's number, or -1
