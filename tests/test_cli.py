@@ -1,5 +1,6 @@
 """The command line."""
 
+import io
 import json
 import signal
 import sys
@@ -153,6 +154,7 @@ def test_a_long_solve_shows_its_gap_on_a_terminal_only(cli, monkeypatch):
         ("solve kreiss --steps 99", "'mpc'"),
         ("solve kreiss --noise -1", "--noise must be"),
         ("solve kreiss --plot a.doc", "extension"),
+        ("solve kreiss --plot a.png --signals mod", "Did you mean 'mode'"),
         ("solve kreiss --out no/a.csv", "folder"),
         ("compare kreiss --set nothing=1", "No controller has the option"),
         ("compare kreiss --steps 0", "steps must be"),
@@ -165,3 +167,31 @@ def test_a_mistake_gives_one_message(cli, command, message):
     assert code != 0
     assert message in err
     assert not out
+
+
+def test_the_cost_is_printed_by_its_parts_and_the_schedule_by_device(cli):
+    fields = json.loads(cli("solve", "heat_pump", "--json")[1])
+    prices = hc.load("heat_pump").problem.level_price
+    assert fields["cost_parts"]["prices"] == pytest.approx((prices * fields["levels"]).sum())
+    lines = cli("solve", "converter")[1].splitlines()
+    parts = dict(line.split()[::-1] for line in lines[3:5])
+    assert set(parts) == {"tracking", "switching"}
+    assert sum(map(float, parts.values())) == pytest.approx(float(lines[2].split()[1]))
+    assert "\n  pump       0*" in cli("solve", "heat_pump")[1].replace("1*", "0*")
+
+
+def test_compare_ranks_negative_costs(cli):
+    problem = hc.Problem(hc.SwitchedSystem([1, 1], c=[0, 1]), 2, x_price=-1)
+    hc.save(hc.Case(problem, [1]), "a.toml")
+    out = cli("compare", "a.toml", "-c", "fixed-sequence:modes=[0]", "-c", "greedy", "--json")[1]
+    rows = json.loads(out)["results"]
+    assert [(row["cost"], row["excess"]) for row in rows] == [(-5, 0), (-2, 0.6)]
+
+
+def test_symbols_are_spelt_out_on_a_narrow_console(cli, monkeypatch):
+    system = hc.SwitchedSystem([0.5, 1], mode_names=["5 × é", "泵"])
+    hc.save(hc.Case(hc.Problem(system, 2, 1), [1]), "a.toml")
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert cli("solve", "a.toml", "-c", "fixed-sequence:modes=0,1")[0] == 0
+    console.flush()
+    assert b"5 x e ?" in console.buffer.getvalue()

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import hybridctl as hc
-from hybridctl._files import load_online
 
 MPC = {"name": "mpc", "horizon": 4}
 
@@ -27,7 +26,7 @@ def test_a_restart_at_every_step_changes_no_action(problem, tmp_path):
     for k in range(9):
         hc.save(restarted, tmp_path / "state.json")
         json.loads((tmp_path / "state.json").read_text(), parse_constant=refuse)
-        restarted = load_online(tmp_path / "state.json")
+        restarted = hc.load_online(tmp_path / "state.json")
         told = {"x_ref": rng.normal(size=(12, 2)), "u_max": np.inf} if k == 2 else {}
         action, again = steady.step(x, **told), restarted.step(x, **told)
         assert (action.mode, action.u.tolist()) == (again.mode, again.u.tolist())
@@ -63,7 +62,7 @@ def test_a_policys_own_memory_comes_back_exactly(problem, tmp_path):
     live = hc.Online(problem, "remembering")
     live.step([1, 2])
     hc.save(live, tmp_path / "state.json")
-    load_online(tmp_path / "state.json")
+    hc.load_online(tmp_path / "state.json")
     np.testing.assert_equal(recalled, [memory])
     assert (recalled[0]["counts"].dtype, recalled[0]["counts"].shape) == (np.int64, (0, 2))
 
@@ -94,12 +93,12 @@ def test_each_loader_names_the_right_one(problem, tmp_path):
         with pytest.raises(hc.ProblemError, match="load_online"):
             load(file)
     with pytest.raises(hc.ProblemError, match=r"no loop's state.*load\(\)"):
-        load_online(plain)
+        hc.load_online(plain)
     document = json.loads(state.read_text())
     document["online"]["controller"] = MPC | {"inner": {"name": "compiled", "folder": "."}}
     state.write_text(json.dumps(document))
     with pytest.raises(hc.ProblemError, match="would run that code"):
-        load_online(state)
+        hc.load_online(state)
 
 
 def places(node):
@@ -119,7 +118,7 @@ def test_a_damaged_state_raises_only_the_toolboxs_errors(problem, tmp_path):
         for table[key] in (None, -1, 1e300, "a", [], {}):
             file.write_text(json.dumps(document))
             try:
-                load_online(file).step([1, 2])
+                hc.load_online(file).step([1, 2])
             except hc.HybridctlError:
                 refused += 1
         table[key] = kept

@@ -110,8 +110,21 @@ def test_private_settings_tell_two_controllers_apart(tmp_path):
 
 
 SCRIPT = """
+import os
+import numpy as np
 import hybridctl as hc
 from hybridctl import study
+
+class Elsewhere(hc.Controller):
+    name, supports = "elsewhere", frozenset(hc.Feature)
+    def __init__(self, crash=False):
+        self.home, self.crash, self.large = os.getpid(), crash, np.zeros(200_000)
+    def design(self, problem, x0):
+        assert os.getpid() != self.home
+        if self.crash and problem.horizon == 3:
+            os._exit(1)
+        self.large[0] = 1  # which a memory map would not allow
+        return hc.make_controller("exact-dp").design(problem, x0)
 
 @hc.register
 class Highest(hc.Projection):
@@ -134,18 +147,89 @@ if __name__ == "__main__":
     {check}
     print("same")
 """
+ON_PROCESSES = """assert rows(workers=2) == rows(workers=1)
+    cases = [hc.load("kreiss", horizon=N) for N in (2, 3, 4)]
+    finished = study.run([Elsewhere(crash=True), "exact-dp"], cases, workers=2)
+    assert ["died" in row.message for row in finished.rows if row.status == "failed"] == [True]
+    assert finished.rows[2].status == "failed\""""
 ON_DASK = """from distributed import Client
     local = {"host": "127.0.0.1", "dashboard_address": None}
-    with Client(n_workers=2, threads_per_worker=1, **local) as client:
-        assert rows(client=client) == rows(client=client.scheduler.address) == rows(workers=1)"""
+    with Client(n_workers=1, threads_per_worker=1, **local) as client:
+        assert rows(client=client) == rows(client=client.scheduler.address) == rows(workers=1)
+        assert study.run(Elsewhere(), "kreiss", client=client).rows[0].status == "optimal\""""
 
 
-@pytest.mark.parametrize(
-    "check", ["assert rows(workers=2) == rows(workers=1)", ON_DASK], ids=["processes", "dask"]
-)
+@pytest.mark.parametrize("check", [ON_PROCESSES, ON_DASK], ids=["processes", "dask"])
 def test_a_scripts_strategies_reach_the_workers_and_give_the_same_rows(tmp_path, check):
     if "Client" in check:
         pytest.importorskip("distributed")
     (tmp_path / "script.py").write_text(SCRIPT.format(check=check))
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
     assert done.stdout == "same\n", done.stderr
+
+
+def test_a_column_of_the_users_own_is_not_lost(tmp_path):
+    study.run("greedy", "kreiss", path=(file := tmp_path / "a.csv"), workers=1)
+    file.write_text(edited := "notes," + file.read_text().replace("\n", "\nmine,", 1))
+    with pytest.raises(hc.ProblemError, match="'notes' would be lost"):
+        study.run("greedy", "kreiss", path=file, workers=1)
+    assert file.read_text() == edited
+
+
+def test_an_interrupt_that_a_library_wraps_is_not_kept_as_a_failure(tmp_path, monkeypatch):
+    error = SystemError("returned a result with an exception set")
+    error.__cause__ = KeyboardInterrupt()
+    monkeypatch.setattr(Flaky, "error", error)
+    monkeypatch.setattr(Flaky, "calls", 0)
+    with pytest.raises(KeyboardInterrupt):
+        study.run(Flaky(), PROBLEMS, path=tmp_path / "a.csv", workers=1)
+    assert (
+        not study.run(Flaky(), PROBLEMS, path=tmp_path / "a.csv", workers=1)
+        .summary()["flaky"]
+        .failed
+    )
+
+
+def test_the_table_ranks_the_controllers_and_keeps_their_names_whole():
+    long = "four-stage(relaxation=reweighted-l2(passes=3), polish=True)"
+    excesses = {
+        "worst": 0.5,
+        long: 1e-6,
+        "branch-and-bound(gap=1e-10)": 0,
+        "bad": 0.1,
+        "none": None,
+    }
+    rows = tuple(
+        study.Row("p", label, "", x, x, 1, True, None, 123.4, "2×3" * (x is None), "")
+        for label, x in excesses.items()
+    )
+    lines = study.Study(rows).table().splitlines()
+    labels = [line.split("  ")[0].removesuffix(" 100.0") for line in lines[1:]]
+    assert labels == [
+        "branch-and-bound(gap=1e-10)",
+        long,
+        "",
+        "bad",
+        "worst",
+        "none",
+        "* none: 2x3",
+    ]
+    assert max(map(len, lines)) <= 80
+
+
+def test_a_negative_cost_has_a_positive_excess():
+    problem = hc.Problem(hc.SwitchedSystem([1, 1], c=[0, 1]), 2, x_price=-1)
+    (row,) = study.run({"name": "fixed-sequence", "modes": [0]}, [(problem, 1)], workers=1).rows
+    assert (row.cost, row.reference, row.excess, row.proven) == (
+        -2,
+        pytest.approx(-5),
+        pytest.approx(0.6),
+        True,
+    )
+
+
+def test_miqp_is_the_reference_where_the_search_refuses():
+    bounds = hc.Bounds(u_min=-1, u_max=1)
+    problem = hc.Problem(hc.SwitchedSystem([1, 1], [1, 2]), 2, x_price=1, bounds=bounds)
+    searched, other = study.run(["branch-and-bound", "miqp"], [(problem, 0)], workers=1).rows
+    assert (searched.status, other.proven, other.reference) == ("failed", True, pytest.approx(-6))
