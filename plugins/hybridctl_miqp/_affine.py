@@ -227,6 +227,5 @@ def _cost_unit(prices: hc.Array, F: Any, f: hc.Array, size: float | None) -> flo
     if len(f):
         most = float(F.data @ F.data + f @ f + np.abs(prices).sum())
         return (most / 100 if size is None else max(size, 1e-10 * most)) / 100
-    typical = float(np.median(np.abs(prices[prices != 0]))) if prices.any() else 1.0
-    # Prices of a fair size stay as they are, so that a solver can see that they are round numbers.
-    return 1.0 if 1 / 32 < typical < 1024 else float(power_of_two(typical))
+    typical = np.median(np.abs(prices[prices != 0])) if prices.any() else 0.0
+    return float(power_of_two(typical / 1024))

@@ -27,7 +27,8 @@ class Run(NamedTuple):
 class Box(NamedTuple):
     """Limits (N + 1, kinds, w) on ``y - centre`` in each kind of mode, where that is `possible`.
 
-    The program's variables are ``(y - centre) / units``. `valid` says that no limit is a guess.
+    The program's variables are ``(y - centre) / units``. `sizes` (w,) are those of the whole
+    run, and `terms` (N + 1, w) those of each step. `valid` says that no limit is a guess.
     """
 
     low: hc.Array
@@ -35,6 +36,7 @@ class Box(NamedTuple):
     possible: Any
     centre: hc.Array
     units: hc.Array
+    terms: hc.Array
     sizes: hc.Array
     valid: bool
 
@@ -135,6 +137,15 @@ def _sizes(stages: Stages, radius: hc.Array, known: Run | None) -> hc.Array:
     return np.where((sizes == 0) & (radius < _FAR**0.5), radius, sizes)
 
 
+def _terms(stages: Stages, most: hc.Array, sizes: hc.Array) -> hc.Array:
+    """Return the `sizes` at each step (N + 1, w), which shrink where the states die away."""
+    gains, offsets = np.abs(stages.AB).max(axis=1), np.abs(stages.offset).max(axis=1)
+    terms = np.tile(sizes, (len(most), 1))
+    summed = (gains @ most[:-1, :, None])[..., 0] + offsets
+    terms[1:, : len(stages.x0)] = np.where(summed > 0, summed, np.inf)
+    return np.minimum(terms, sizes)
+
+
 def find_box(stages: Stages, kinds: Kinds, known: Run | None = None) -> Box | None:
     """Intersect the limits, the reachable intervals and what a known run's cost allows.
 
@@ -156,9 +167,11 @@ def find_box(stages: Stages, kinds: Kinds, known: Run | None = None) -> Box | No
     wide = ~(radii <= trusted * sizes)
     radii = np.where(wide, np.minimum(radii, guesses), radii)
     boxes = boxes.clip((centre - radii)[:, None], (centre + radii)[:, None])
-    radius = radii.max(axis=0)
-    units = power_of_two(np.maximum(np.clip(radius, _FINEST * sizes, sizes), radius / 1e3))
+    terms, radius = _terms(stages, np.abs(centre) + radii, sizes), radii.max(axis=0)
+    units = power_of_two(np.maximum(np.clip(radius, _FINEST * terms, terms), radii / 1e3))
     # Limits that all but meet, or all but touch the centre, would mislead a solver's presolve.
-    low, high = (boxes - centre[:, None]) / (cell := units * _GRID)
+    low, high = (boxes - centre[:, None]) / (cell := units[:, None] * _GRID)
     valid = not (wide[:-1] & kinds.boxed).any()
-    return Box(np.floor(low) * cell, np.ceil(high) * cell, possible, centre, units, sizes, valid)
+    return Box(
+        np.floor(low) * cell, np.ceil(high) * cell, possible, centre, units, terms, sizes, valid
+    )

@@ -60,12 +60,12 @@ class Form:
         box = self._box
         used = box.possible[..., None] & self._kinds.split
         used[-1] = False
-        low, high = np.where(used, [box.low / box.units, box.high / box.units], 0)
+        low, high = np.where(used, np.array([box.low, box.high]) / box.units[:, None], 0)
         copies = self.builder.variables(np.minimum(low, 0), np.maximum(high, 0))
         for side, sign in ((low[:-1], -1), (high[:-1], 1)):
             steps, kinds, _ = at = np.nonzero(side)
             self.builder.require((copies[at] - self._taken[steps, kinds] * side[at]) * sign, high=0)
-        return copies * box.units
+        return copies * box.units[:, None]
 
     def _image(self, M: hc.Array, origin: hc.Array | float = 0) -> Affine:
         """Return ``M (y - origin)`` at each step, for the matrices (1 or N, kinds, rows, w)."""
@@ -80,9 +80,9 @@ class Form:
     def _big_m(self, M: hc.Array, centre: hc.Array) -> Affine:
         """Return ``M (y - box.centre) + centre`` with no copies: smaller, but not as tight."""
         box, differs = self._box, (M[:, :1] != M).any(axis=(0, 1, 3))
-        possible, size = box.possible[:-1, :, None], np.abs(M).max(axis=(0, 1)) @ box.units
+        possible, size = box.possible[:-1, :, None], box.units[:-1] @ np.abs(M).max(axis=(0, 1)).T
         reach = np.where(np.ones(centre[:, 0].shape, bool) & differs, np.inf, 0)
-        image = self.builder.variables(-reach, reach) * size
+        image: Affine = self.builder.variables(-reach, reach) * size
         error = image[:, None] - self._whole[:-1, None].mapped(M)
         for sign in (-1, 1):
             # [k, the kind that is taken, the kind of the row]
@@ -100,7 +100,7 @@ class Form:
     def _add_dynamics(self) -> None:
         stages, n = self._stages, len(self._stages.x0)
         following = self._image(self._kinds.pick(stages.AB)) + self.choice.select(stages.offset)
-        self.builder.require(self.y[1:, :n] - following, 0, 0, self._box.sizes[:n])
+        self.builder.require(self.y[1:, :n] - following, 0, 0, self._box.terms[1:, :n])
 
     def _add_costs(self) -> None:
         stages, builder = self._stages, self.builder
@@ -129,7 +129,7 @@ class Form:
         if not hard.all():
             for side, sign in ((low, -1), (high, 1)):
                 limit = np.where(hard, np.inf, sign * side)
-                slack = self._slack(soft, limit < np.inf, np.abs(M) @ box.units + levels)
+                slack = self._slack(soft, limit < np.inf, box.units @ np.abs(M.T) + levels)
                 self.builder.require(values * sign - slack, high=limit, size=size)
 
     def _add_guards(self) -> None:
@@ -144,7 +144,7 @@ class Form:
         limits = np.minimum(limits, np.maximum(*ends).sum(axis=3))
         limits = np.where(box.possible[:-1, :, None], limits, 0)
         sizes = np.abs(M).max(axis=0)
-        slack = self._slack(soft, limited, sizes @ box.units)
+        slack = self._slack(soft, limited, box.units[:-1] @ sizes.T)
         excess = self._image(M[None]) - self._taken.mapped(limits.mT) - slack
         self.builder.require(excess, high=np.where(limited, 0, np.inf), size=sizes @ box.sizes)
 

@@ -80,7 +80,8 @@ class Solve:
         }
         if self._bound is not None:
             bound = cost if abs(cost - self._bound) <= self._noise else self._bound
-            claim = min(bound, cost) - self._margin * abs(cost)
+            margin = self._margin * abs(cost) + self._resolution * (abs(cost) > self._noise)
+            claim = min(bound, cost) - margin
             priced = hc.Feature.PRICES in self._problem.features
             stats["solver_bound"] = claim if priced else max(claim, 0.0)
             if self._valid and claim > -math.inf and self._stands(bound, claim, cost):
@@ -98,8 +99,9 @@ class Solve:
     def _closed(self) -> bool:
         if self._best is None or self._bound is None:
             return self._best is not None
-        share = max(self._request.gap - self._margin, 3 * self._margin)
-        return self._best.cost - self._bound <= share * abs(self._best.cost) + self._resolution
+        share = max(self._request.gap - 2 * self._margin, 3 * self._margin)
+        unseen = self._noise + self._resolution
+        return self._best.cost - self._bound <= share * abs(self._best.cost) + unseen
 
     def _round(self) -> bool:
         """Ask the solver for a schedule that is not yet tried; return whether to go on."""
@@ -151,7 +153,7 @@ class Solve:
             return answer, None
         terms = abs(program.offset) + np.abs(program.cost) @ np.abs(answer.z)
         self._noise = 1e-12 * float(terms) * program.unit
-        self._resolution = self._noise + 1e-7 * program.unit * bool(len(program.f))
+        self._resolution = (1e-7 if len(program.f) else 1e-6) * program.unit
         return answer, form.choice.modes(program.variables(answer.z))
 
     def _follow(self, modes: hc.IntArray) -> None:
