@@ -21,7 +21,7 @@ def runs(A, offsets, x0, schedules):
     return np.stack(states, axis=1)
 
 
-def drawn(seed):
+def drawn(seed, weighted=True, switched_prices=False):
     """Return a problem in wild units, x0, every schedule, their costs or inf, and their round-off.
 
     Each limit is the very value that one schedule has, so that its states sit on their limits.
@@ -32,7 +32,7 @@ def drawn(seed):
     def some(*shape):
         return rng.normal(size=shape) * (rng.random() < often)
 
-    shared = rng.random() < 0.85
+    shared = rng.random() < 0.85 and not switched_prices
     A = np.broadcast_to(rng.normal(size=(1 if shared else q, n, n)), (q, n, n))
     A = A * rng.choice([0.3, 0.7, 1, 4])
     c, E, w = rng.normal(size=(q, n)), some(rng.choice([1, q]), n, 1), rng.normal(size=(N, 1))
@@ -40,6 +40,8 @@ def drawn(seed):
     G = rng.normal(size=(rng.choice([1, N]), rng.integers(0, n + 1), n))
     G, Gf, x_ref = np.broadcast_to(G, (N, *G.shape[1:])), some(n, n), some(N + 1, n)
     x_price, mode_price, switch = some(N + 1, n) * shared, some(N, q), abs(some(q, q))
+    G, Gf = G * weighted, Gf * weighted
+    x_price = rng.normal(size=x_price.shape) if switched_prices else x_price
     np.fill_diagonal(switch, 0)
     allowed = (rng.random((q, q)) < 0.8) | np.eye(q, dtype=bool)
 

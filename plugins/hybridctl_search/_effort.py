@@ -45,7 +45,29 @@ def _tree_set_up(search: Search) -> float:
 
 def first_look(search: Search, step_seconds: float) -> float:
     """Return the tangent's first turn: a few of its steps, and what the tree takes to set up."""
-    return 10 * step_seconds + _tree_set_up(search)
+    return 10 * step_seconds + (5e-4 if linear(search) else _tree_set_up(search))
+
+
+def linear(search: Search) -> bool:
+    """Whether the plant has no input and no weight, so that the tree's tables know little."""
+    return search.discrete and not (search.plant.G.size or search.plant.Gf.size)
+
+
+def tree_delay(search: Search) -> float:
+    """Return the seconds of rounds that pass before the tree has a turn."""
+    return 0.5 if linear(search) else 0.0
+
+
+def layers_turns(search: Search) -> tuple[float, float]:
+    """Return the layers' share of the rounds, and the seconds of them that pass first.
+
+    With weights they come after the tree. They gain most from a tangent, or from few states.
+    """
+    if linear(search):
+        return 12.0, 0.0
+    if len(search.plant.A) == 1:
+        return 1.0, 0.03
+    return 0.5 if len(search.x0) <= 3 else 0.05, 0.3
 
 
 def too_late_for_tree(search: Search) -> bool:
@@ -65,6 +87,8 @@ def tangent_share(search: Search) -> float:
     """Return the tangent's share of the rounds after its first look."""
     if len(search.plant.A) > 1:
         return 0.0
+    if linear(search):
+        return 0.1
     return 2.0 if search.problem.horizon <= _SHORT_HORIZON else 0.05
 
 

@@ -16,7 +16,7 @@ from hybridctl_search._discrete import turns
 from hybridctl_search._discrete.plant import price
 from hybridctl_search._state import Search, Stage
 
-_TREE = "hybridctl_search._tree"
+_TREE, _LAYERS = "hybridctl_search._tree", "hybridctl_search._layers"
 
 
 @dataclass
@@ -25,6 +25,7 @@ class _Seat:
 
     package: str
     share: float
+    delay: float = 0.0  # seconds of rounds that it sits out, unless no other stage is left
     stage: Stage | None = None
 
     def run(self, search: Search, seconds: float) -> bool:
@@ -41,6 +42,7 @@ def prepare(problem: hc.Problem) -> None:
     """Import what the stages need for such a problem, and compile or load their kernels."""
     if not problem.system.n_inputs:
         load(price, turns.take_turn)
+        importlib.import_module(_LAYERS).prepare(problem)
 
 
 def work(search: Search) -> None:
@@ -52,10 +54,12 @@ def work(search: Search) -> None:
             return
     elif search.earlier is not None:
         _offer_last_plan(search)
-    tree = _Seat(_TREE, 1.0)
+    tree = _Seat(_TREE, 1.0, _effort.tree_delay(search))
     seats = [] if more and _effort.too_late_for_tree(search) else [tree]
+    if search.discrete and (seats or _effort.linear(search)):
+        seats.append(_Seat(_LAYERS, *_effort.layers_turns(search)))
     if more and (share := _effort.tangent_share(search) if seats else 1.0):
-        seats.append(_Seat(turns.__name__, share, first))
+        seats.append(_Seat(turns.__name__, share, stage=first))
     _take_rounds(search, seats)
     # If a limit came first, the tree makes do. But a loop that is out of time has its last plan.
     late = search.earlier is not None and search.budget.seconds_left() <= 0
@@ -72,11 +76,12 @@ def _offer_last_plan(search: Search) -> None:
 
 
 def _take_rounds(search: Search, seats: list[_Seat]) -> None:
-    seconds = _effort.FIRST_ROUND
+    seconds, passed = _effort.FIRST_ROUND, 0.0
     while seats:
-        for seat in list(seats):
+        passed = max(passed, min(seat.delay for seat in seats))
+        for seat in [seat for seat in seats if seat.delay <= passed]:
             if search.done():
                 return
             if not seat.run(search, seat.share * seconds if len(seats) > 1 else math.inf):
                 seats.remove(seat)
-        seconds = min(2 * seconds, _effort.LONGEST_ROUND)
+        seconds, passed = min(2 * seconds, _effort.LONGEST_ROUND), passed + seconds

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+import hybridctl as hc
 from hybridctl_plan.jit import kernel
 from hybridctl_search._discrete.ascent import COST, ROOT, Ascent, Record, ascend, begin
 from hybridctl_search._discrete.dive import DEPTH, Dive, descend, least_open, open_root
@@ -74,6 +75,11 @@ class Turns:
             if seconds <= 0 or search.done():
                 return True
             self._turn = min(_GROWTH * self._turn, seconds, search.budget.slice())
+
+    def relax(self, steps: int) -> tuple[hc.Array, hc.Array]:
+        """Take steps of the ascent alone, and return its last anchor and multipliers."""
+        take_turn(self._search.plant, self._ascent, self._dive, self._record, steps, 0)
+        return self._ascent.tangent.anchor, self._ascent.duals[0]
 
     def _take(self, seconds: float) -> float:
         search, record, budget = self._search, self._record, self._search.budget

@@ -1,0 +1,93 @@
+"""A layered graph of the schedules that could still beat the best one.
+
+Layer k holds labels: sets of prefixes of k steps. An edge is a mode, with a cost that is at most
+what that step adds, over the tangent's bound, for any prefix of its label. Every schedule either
+is a path from label 0 to the last layer, or is known to break a limit or to reach the cutoff. So
+the shortest path bounds them all, and `rest` bounds the remainder of each prefix in a label.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Annotated, NamedTuple, TypeAlias
+
+import numpy as np
+from numba import types
+from numpy.typing import NDArray
+
+import hybridctl as hc
+from hybridctl_plan.jit import Indices, Vector, kernel
+from hybridctl_plan.linalg import EPS
+from hybridctl_search._discrete.plant import Plant
+from hybridctl_search._discrete.tangent import Tangent
+
+Links: TypeAlias = Annotated[NDArray[np.int32], types.int32[::1]]
+
+
+class Graph(NamedTuple):
+    """Labels are numbered layer by layer, and edges label by label."""
+
+    layers: Indices  # (N + 2,): the first label of each layer
+    alive: Indices  # (N + 1,): how many labels of each layer are on a path below the cutoff
+    first: Links  # (labels + 1,): the first edge of each label
+    value: Vector  # (labels,): the shortest path to it
+    rest: Vector  # (labels,): the shortest path from it
+    mode: Links  # (edges,)
+    target: Links  # (edges,): a label, or -1 for an edge that has been dropped
+    cost: Vector  # (edges,)
+
+    @classmethod
+    def empty(cls, N: int, labels: int, edges: int) -> Graph:
+        """Allocate one. Memory that is not written to costs nothing."""
+        layers, alive = np.zeros(N + 2, np.int64), np.zeros(N + 1, np.int64)
+        by_label = np.empty(labels + 1, np.int32), np.empty(labels), np.empty(labels)
+        by_edge = np.empty(edges, np.int32), np.empty(edges, np.int32), np.empty(edges)
+        return cls(layers, alive, *by_label, *by_edge)
+
+
+def detours(plant: Plant, tangent: Tangent) -> hc.Array:
+    """Return by how much (N, V, q) each edge lengthens the tangent's shortest path, or inf."""
+    here, later = tangent.to_go[:-1, :-1, None], tangent.to_go[1:, plant.successor]
+    score = tangent.score[:, None]
+    with np.errstate(invalid="ignore"):
+        blur = 4 * EPS * (plant.edge_cost + np.abs(score) + np.abs(later) + np.abs(here))
+        lengths = np.maximum(plant.edge_cost + score + later - here - blur, 0)
+    return np.where(blur < math.inf, lengths, math.inf)
+
+
+def of_automaton(plant: Plant, lengths: hc.Array) -> Graph:
+    """Return the coarsest graph, with a label for each live node, from the `detours`."""
+    label = np.cumsum(plant.live).reshape(plant.live.shape) - 1
+    k, node, mode = np.nonzero(lengths < math.inf)
+    alive = plant.live.sum(axis=1, dtype=np.int64)
+    first = np.searchsorted(label[k, node], np.arange(alive.sum() + 1)).astype(np.int32)
+    rest, costs = np.zeros(alive.sum()), lengths[k, node, mode]
+    target = label[k + 1, plant.successor[node, mode]].astype(np.int32)
+    layers = np.append(0, np.cumsum(alive))
+    return Graph(layers, alive, first, rest, rest, mode.astype(np.int32), target, costs)
+
+
+@kernel
+def settle(graph: Graph, slack: float, modes: Indices) -> float:
+    """Fill `rest` and `alive`. Return the shortest path's length, and put its modes in `modes`."""
+    N = len(modes)
+    for k in range(N, -1, -1):
+        graph.alive[k] = 0
+        for label in range(graph.layers[k], graph.layers[k + 1]):
+            least = 0.0
+            if k < N:
+                least = math.inf
+                for edge in range(graph.first[label], graph.first[label + 1]):
+                    if graph.target[edge] >= 0:
+                        least = min(least, graph.cost[edge] + graph.rest[graph.target[edge]])
+            graph.rest[label] = least
+            graph.alive[k] += graph.value[label] + least < slack
+    label = 0
+    for k in range(N if graph.rest[0] < math.inf else 0):
+        least, source = math.inf, label
+        for edge in range(graph.first[source], graph.first[source + 1]):
+            target = graph.target[edge]
+            if target >= 0 and graph.cost[edge] + graph.rest[target] < least:
+                least, label = graph.cost[edge] + graph.rest[target], target
+                modes[k] = graph.mode[edge]
+    return float(graph.rest[0])

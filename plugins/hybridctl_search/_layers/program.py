@@ -1,0 +1,120 @@
+"""Multipliers for the limits of a linear problem, from its linear relaxation.
+
+The relaxation sends a unit flow through the automaton, and moves the state by the mixture of the
+offsets. HiGHS's answer only steers the bound, which holds for any multipliers.
+"""
+
+from __future__ import annotations
+
+import math
+
+import highspy
+import numpy as np
+
+import hybridctl as hc
+from hybridctl_search._discrete.plant import MODE, ON_STATE, SOFT, Plant
+
+_MOST_EDGES = 4000  # past these, or with no switching costs, the flow mixes the modes freely
+_HARD = 1e4  # times all that is at stake: the price of passing a hard limit by a unit
+
+
+class _Program:
+    """A sparse linear program, built in blocks."""
+
+    def __init__(self) -> None:
+        self._columns: list[list[hc.Array]] = []
+        self._rows: list[list[hc.Array]] = []
+        self._entries: list[list[hc.Array]] = []
+
+    def columns(self, cost: hc.Array, low: float) -> hc.IntArray:
+        """Add variables with these costs and a lower bound, and return their numbers."""
+        return _append(self._columns, cost, np.full(cost.shape, low))
+
+    def rows(self, low: hc.Array, high: hc.Array) -> hc.IntArray:
+        """Add rows with these limits, and return their numbers."""
+        return _append(self._rows, low, high)
+
+    def put(self, rows: hc.IntArray, columns: hc.IntArray, values: hc.Array | float) -> None:
+        """Set entries of the matrix; the three broadcast together."""
+        self._entries.append([x.ravel() for x in np.broadcast_arrays(rows, columns, values)])
+
+    def duals(self, seconds: float) -> hc.Array | None:
+        """Return the rows' multipliers, which are positive where a low limit binds."""
+        (cost, floor), (low, high), (rows, columns, values) = (
+            map(np.concatenate, zip(*blocks, strict=True))
+            for blocks in (self._columns, self._rows, self._entries)
+        )
+        if not np.isfinite(np.append(cost, values)).all():
+            return None
+        order = np.flatnonzero(np.abs(values) > 1e-9)
+        order = order[np.argsort(columns[order], kind="stable")]
+        starts = np.searchsorted(columns[order], np.arange(len(cost))).astype(np.int32)
+        solver = highspy.Highs()
+        options = {"output_flag": False, "presolve": "off", "time_limit": seconds}
+        for name, value in options.items():
+            solver.setOptionValue(name, value)
+        none = np.empty(0, np.int32)
+        solver.addRows(len(low), low, high, 0, none, none, np.empty(0))
+        matrix = len(order), starts, rows[order].astype(np.int32), values[order]
+        solver.addCols(len(cost), cost, floor, np.full(len(cost), math.inf), *matrix)
+        solver.run()
+        duals = np.array(solver.getSolution().row_dual)
+        return duals if len(duals) == len(low) and np.isfinite(duals).all() else None
+
+
+def _append(blocks: list[list[hc.Array]], *parts: hc.Array) -> hc.IntArray:
+    before = sum(len(block[0]) for block in blocks)
+    blocks.append([part.ravel() for part in parts])
+    return before + np.arange(parts[0].size).reshape(parts[0].shape)
+
+
+def _flow(program: _Program, plant: Plant, unit: float) -> tuple[hc.IntArray, ...]:
+    """Add the flow, and return the step, the mode and the column of each of its edges."""
+    live, successor = plant.live, plant.successor
+    edges = live[:-1, :, None] & live[1:, successor] & (successor >= 0)
+    if np.count_nonzero(edges) > _MOST_EDGES or not plant.edge_cost.any():
+        k, mode = np.nonzero(edges.any(axis=1))
+        flow = program.columns(plant.mode_price[k, mode] / unit, 0)
+        program.put(program.rows(*np.ones((2, len(edges))))[k], flow, 1)
+        return k, mode, flow
+    k, node, mode = np.nonzero(edges)
+    flow = program.columns((plant.mode_price[k, mode] + plant.edge_cost[node, mode]) / unit, 0)
+    supply = (np.arange(np.count_nonzero(live[:-1])) == 0) * 1.0
+    balance, inner = np.zeros(live[:-1].shape, np.int64), k < len(edges) - 1
+    balance[live[:-1]] = program.rows(supply, supply)
+    program.put(balance[k, node], flow, 1)
+    program.put(balance[k[inner] + 1, successor[node, mode][inner]], flow[inner], -1)
+    return k, mode, flow
+
+
+def multipliers(plant: Plant, run: hc.Array, moved: hc.Array, seconds: float) -> hc.Array:
+    """Return multipliers (N + 1, rows) for the rows on the state; zeros if HiGHS has none.
+
+    States are measured from any `run` (N + 1, n), in units of how far the modes have `moved` (n,)
+    them, so that the program's numbers are near 1.
+    """
+    N, n, A, found = len(plant.drift), len(plant.x0), plant.A[0], np.zeros(plant.low.shape)
+    limited = np.isfinite(plant.low) | np.isfinite(plant.high)
+    sizes, scale = np.abs(plant.rows[:, :n]) @ moved, np.where(moved > 0, moved, 1)
+    t, j = np.nonzero(limited & (plant.rows[:, MODE] == ON_STATE) & (sizes > 0))
+    stakes = np.ptp(plant.mode_price, axis=1).mean() + (np.abs(plant.x_price) @ moved).mean()
+    soft = plant.rows[j, SOFT] * sizes[j]
+    unit = stakes or plant.edge_cost.max() or soft[soft < math.inf].max(initial=0) or 1.0
+    if not len(t):
+        return found
+    program = _Program()
+    k, mode, flow = _flow(program, plant, unit)
+    x = program.columns(plant.x_price[1:] * moved / unit, -math.inf)
+    motion = program.rows(*np.zeros((2, N, n)))
+    offsets = plant.c[mode] + plant.drift[k, mode % plant.drift.shape[1]]
+    program.put(motion, x, 1)
+    program.put(motion[1:, :, None], x[:-1, None], -A * moved / scale[:, None])
+    program.put(motion[k], flow[:, None], -(offsets + (run[:-1] @ A.T - run[1:])[k]) / scale)
+    H, values = plant.rows[j, :n], np.einsum("ra,ra->r", plant.rows[j, :n], run[t])
+    limits = program.rows(*((side[t, j] - values) / sizes[j] for side in (plant.low, plant.high)))
+    program.put(limits[:, None], x[t - 1], H * moved / sizes[j, None])
+    for sign in (1, -1):
+        program.put(limits, program.columns(np.minimum(soft / unit, _HARD * N), 0), sign)
+    if (duals := program.duals(seconds)) is not None:
+        found[t, j] = -duals[limits] * unit / sizes[j]
+    return found

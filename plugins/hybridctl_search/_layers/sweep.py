@@ -1,0 +1,186 @@
+"""One pass over the horizon, which makes a finer graph from a coarser one.
+
+A label of the new graph has a box that holds the states of its prefixes, and the one label of the
+coarse graph that they all reach. So the coarse graph's edges are the only ones to try, and its
+`rest` cuts off a child long before the child's own cost would.
+
+The children of a layer are sorted into cells of a grid, which is as fine as the width allows. A
+*relaxed* pass merges those of one cell and one coarse label into the box around them, at their
+least value: its graph is again a bound. A *restricted* pass keeps only the most promising child of
+each cell and node: its boxes stay points, and its paths are schedules.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hybridctl_plan.jit import Cube, IndexTable, Indices, Matrix, Vector, inlined, kernel
+from hybridctl_search._discrete.plant import Plant
+from hybridctl_search._layers.boxes import Potential, carry
+from hybridctl_search._layers.graph import Graph, Links
+
+# The columns of `links`: a label's node and coarse label, and a child's group.
+_NODE, _COARSE, _GROUP = range(3)
+FAILED = -1  # in place of a step: the graph has no more room, or a number has overflowed
+_FINEST, _COARSEST = 1e-12, 1e12  # cells, in units of `Potential.weights`
+
+
+class Front(NamedTuple):
+    """Some labels: each row of `boxes` is a box and then a value."""
+
+    boxes: Matrix
+    links: IndexTable
+
+    @classmethod
+    def empty(cls, count: int, n: int) -> Front:
+        """Allocate one."""
+        return cls(np.empty((count, 2 * n + 1)), np.empty((count, 3), np.int64))
+
+
+class Sweep(NamedTuple):
+    """A pass that is under way."""
+
+    front: Front  # the labels of the last layer
+    children: Front
+    slots: Links  # a hash table of groups
+    keys: Indices  # each group's hash
+    leaders: Indices  # and its most promising child
+    cell: Vector  # (1,): the grid's present spacing
+    width: int
+    relaxed: bool
+
+    @classmethod
+    def start(cls, plant: Plant, fine: Graph, width: int, room: int, relaxed: bool) -> Sweep:
+        """Begin a pass into an empty graph, with `room` for that many children of one layer."""
+        front, children = (Front.empty(room, len(plant.x0)) for _ in range(2))
+        front.boxes[0], front.links[0] = [*plant.x0, *plant.x0, 0], [plant.start, 0, 0]
+        fine.layers[1], fine.first[0], fine.value[0] = 1, 0, 0
+        groups = np.empty(room, np.int64), np.empty(room, np.int64)
+        slots, cell = np.empty(4 * room, np.int32), np.array([0.1 / width])
+        return cls(front, children, slots, *groups, cell, width, relaxed)
+
+
+class Guide(NamedTuple):
+    """What a pass reads: the tangent's `detours` and `potential`, and the `coarse` graph."""
+
+    detours: Cube
+    potential: Potential
+    coarse: Graph
+
+
+@inlined
+def _branch(plant: Plant, guide: Guide, sweep: Sweep, fine: Graph, k: int, slack: float) -> int:
+    """Make the children of layer k that stay below `slack`, and their edges; return their count."""
+    coarse, front, children, size = guide.coarse, sweep.front, sweep.children, 2 * len(plant.x0)
+    count, base = 0, fine.first[fine.layers[k]]
+    for j in range(fine.layers[k + 1] - fine.layers[k]):
+        node, parent, value = front.links[j, _NODE], front.links[j, _COARSE], front.boxes[j, size]
+        for edge in range(coarse.first[parent], coarse.first[parent + 1]):
+            target, mode = coarse.target[edge], coarse.mode[edge]
+            if value + coarse.cost[edge] + coarse.rest[target] >= slack:
+                continue
+            if count == len(children.links) or base + count == len(fine.cost):
+                return FAILED
+            box, out = front.boxes[j, :size], children.boxes[count, :size]
+            cost = carry(plant, guide.potential, k, mode, box, out) + guide.detours[k, node, mode]
+            if math.isnan(cost):
+                return FAILED
+            cost = max(cost, coarse.cost[edge])
+            if cost < math.inf and value + cost + coarse.rest[target] < slack:
+                children.boxes[count, size] = value + cost
+                children.links[count, _NODE] = plant.successor[node, mode]
+                children.links[count, _COARSE] = target
+                fine.mode[base + count], fine.cost[base + count] = mode, cost
+                count += 1
+        fine.first[fine.layers[k] + j + 1] = base + count
+    return count
+
+
+@kernel
+def _group(sweep: Sweep, weights: Vector, rest: Vector, count: int, limit: int) -> int:
+    """Sort the children into cells, and return the number of groups; -1 if it is over `limit`."""
+    boxes, links, n = sweep.children.boxes, sweep.children.links, len(weights)
+    column, scale, groups, mask = _COARSE if sweep.relaxed else _NODE, 0.5 / sweep.cell[0], 0, 1
+    while mask < 2 * min(count, limit) - 1:
+        mask = 2 * mask + 1
+    for slot in range(mask + 1):
+        sweep.slots[slot] = -1
+    for j in range(count):
+        key = links[j, column]
+        for a in range(n):
+            offset = (boxes[j, a] - boxes[0, a]) + (boxes[j, n + a] - boxes[0, n + a])
+            cell = math.floor(min(max(offset * weights[a] * scale + 0.5, -1e18), 1e18))
+            key = (key ^ (key >> 29)) * 0x2545F4914F6CDD1D + cell
+        key = (key ^ (key >> 29)) * 0x2545F4914F6CDD1D
+        slot = (key >> 32) & mask
+        group = sweep.slots[slot]
+        while group >= 0 and not (
+            sweep.keys[group] == key and links[sweep.leaders[group], column] == links[j, column]
+        ):
+            slot = (slot + 1) & mask
+            group = sweep.slots[slot]
+        if group < 0:
+            if groups == limit:
+                return -1
+            group = sweep.slots[slot] = groups
+            sweep.keys[group], sweep.leaders[group], groups = key, j, groups + 1
+        leader = sweep.leaders[group]
+        lead = boxes[leader, 2 * n] - boxes[j, 2 * n]
+        if links[j, _COARSE] != links[leader, _COARSE]:
+            lead += rest[links[leader, _COARSE]] - rest[links[j, _COARSE]]
+        if lead > 0.0:
+            sweep.leaders[group] = j
+        links[j, _GROUP] = group
+    return groups
+
+
+@kernel
+def _merge(sweep: Sweep, fine: Graph, k: int, count: int, groups: int) -> None:
+    """Make each group a label of layer k + 1."""
+    front, children, n = sweep.front, sweep.children, sweep.front.boxes.shape[1] // 2
+    base, offset = fine.first[fine.layers[k]], fine.layers[k + 1]
+    for group in range(groups):
+        leader = sweep.leaders[group]
+        for a in range(2 * n + 1):
+            front.boxes[group, a] = children.boxes[leader, a]
+        front.links[group, _NODE] = children.links[leader, _NODE]
+        front.links[group, _COARSE] = children.links[leader, _COARSE]
+        fine.value[offset + group] = children.boxes[leader, 2 * n]
+    for j in range(count):
+        group = children.links[j, _GROUP]
+        fine.target[base + j] = offset + group if sweep.relaxed or sweep.leaders[group] == j else -1
+        for a in range(n if sweep.relaxed else 0):
+            front.boxes[group, a] = min(front.boxes[group, a], children.boxes[j, a])
+            front.boxes[group, n + a] = max(front.boxes[group, n + a], children.boxes[j, n + a])
+    fine.layers[k + 2] = offset + groups
+
+
+@kernel
+def advance(
+    plant: Plant, guide: Guide, sweep: Sweep, fine: Graph, k: int, slack: float, work: int
+) -> tuple[int, int]:
+    """Make layers from k on, until about `work` children are made; return the next k and those.
+
+    A child is dropped if it would cost `slack` or more over the tangent's bound.
+    """
+    made = 0
+    while k < len(plant.drift) and made < work:
+        count = _branch(plant, guide, sweep, fine, k, slack)
+        limit = sweep.width + (guide.coarse.alive[k + 1] if sweep.relaxed else len(plant.successor))
+        groups = -1
+        while groups < 0:
+            if count < 0 or sweep.cell[0] > _COARSEST:
+                return FAILED, made
+            groups = _group(sweep, guide.potential.weights, guide.coarse.rest, count, limit)
+            if groups < 0:
+                sweep.cell[0] *= 1.5
+        if fine.layers[k + 1] + groups > len(fine.value):
+            return FAILED, made
+        if groups < 0.7 * limit < count:
+            sweep.cell[0] = max(sweep.cell[0] / 1.2, _FINEST)
+        _merge(sweep, fine, k, count, groups)
+        k, made = k + 1, made + count + 1
+    return k, made

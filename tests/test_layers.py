@@ -1,0 +1,121 @@
+"""The searches that merge states or planes, against enumeration."""
+
+import math
+
+import numpy as np
+import pytest
+
+import enumerator
+import hybridctl as hc
+import mixtures
+from benchmarks.houses import house
+from hybridctl_search import _layers
+from hybridctl_search._budget import Budget
+from hybridctl_search._layers import envelopes, potential, refinement
+from hybridctl_search._state import Search
+from test_tangent import drawn
+
+
+def searched(problem, x0, best, room, gap=1e-7):
+    """Run the stage alone, and check each bound that it claims."""
+    search = Search(problem, x0, gap, Budget())
+    lift = search.lift
+
+    def checked(bound, name):
+        assert bound <= best + room
+        lift(bound, name)
+
+    search.lift = checked
+    if (stage := _layers.stage(search)) is None:
+        return None
+    stage.run(math.inf)
+    assert search.cost >= best - room
+    return search
+
+
+@pytest.fixture
+def coarse(monkeypatch):
+    """Start from one label a layer, so that tiny problems go through many merging passes."""
+    monkeypatch.setattr(refinement, "FIRST_WIDTH", 1)
+    monkeypatch.setattr(refinement, "GROWTH", 1.7)
+    monkeypatch.setattr(refinement, "_MOST_EDGES", 50_000)
+
+
+@pytest.mark.parametrize("seed", range(240))
+def test_every_pass_bounds_the_optimum_and_the_last_finds_it(seed, coarse, monkeypatch):
+    """In wild units, with states on their limits; a third of them under arbitrary multipliers."""
+    problem, x0, _, costs, room = drawn(seed, weighted=seed % 2)
+    if seed % 3 == 0:
+        rng = np.random.default_rng(seed)
+        noise = rng.normal(size=problem.rows.low.shape) * room * 10.0 ** rng.integers(7, 12)
+        monkeypatch.setattr(potential, "_relaxed", lambda *_: noise)
+    monkeypatch.setattr(refinement, "_PRUNED", -1 if seed % 5 < 2 else 0.3)
+    search = searched(problem, x0, costs.min(), room)
+    assert search.cost == pytest.approx(costs.min(), rel=1e-7, abs=room)
+    assert search.proven or search.bound >= costs.min() - 1e4 * room
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_whole_numbers_that_fall_on_cell_edges_and_on_limits(seed, coarse):
+    rng = np.random.default_rng(seed)
+    N, effects = 12, rng.integers(-3, 4, (3, 1))
+    prices, low, high = rng.integers(-5, 6, (N, 3)), -rng.integers(0, 4), rng.integers(1, 5)
+    A, to_go = rng.choice([1, -1]), dict.fromkeys(range(low, high + 1), 0)
+    for k in reversed(range(N)):
+        to_go = {
+            x: min(prices[k, i] + to_go.get(A * x + effects[i, 0], math.inf) for i in range(3))
+            for x in to_go
+        }
+    system = hc.SwitchedSystem([[A]], c=effects)
+    problem = hc.Problem(system, N, mode_price=prices, bounds=hc.Bounds(x_min=low, x_max=high))
+    search = searched(problem, np.zeros(1), to_go[0], 1e-12)
+    assert search.cost == to_go[0]
+    assert search.proven or to_go[0] == 0
+
+
+@pytest.mark.parametrize("seed", range(100))
+def test_devices_and_every_rule(seed, coarse):
+    data = mixtures.draw(seed, inputs=False)
+    if (best := enumerator.optimum(data)) < math.inf:
+        problem, x0 = mixtures.build(data)
+        search = searched(problem, np.array(x0, float), best, 1e-9 * (1 + abs(best)))
+        if search is not None and search.stage == "layers":
+            assert search.cost == pytest.approx(best, rel=1e-7, abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_the_planes_bound_the_optimum_and_reach_it_without_rows(seed, monkeypatch):
+    monkeypatch.setattr(envelopes, "SHARES", (0.3, 0.03, *envelopes.SHARES))
+    problem, x0, _, costs, room = drawn(seed, weighted=False, switched_prices=True)
+    search = searched(problem, x0, costs.min(), room)
+    assert search.stage == "envelope"
+    if not len(problem.rows.H):
+        assert search.cost == pytest.approx(costs.min(), rel=1e-7, abs=room)
+        assert search.bound == pytest.approx(costs.min(), rel=1e-7, abs=100 * room)
+
+
+def test_a_long_therapy_is_proven_though_its_states_fall_by_many_digits():
+    case = hc.load("drugs")
+    problem = case.problem.replace(horizon=400, Q=0, Qf=0, final_price=[1, 1])
+    result = hc.solve(problem, case.x0, time_limit=None)
+    assert (result.status, result.stats["bound"]) == ("optimal", "envelope")
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_a_day_of_a_house_is_proven_with_no_option(seed):
+    result = hc.solve(*house(seed), node_limit=2_000_000, time_limit=None)
+    assert (result.status, result.stats["bound"]) == ("optimal", "layers")
+
+
+def test_a_house_agrees_with_the_mixed_integer_program():
+    problem, x0 = house(9)
+    problem = problem.replace(horizon=32)
+    ours, theirs = hc.solve(problem, x0, time_limit=None), hc.solve(problem, x0, "miqp")
+    assert ours.cost == pytest.approx(theirs.cost, rel=1e-5)
+
+
+def test_a_node_limit_repeats_exactly_and_leaves_a_plan():
+    first, second = (hc.solve(*house(13), node_limit=200_000, time_limit=None) for _ in range(2))
+    assert first.status == "limit"
+    assert (first.cost, first.lower_bound) == (second.cost, second.lower_bound)
+    assert first.stats["nodes"] == second.stats["nodes"] < 220_000
