@@ -10,7 +10,7 @@ from hybridctl._errors import (
     TooLargeError,
     UnsupportedProblemError,
 )
-from hybridctl._files import Case, load, load_online, load_result, save
+from hybridctl._files import Case, export, load, load_online, load_result, save
 from hybridctl._loop.iosystem import to_iosystem
 from hybridctl._loop.online import Online
 from hybridctl._loop.result import Result, Status
@@ -66,6 +66,7 @@ __all__ = [
     "TooLargeError",
     "UnsupportedProblemError",
     "available",
+    "export",
     "hookimpl",
     "load",
     "load_online",

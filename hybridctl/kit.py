@@ -17,6 +17,7 @@ from hybridctl._model.factors import Factors, psd_root
 from hybridctl._problem.explain import explain_infeasible
 from hybridctl._problem.relaxing import least_violation, widened
 from hybridctl._problem.sizes import scales
+from hybridctl._problem.sources import Sources, sources
 from hybridctl._problem.windows import Windows
 from hybridctl._strategy.default import make_default
 from hybridctl._strategy.interfaces import check_modes, check_relaxed, check_support
@@ -28,6 +29,7 @@ __all__ = [
     "Factors",
     "NormalForm",
     "Rows",
+    "Sources",
     "Terms",
     "Track",
     "Windows",
@@ -47,6 +49,7 @@ __all__ = [
     "psd_root",
     "replay",
     "scales",
+    "sources",
     "tolerances",
     "widened",
 ]

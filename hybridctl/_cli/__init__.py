@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hybridctl._cli import compare, listing, output, solve, study
+from hybridctl._cli import compare, export, listing, output, solve, study
 from hybridctl._errors import HybridctlError
 from hybridctl._files.text import as_ascii
 
@@ -25,6 +25,7 @@ app = typer.Typer(
 app.command("solve")(solve.solve)
 app.command("compare")(compare.compare)
 app.command("study")(study.study)
+app.command("export")(export.export)
 app.command("list")(listing.list_all)
 
 

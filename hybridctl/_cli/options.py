@@ -100,13 +100,19 @@ def _literal(text: str) -> Any:
     return text
 
 
-def open_case(source: str, names: Sequence[str] | None, **given: Any) -> tuple[Case, Array]:
-    """Load a problem with the pieces given on the command line, and return it with its x0."""
+def load_case(source: str, names: Sequence[str] | None, **given: Any) -> Case:
+    """Load a problem with the pieces given on the command line."""
     for key in given.keys() - {"encoding"}:
         given[key] = _literal(given[key]) if isinstance(given[key], str) else given[key]
     pairs = (_pair("--map", name) for name in names or ())
     case = load(source, names={key: _COMMA.split(paths) for key, paths in pairs}, **given)
     say_variables(source, case)
+    return case
+
+
+def open_case(source: str, names: Sequence[str] | None, **given: Any) -> tuple[Case, Array]:
+    """Load a problem likewise, and return it with its x0."""
+    case = load_case(source, names, **given)
     if case.x0 is None:
         raise ProblemError(
             f"{source} has no x0. Give its {case.problem.system.n_states} entries by --x0."

@@ -1,8 +1,9 @@
 """Read and write problems, results and the states of loops."""
 
+from hybridctl._files.export import export
 from hybridctl._files.problems import Case, example_names, load
 from hybridctl._files.results import load_result
 from hybridctl._files.saving import save
 from hybridctl._files.states import load_online
 
-__all__ = ["Case", "example_names", "load", "load_online", "load_result", "save"]
+__all__ = ["Case", "example_names", "export", "load", "load_online", "load_result", "save"]

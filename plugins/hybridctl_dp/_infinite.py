@@ -9,12 +9,14 @@ at least 1 - δ of each stage's cost: it is stable, and costs at most V / (1 - �
 from __future__ import annotations
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 import hybridctl as hc
 from hybridctl.kit import NormalForm, check_count, check_number, check_support
+from hybridctl_c import export_law
 from hybridctl_dp._sets import RiccatiSet, backup
 
 _DIVERGED = 1e6  # roots this far above W's leave the certificate no digits
@@ -64,11 +66,8 @@ class InfiniteHorizon(hc.Controller):
     def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         """Find and certify the law; `x0` (n,) serves only for "cost_bound"."""
         check_support(self, problem)
-        form = problem.normal_form
-        W = _least_weight(form)
-        epsilon = self.loss / 2
-        delta = 1 - (1 + epsilon) / (1 + self.loss)
-        roots, law, iterations = self._iterate(form, W, epsilon, delta)
+        W, delta = _least_weight(problem.normal_form), self._delta
+        roots, law, iterations = self._iterate(problem.normal_form, W)
         height = np.linalg.norm(roots @ np.linalg.inv(W), 2, axis=(1, 2)).min() ** 2
         policy = _StationaryPolicy(law)
         policy.stats = {
@@ -80,12 +79,22 @@ class InfiniteHorizon(hc.Controller):
         }
         return policy
 
-    def _iterate(
-        self, form: NormalForm, W: hc.Array, epsilon: float, delta: float
-    ) -> tuple[hc.Array, RiccatiSet, int]:
+    def export(self, problem: hc.Problem, *, prefix: str, dtype: str) -> Mapping[str, str]:
+        """Find and certify the law, and return it as C."""
+        check_support(self, problem)
+        _, law, _ = self._iterate(problem.normal_form, _least_weight(problem.normal_form))
+        return export_law(problem, law.roots, law.gains, law.modes, prefix=prefix, dtype=dtype)
+
+    @property
+    def _delta(self) -> float:
+        """The δ that makes up the loss, where ε is half of it."""
+        return 1 - (1 + self.loss / 2) / (1 + self.loss)
+
+    def _iterate(self, form: NormalForm, W: hc.Array) -> tuple[hc.Array, RiccatiSet, int]:
         """Return the certified roots, the law that they give, and the number of iterations."""
         from hybridctl_dp._prune import all_covered, prune
 
+        epsilon, delta = self.loss / 2, self._delta
         deadline, inverse = time.perf_counter() + self.time_limit, np.linalg.inv(W)
         edges = [(mode, 0) for mode in range(form.A.shape[1])]
         roots, certified, patience = np.zeros((1, *W.shape)), None, 30

@@ -11,6 +11,7 @@ from typing import Any
 import hybridctl as hc
 from hybridctl import Feature
 from hybridctl.kit import Windows, check_count, check_flag, check_support, make_default
+from hybridctl_c import export_search
 from hybridctl_mpc._planner import Planner
 from hybridctl_mpc._policy import Replanner
 
@@ -135,3 +136,30 @@ class MPC(hc.Controller):
         _, first, inner = self._parts(problem)
         with contextlib.suppress(hc.InfeasibleError):  # the first step says so
             Planner(inner, self.time_limit, self.on_infeasible == "relax").prepare(first)
+
+    def export(self, problem: hc.Problem, *, prefix: str, dtype: str) -> Mapping[str, str]:
+        """Return the files of a search in C that closes the gap, or stops at `node_limit`."""
+        options = self._default_options()
+        inner: Any = hc.make_controller(
+            self.inner or {} if options is None else {"name": "branch-and-bound", **options}
+        )
+        if inner.name != "branch-and-bound":
+            raise _not_in_c(f"inner={inner.name!r}", "The C has its own search: leave inner out.")
+        if self.shrinking:
+            raise _not_in_c("shrinking=True", "Give a horizon.")
+        if inner.time_limit not in (None, type(inner)().time_limit) or self.time_limit is not None:
+            raise _not_in_c("time_limit", "The C has no clock: give a node_limit.")
+        if inner.callback is not None:
+            raise _not_in_c("callback", "Leave it out.")
+        if self.on_infeasible == "relax":
+            raise _not_in_c(
+                "on_infeasible='relax'",
+                "Leave it out: where no plan keeps the limits, the C says so and passes them "
+                "little. Or make them soft.",
+            )
+        lookahead = Windows(problem, self.horizon or problem.horizon).current(None).horizon
+        return export_search(problem, lookahead, inner.node_limit, prefix=prefix, dtype=dtype)
+
+
+def _not_in_c(option: str, advice: str) -> hc.UnsupportedProblemError:
+    return hc.UnsupportedProblemError(f"'mpc' cannot be exported with {option}. {advice}")

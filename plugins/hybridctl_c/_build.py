@@ -1,0 +1,61 @@
+"""Compile an exported folder into a library, and load it."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import importlib.util
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import hybridctl as hc
+from hybridctl_c._source import prefixed, written
+
+
+def compiler() -> list[str]:
+    """Return the command of a C compiler: $CC, the system's, or that of the package ziglang."""
+    for command in (shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]):
+        if command and shutil.which(command[0]):
+            return command
+    if importlib.util.find_spec("ziglang") is not None:
+        return [sys.executable, "-m", "ziglang", "cc"]
+    raise hc.PluginError(
+        "'compiled' needs a C compiler, and found none. Install gcc or clang, or the package "
+        "'ziglang' from hybridctl's extra 'c': pip install \".[c]\" (in a checkout of hybridctl)."
+    )
+
+
+@functools.lru_cache(maxsize=16)
+def library(prefix: str, header: bytes, code: bytes) -> ctypes.CDLL:
+    """Build c/bridge.c around an export. The folder itself is left as it is."""
+    command = compiler()
+    with tempfile.TemporaryDirectory(prefix="hybridctl-", ignore_cleanup_errors=True) as name:
+        folder = Path(name)
+        (folder / f"{prefix}.h").write_bytes(header)
+        (folder / f"{prefix}.c").write_bytes(code)
+        (folder / "_bridge.c").write_text(prefixed(written("bridge.c"), prefix), encoding="ascii")
+        target = folder / ("bridge.dll" if os.name == "nt" else "bridge.so")
+        flags = [
+            "-std=c99",
+            "-O2",
+            "-shared",
+            "-fPIC",
+            "-o",
+            str(target),
+            str(folder / "_bridge.c"),
+        ]
+        done = subprocess.run([*command, *flags], capture_output=True, text=True, errors="replace")
+        if done.returncode:
+            raise hc.SolverError(
+                f"{command[0]} could not compile {prefix}.c:\n{done.stderr[:2000]}"
+            )
+        loaded = ctypes.CDLL(str(target))
+    loaded.bridgesize.restype, loaded.bridgereset.restype = ctypes.c_long, None
+    loaded.bridgereset.argtypes = [ctypes.c_void_p]
+    loaded.bridgestep.argtypes = [ctypes.c_void_p, ctypes.c_int, *[ctypes.c_void_p] * 3]
+    return loaded

@@ -1,0 +1,200 @@
+"""The controller "compiled"."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import hybridctl as hc
+from hybridctl import Feature
+from hybridctl.kit import check_support, sources
+from hybridctl_c._build import library
+from hybridctl_c._profiles import Field
+
+_OPTIMAL, _LIMIT, _INFEASIBLE, _BAD_INPUT = range(4)
+
+
+class _Export(NamedTuple):
+    """What an export's header says of it."""
+
+    prefix: str
+    header: bytes
+    code: bytes
+    dtype: type
+    sizes: dict[str, int]
+    fields: list[Field]
+
+    @classmethod
+    def read(cls, folder: Path, prefix: str | None) -> _Export:
+        found = sorted(x.name.removesuffix("_selftest.c") for x in folder.glob("*_selftest.c"))
+        if prefix is None and len(found) != 1:
+            raise hc.ProblemError(
+                f"{folder} holds the exports {', '.join(found)}: choose one by the option prefix."
+                if found
+                else f"{folder} is not a folder that hc.export or 'hybridctl export' has written."
+            )
+        prefix = prefix or found[0]
+        try:
+            header, code = ((folder / f"{prefix}.{x}").read_bytes() for x in "hc")
+        except OSError as error:
+            raise hc.ProblemError(f"{error.filename}: {error.strerror}.") from None
+        text, name = header.decode(errors="replace"), re.escape(prefix)
+        real = re.search(rf"typedef (float|double) {name}_real;", text)
+        struct = re.search(rf"\{{([^{{}}]*)\}} {name}_profiles;", text)
+        if real is None or struct is None:
+            raise hc.ProblemError(f"{folder / prefix}.h is not the header of an export.")
+        sizes = {x: int(y) for x, y in re.findall(rf"#define {name.upper()}_(\w+) (\d+)", text)}
+        arrays = re.findall(r"(\w+)\[(\d+)\]\[(\d+)\];", struct[1])
+        fields = [Field(key, int(rows), int(width)) for key, rows, width in arrays]
+        dtype = np.float32 if real[1] == "float" else np.float64
+        return cls(prefix, header, code, dtype, sizes, fields)
+
+    def check(self, problem: hc.Problem, profiles: Mapping[str, hc.Array]) -> None:
+        """Refuse a problem that the C cannot be wired to."""
+        system = problem.system
+        sizes = {"STATES": system.n_states, "INPUTS": system.n_inputs, "MODES": system.n_modes}
+        for name, size in sizes.items():
+            if self.sizes.get(name) != size:
+                raise hc.ProblemError(
+                    f"The export {self.prefix!r} is for a plant with {self.sizes.get(name)} "
+                    f"{name.lower()}, and this one has {size}. Export this problem."
+                )
+        for name, _, width in self.fields:
+            if name not in profiles or profiles[name].shape[1] != width:
+                raise hc.ProblemError(
+                    f"The export {self.prefix!r} reads a profile {name} of width {width}, which "
+                    "this problem lacks. Export this problem."
+                )
+        self.check_varying([name for name, rows in profiles.items() if len(rows) > 1])
+
+    def check_varying(self, names: list[str]) -> None:
+        """Refuse profiles that are constants in the C."""
+        if fixed := sorted(set(names) - {field.name for field in self.fields}):
+            raise hc.UnsupportedProblemError(
+                f"The export {self.prefix!r} cannot take a new {', '.join(fixed)}, which was "
+                "constant when it was made. Export a problem in which it has a row for each step."
+            )
+
+
+class _Running(hc.Policy):
+    """Calls the C on a copy of its state, so that a step may be asked about again."""
+
+    def __init__(self, export: _Export, profiles: Mapping[str, hc.Array]) -> None:
+        self._export, self._own = export, profiles
+        self._library = library(export.prefix, export.header, export.code)
+        self._told: Mapping[str, hc.Array] = {}
+        fresh = np.zeros(self._library.bridgesize() // 8 + 1)
+        self._library.bridgereset(fresh.ctypes.data)
+        self._before = {0: fresh}  # the state of the C before each step that may come next
+        self._nodes: list[int] = []
+        self._limited: list[bool] = []
+        self.lookahead = export.sizes["HORIZON"]
+        self.relaxed = export.dtype is np.float32  # its round-off is more than the Simulator's
+
+    @property
+    def stats(self) -> dict[str, Any]:  # type: ignore[override]
+        nodes, limited = np.array(self._nodes, np.int64), sum(self._limited)
+        return {"nodes": int(nodes.sum()), "step_nodes": nodes, "limited_steps": limited}
+
+    def foresee(self, profiles: Mapping[str, hc.Array]) -> None:
+        self._export.check_varying(list(profiles))
+        self._told = profiles
+
+    def _profiles(self, k: int) -> hc.Array:
+        parts = [np.zeros(0)]
+        for name, rows, _ in self._export.fields:
+            table, first = (self._told[name], 0) if name in self._told else (self._own[name], k)
+            parts.append(table.take(range(first, first + rows), 0, mode="clip").ravel())
+        return np.concatenate(parts)
+
+    def act(self, step: hc.Step) -> hc.Action:
+        if step.k not in self._before:
+            raise hc.ProblemError(f"'compiled' got step {step.k} out of turn.")
+        state, out = self._before[step.k].copy(), np.zeros(2 + self._export.sizes["INPUTS"])
+        with np.errstate(over="ignore"):
+            x, rows = (np.array(v, self._export.dtype) for v in (step.x, self._profiles(step.k)))
+        applied = -1 if step.previous_mode is None else int(step.previous_mode)
+        addresses = [ctypes.c_void_p(v.ctypes.data if v.size else None) for v in (x, rows, out)]
+        status = self._library.bridgestep(state.ctypes.data, applied, *addresses)
+        if status == _INFEASIBLE:
+            raise hc.InfeasibleError(
+                f"'compiled' has no plan at step {step.k} that keeps the rules and the hard limits."
+            )
+        if status == _BAD_INPUT:
+            raise hc.SolverError(
+                f"'compiled' has no plan at step {step.k}: the state {step.x} or a profile is too "
+                f"large for {np.dtype(self._export.dtype)}."
+            )
+        self._before = {k: self._before[k] for k in (0, step.k)} | {step.k + 1: state}
+        self.relaxed = self.relaxed or status == _LIMIT
+        if self.logging:
+            self._nodes[step.k :], self._limited[step.k :] = [int(out[1])], [status == _LIMIT]
+        return hc.Action(int(out[0]), out[2:])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Compiled(hc.Controller):
+    """Build a folder that `hc.export` has written, and run that very C.
+
+    It uses the compiler in $CC, the system's, or that of the extra "c". The C gets the profiles
+    that vary from the problem that is run, and all else from the problem that was exported.
+
+    Parameters
+    ----------
+    folder : path
+    prefix : str, optional
+        Which export to run, if the folder has several.
+    """
+
+    name = "compiled"
+    supports = frozenset(
+        {
+            Feature.OFFSETS,
+            Feature.CROSS_WEIGHT,
+            Feature.REFERENCES,
+            Feature.SWITCH_COSTS,
+            Feature.DWELL_TIMES,
+            Feature.ALLOWED_CHANGES,
+            Feature.MAX_SWITCHES,
+            Feature.MAX_USES,
+            Feature.STATE_BOUNDS,
+            Feature.FORECAST,
+            Feature.PRICES,
+            Feature.DEVICES,
+            Feature.DEVICE_RULES,
+            Feature.INITIAL_DWELL,
+            Feature.NESTED_WEIGHTS,
+            Feature.PER_STEP_BOUNDS,
+            Feature.SOFT_LIMITS,
+            Feature.CONSTRAINTS,
+            Feature.TERMINAL,
+            Feature.GUARDS,
+        }
+    )
+
+    folder: str | os.PathLike[str] | None = None
+    prefix: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.folder, str | os.PathLike | None):
+            raise hc.ProblemError(f"folder must be a path, got {self.folder!r}.")
+        if self.prefix is not None and not re.fullmatch(r"\w+", str(self.prefix), re.ASCII):
+            raise hc.ProblemError(f"prefix must be a C name, got {self.prefix!r}.")
+
+    def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
+        """Compile the folder, unless this process has already compiled the same text."""
+        if self.folder is None:
+            raise hc.UnsupportedProblemError(
+                "'compiled' runs an export: give it the folder that 'hybridctl export' has written."
+            )
+        check_support(self, problem)
+        export, profiles = _Export.read(Path(self.folder), self.prefix), sources(problem).profiles
+        export.check(problem, profiles)
+        return _Running(export, profiles)

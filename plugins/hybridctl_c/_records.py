@@ -1,0 +1,141 @@
+"""The steps of a self-test, solved by the toolbox's own search, which shares no code with the C."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+import hybridctl as hc
+from hybridctl.kit import Windows, replay, scales
+from hybridctl_c._source import Source
+
+STEPS = 12
+_RADII = (0.03, 0.3, 1.0, 0.1)  # of the states around the reference, in turn
+_TRIES = 4  # states at each step, to find one that has a plan
+_NODES = 100_000  # for each solve
+
+
+class Record(NamedTuple):
+    """One step, as c/selftest.c describes it. `status` is "OPTIMAL", "LIMIT" or "INFEASIBLE"."""
+
+    x: hc.Array
+    status: str
+    mode: int
+    clear: bool
+    u: hc.Array
+    legal: Iterable[int]
+
+
+def record_search(c: Source, problem: hc.Problem, lookahead: int) -> list[Record]:
+    """Solve the windows of a run whose states jump about, so that many modes come up."""
+    rng, n = np.random.default_rng(0), problem.system.n_states
+    windows, records = Windows(problem, lookahead), list[Record]()
+    for k in range(STEPS):
+        window = windows.current(None)
+        if not (legal := _legal(window)):
+            break
+        size, box = scales(window, np.zeros(n))[:n], window.bounds
+        low, high = (np.atleast_2d(side)[-1] for side in (box.x_min, box.x_max))
+        for attempt in range(_TRIES):
+            spread = np.minimum(np.where(size > 0, size, 1), (high - low) / 2)
+            spread *= _RADII[(k + attempt) % len(_RADII)]
+            x = window.x_ref[0].clip(low + spread / 2, high - spread / 2) + spread * rng.uniform(
+                -1, 1, n
+            )
+            record = _solved(c, windows, x.astype(c.dtype).astype(float), legal)
+            if record.status != "INFEASIBLE":
+                break
+        if c.sizes["NODES"] and k < problem.horizon:  # the C foresees dead ends, and a window not
+            record = _foreseen(c, problem, windows, record, [x.mode for x in records])
+        records.append(record)
+        windows.advance(record.mode)
+    if not records:
+        raise hc.InfeasibleError("The switching rules leave no mode for the first step.")
+    return records
+
+
+def _legal(window: hc.Problem) -> list[int]:
+    """Return the modes that break no rule at once."""
+    legal = np.ones(window.system.n_modes, bool)
+    for track in window.tracks:
+        (before, must, may), left = track.run, track.left[0]
+        stays, own = np.arange(len(track.cost)) == before, left[:-1] >= 1
+        if before >= 0:
+            own &= np.where(stays, may > 0, track.rules.allowed[before] & (must <= 0 < left[-1]))
+        legal &= own[track.choice]
+    return list(np.flatnonzero(legal).tolist())
+
+
+def _foreseen(
+    c: Source, problem: hc.Problem, windows: Windows, record: Record, past: list[int]
+) -> Record:
+    """Solve a step again among the modes after which the rules can be kept to the horizon."""
+    alive = list(record.legal)
+    for track in problem.tracks:
+        try:
+            walk = track.automaton.walk(track.choice[past].tolist())
+        except (hc.TooLargeError, hc.InfeasibleError):
+            continue
+        own = track.automaton.modes(len(past), walk[-1]) if len(walk) > len(past) else ()
+        alive = [mode for mode in alive if track.choice[mode] in own] or alive
+    if record.mode in alive:
+        return record
+    again = _solved(c, windows, record.x, alive)
+    return again._replace(status="LIMIT", clear=False, legal=record.legal)
+
+
+def _best(window: hc.Problem, x: hc.Array, gap: float) -> tuple[hc.Result | None, float]:
+    """Return the best plan that is found, and a bound."""
+    solver = hc.make_controller("branch-and-bound", gap=gap, node_limit=_NODES, time_limit=2.0)
+    try:
+        policy = solver.design(window, x)
+        run = replay(window, policy, x)
+    except hc.InfeasibleError:
+        return None, math.inf
+    except (hc.SolverError, hc.TooLargeError):
+        return None, -math.inf
+    return run, -math.inf if policy.lower_bound is None else policy.lower_bound
+
+
+def _solved(c: Source, windows: Windows, x: hc.Array, legal: list[int]) -> Record:
+    window, margin = windows.current(tuple(legal)), c.precision.margin
+    run, bound = _best(window, x, 1e-9)
+    if run is None:
+        idle = np.zeros(window.system.n_inputs)
+        return Record(x, "INFEASIBLE" if bound > 0 else "LIMIT", legal[0], False, idle, legal)
+    mode, cost = int(run.modes[0]), window.cost(run.states, run.inputs, run.modes)
+    size = sum(map(abs, window.cost_parts(run.states, run.inputs, run.modes).values()))
+    others = tuple(other for other in legal if other != mode)
+    clear = cost - bound <= 1e-8 * size
+    if clear and others:
+        clear = _best(windows.current(others), x, margin)[1] > cost + margin * size
+    return Record(x, "OPTIMAL", mode, clear, run.inputs[0], legal)
+
+
+def record_law(c: Source, roots: hc.Array, gains: hc.Array, modes: hc.IntArray) -> list[Record]:
+    """Evaluate a law at states in all directions."""
+    units = np.linalg.norm(roots, axis=1).mean(axis=0)
+    states = np.random.default_rng(0).normal(size=(STEPS, len(units))) / units
+    records = []
+    for x in states.astype(c.dtype).astype(float):
+        values = np.square(roots @ x).sum(axis=1)
+        best = values.argmin()
+        clear = (values <= values[best] * (1 + c.precision.margin / 100)).sum() == 1
+        every = range(c.sizes["MODES"])
+        records.append(Record(x, "OPTIMAL", int(modes[best]), clear, gains[best] @ x, every))
+    return records
+
+
+def records_text(c: Source, records: list[Record]) -> str:
+    """Return the table of a self-test."""
+    table, rows = Source(c.dtype), []
+    slack = np.abs([x.u for x in records]).max(axis=0) * math.sqrt(c.precision.margin) / 3
+    for x, status, mode, clear, u, legal in records:
+        bits = np.packbits(np.isin(range(c.sizes["MODES"]), list(legal)), bitorder="little")
+        rows.append((x, f"PFX_{status}", mode, clear, [*u, 0.0], [*(slack + 1e-30), 0.0], bits))
+    table.macro("RECORDS", len(rows))
+    table.records("pfx_record", "records", rows, "One run, with the problem's own profiles.")
+    return table.text()

@@ -1,0 +1,88 @@
+"""The sum of squares that bounds the search of a plant with no input and shared matrices.
+
+c/convex.c says how it is used. With z = (x(k), v(k-1)), the squares that the steps from k on leave
+once their own places v are free are ``½ |F z + carry|²``. One QR factorisation takes F a step
+back, and its orthogonal factor does the same for `carry`. Nothing is inverted, so the quadratic
+may be singular.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+import hybridctl as hc
+from hybridctl_c._rules import padded
+from hybridctl_c._source import Source
+
+_WIDEST = 8  # coordinates of a mode; with more, the squares cost more than they save
+
+
+class Places(NamedTuple):
+    """For each digit, its choices' coordinates (s, width); x gains ``coordinates @ basis``."""
+
+    coordinates: list[hc.Array]
+    basis: hc.Array
+
+    @classmethod
+    def of(cls, system: hc.SwitchedSystem, pushes: list[hc.Array]) -> Places | None:
+        """Return the devices' levels, or coordinates in the span of the modes' `pushes`."""
+        if system.devices:
+            levels = [np.asarray(device.levels)[:, None] for device in system.devices]
+            return cls(levels, np.array([device.effect for device in system.devices]))
+        units = np.abs(pushes[0]).max(axis=0)
+        U, values, V = np.linalg.svd(pushes[0] / np.where(units > 0, units, 1), full_matrices=False)
+        width = max(int((values > 1e-14 * values[0]).sum()), 1)
+        if width > _WIDEST:
+            return None
+        return cls([U[:, :width] * (values[0] > 0)], values[:width, None] * V[:width] * units)
+
+
+def split(change: hc.Array, places: hc.Array) -> tuple[float, hc.Array]:
+    """Split switching costs (1 + s, s) into ``½ stiffness |change of place|²`` and a rest ≥ 0."""
+    if len(change) == 1:
+        return 0.0, change
+    # Before any choice the place is zero. That row's squares are given back, plus a constant.
+    squares = np.square(np.vstack([0 * places[0], places])[:, None] - places).sum(axis=2) / 2
+    apart = (squares[1:] > 1e-12 * squares.max()) & np.isfinite(change[1:])
+    stiffness = float((change[1:][apart] / squares[1:][apart]).min()) if apart.any() else 0.0
+    rest = change - stiffness * squares
+    rest[0] -= rest[0].min()
+    return stiffness, rest.clip(0)
+
+
+def write_squares(
+    c: Source, problem: hc.Problem, places: Places, stiffness: list[float], lookahead: int
+) -> None:
+    """Add the tables of the squares."""
+    A, G, Gf = problem.system.A[0], problem.factors.G[0, 0], problem.factors.Gf
+    (count, n), width = places.basis.shape, places.coordinates[0].shape[1]
+    spring = np.diag(np.sqrt(np.repeat(stiffness, width)))
+    F, roots, gains, sweeps = np.zeros((n + count, n + count)), [], [], []
+    for k in range(lookahead):
+        weight = G if k else Gf
+        on_next = np.vstack([F[:, :n], weight])  # the rows that x(k+1) enters
+        on_v = on_next @ places.basis.T + np.vstack([F[:, n:], np.zeros((n, count))])
+        stack = np.block(
+            [
+                [on_v[:, ::-1], on_next @ A, np.zeros((len(on_v), count))],
+                [spring[:, ::-1], np.zeros((count, n)), -spring],
+            ]
+        )
+        turn, upper = np.linalg.qr(stack)
+        order = [*range(count, len(upper)), *range(count - 1, -1, -1)]  # carry, then aim
+        turn, F = turn[: len(on_v), order], upper[count:, count:]
+        roots.append(upper[:count, :count][::-1, ::-1])
+        gains.append(upper[:count, count:][::-1].T)
+        drift = [on_next.T @ turn] * c.sizes["DRIFTS"]
+        sweeps.append(np.vstack([turn[: n + count], -weight.T @ turn[n + count :], *drift]))
+    c.sizes |= {"WIDTH": width, "COORDINATES": count}
+    c.reals("place", padded(places.coordinates, 0), "[digit][choice]: its coordinates.")
+    c.reals("basis", places.basis, "What a unit of each coordinate adds to the state.")
+    c.reals("stiffness", stiffness, "Each digit's weight on the square of a change of place.")
+    c.reals("Q", [G.T @ G, Gf.T @ Gf], "Q and Qf.")
+    c.reals("root", roots[::-1], "[step][square][coordinate].")
+    c.reals("gain", gains[::-1], "[step][entry of x(k), then of v(k-1)][square].")
+    if not c.sizes["PRICED"]:
+        c.reals("sweep", sweeps[::-1], "[step][carry, x_ref, drift][carry a step before, aim].")

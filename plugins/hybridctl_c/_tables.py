@@ -1,0 +1,156 @@
+"""Lay a problem out for the search in c/: its sizes, its tables, and which files it needs."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+import hybridctl as hc
+from hybridctl.kit import Sources, sources
+from hybridctl_c._profiles import Field, says_something, write_limits, write_profiles
+from hybridctl_c._rules import Digits, padded, write_rules
+from hybridctl_c._source import Source
+from hybridctl_c._squares import Places, split, write_squares
+
+MOST_ENTRIES = 2_000_000  # in the tables, and in the state
+
+
+class Layout(NamedTuple):
+    """The hand-written `files` that follow the tables, and the `fields` of the profiles."""
+
+    files: list[str]
+    fields: list[Field]
+    digits: list[int]
+
+
+def lay_out(c: Source, problem: hc.Problem, lookahead: int) -> Layout:
+    """Add all that the search reads, or refuse the problem."""
+    data, digits = sources(problem), Digits.of(problem)
+    _check_inputs(problem, data)
+    _check_size(problem, data, digits, lookahead)
+    _write_prices(c, problem, data, len(digits.sizes))
+    pushes, shared = _write_plant(c, problem.system)
+    by_step = max(len(_compact(x)) for x in problem.factors[:3])
+    alike = shared and not problem.system.n_inputs and by_step == 1 == len(_weights(problem)[0][0])
+    places = Places.of(problem.system, pushes) if alike else None
+    changes = [digits.changes(d) for d in range(len(digits.sizes))]
+    c.sizes |= {"CONVEX": places is not None, "WEIGHT_STEPS": by_step}
+    if places is None:
+        _write_weights(c, problem)
+    else:
+        parts = [split(*pair) for pair in zip(changes, places.coordinates, strict=True)]
+        changes = [rest for _, rest in parts]
+        write_squares(c, problem, places, [stiffness for stiffness, _ in parts], lookahead)
+    write_rules(c, problem, digits, changes, lookahead)
+    fields, names = write_profiles(c, data, lookahead)
+    write_limits(c, problem, data, names)
+    has = c.sizes
+    has["CHARGED"] = bool(
+        not has["CONVEX"] or has["ROWS"] or has["MODE_PRICED"] or has["TRACKS"] > has["DIGITS"]
+    )
+    needed = {"numbers": True, "profiles": True, "rules": True, "paths": True}
+    needed |= {"convex": has["CONVEX"], "limits": has["ROWS"]}  # type: ignore[dict-item]
+    needed |= {"inputs" if problem.system.n_inputs else "states": True}
+    needed |= {"prices": bool(has["PRICED"] and not has["CONVEX"]), "search": True, "step": True}
+    return Layout([f"{name}.c" for name, wanted in needed.items() if wanted], fields, digits.sizes)
+
+
+def _check_inputs(problem: hc.Problem, data: Sources) -> None:
+    rows = data.rows
+    if not problem.system.n_inputs:
+        return
+    if rows.G.any():
+        found, kind = rows.G.any(axis=1), "limited inputs"
+    elif rows.H.any():
+        found, kind = rows.H.any(axis=1), "limits on the states of a plant with inputs"
+    else:
+        return
+    limits = {hc.Feature.INPUT_BOUNDS, hc.Feature.STATE_BOUNDS, hc.Feature.CONSTRAINTS}
+    limits |= {hc.Feature.TERMINAL, hc.Feature.GUARDS}
+    names = list(dict.fromkeys(np.array(rows.names)[found].tolist()))
+    raise hc.UnsupportedProblemError(
+        f"The export does not support {kind}, as they need a quadratic program at each step. The "
+        f"problem has {', '.join(sorted(limits & problem.features))}: {', '.join(names[:4])}. "
+        "Remove them, or state the input as a device with levels."
+    )
+
+
+def _check_size(problem: hc.Problem, data: Sources, digits: Digits, lookahead: int) -> None:
+    system, choices = problem.system, len(digits.sizes) * max(digits.sizes)
+    side = system.n_states + 2 * system.n_inputs + len(digits.sizes)
+    parts = {
+        "profiles": sum(rows.size for rows in data.profiles.values()),
+        "switching rules": sum(track.cost.size for track in problem.tracks),
+        "matrices": sum(_compact(x).size for x in (system.A, system.B, *problem.factors[:3])),
+        "look-ahead": lookahead * (4 * choices + 3 * side**2),
+    }
+    if (total := sum(parts.values())) > MOST_ENTRIES:
+        raise hc.TooLargeError(
+            f"The export would hold about {total:,} numbers, past the limit of {MOST_ENTRIES:,}. "
+            f"Most are for the {max(parts, key=lambda name: parts[name])}."
+        )
+
+
+def _compact(stack: hc.Array) -> hc.Array:
+    """Keep one entry of the first axis if all are alike."""
+    return stack[:1] if stack.strides[0] == 0 or (stack == stack[0]).all() else stack
+
+
+def _weights(problem: hc.Problem) -> list[hc.Array]:
+    """Return G, Uw, Ue and which inputs are used, each (steps, 1 or q, ...)."""
+    factors = problem.factors
+    stacks = [*factors[:3], 1.0 - factors.held]
+    steps = max(len(_compact(x)) for x in stacks)
+    return [_compact(x[:steps].swapaxes(0, 1)).swapaxes(0, 1) for x in stacks]
+
+
+def _write_prices(c: Source, problem: hc.Problem, data: Sources, digits: int) -> None:
+    priced = (
+        any(says_something(data, x) for x in ("x_price", "u_price")) or problem.final_price.any()
+    )
+    on_modes = says_something(data, "mode_price")
+    c.sizes |= {"PRICED": bool(priced), "MODE_PRICED": on_modes and digits > 1}
+    c.macro("CHOICE_PRICED", on_modes and digits == 1)
+    c.macro("LEVEL_PRICED", says_something(data, "level_price"))
+    if priced:
+        c.reals("final_price", problem.final_price, "On the last state of the look-ahead.")
+
+
+def _write_plant(c: Source, system: hc.SwitchedSystem) -> tuple[list[hc.Array], bool]:
+    """Return what each digit's choices add to the state, and whether the modes share the rest."""
+    A, E = _compact(system.A), _compact(system.E)
+    if system.devices:
+        pushes = [np.outer(device.levels, device.effect) for device in system.devices]
+        effects = np.array([device.effect for device in system.devices])
+        offset = system.c - system.levels @ effects
+        noise = 1e-15 * (np.abs(system.c) + np.abs(system.levels) @ np.abs(effects)).max(axis=0)
+        offset = offset[:1] if (np.abs(offset - offset[0]) <= noise).all() else offset
+        offset = np.where(np.abs(offset) <= noise, 0, offset)
+        levels = padded([np.asarray(device.levels) for device in system.devices], 0)
+        c.reals("levels", levels, "[device][choice].")
+    else:
+        pushes, offset = [system.c - system.c[0]], system.c[:1]
+    c.sizes["DRIFTS"] = bool(offset.any() or E.size)
+    c.reals("A", A.mT, "[mode][column][row].")
+    if system.n_inputs:
+        c.reals("B", _compact(system.B).mT, "[mode][input][state].")
+    if E.size:
+        c.reals("E", E.mT, "[mode][forecast][state].")
+    c.reals("offset", offset, "[mode][state]: c, less the pushes.")
+    c.reals("push", padded(pushes, 0), "[digit][choice][state].")
+    return pushes, len(A) == len(E) == len(offset) == 1
+
+
+def _write_weights(c: Source, problem: hc.Problem) -> None:
+    (G, Uw, Ue, used), Gf = _weights(problem), problem.factors.Gf
+    kept = G.any(axis=(0, 1, 3)) | Gf.any(axis=1)
+    kept[-1] |= not kept.any()
+    c.macro("RANK", int(kept.sum()))
+    c.macro("WEIGHT_MODES", G.shape[1])
+    c.reals("G", G[:, :, kept], "[step][mode][square][state]: the root of the weight on the state.")
+    c.reals("final_root", Gf[kept], "The root of Qf.")
+    if problem.system.n_inputs:
+        c.reals("Uw", Uw.mT, "[step][mode][entry of w][input].")
+        c.reals("Ue", Ue, "[step][mode][input][state].")
+        c.reals("used", used, "[step][mode][input]: 0 if it has neither effect nor cost.")

@@ -1,0 +1,162 @@
+/* ---- The bound where there is no input, and the modes share A, E and Q ----
+ *
+ * Give each choice a place v: a device's level, or a mode's offset in some basis. The tracking
+ * cost, the prices on x, and as much of the switching costs as is stiffness * (change of v)^2 / 2
+ * are then one convex quadratic in the places. Up to a constant, it is
+ *
+ *     sum_k |aim[k] + gain[k] (x(k), v(k-1)) + root[k] v(k)|^2 / 2  +  sum_k slope[k] . v(k)
+ *
+ * with root[k] lower triangular: a sphere decoder's factor, in the form of a Riccati recursion.
+ * Each digit settles its own squares, and those of later digits are at least zero.
+ *
+ * With no slope, the squares vanish at the best real-valued places. In a transient those lie far
+ * outside the levels, and the bound is weak. But the squares can be centred on any anchor, if the
+ * slope is the gradient there; the slopes then go into the shortest paths. The best anchor is the
+ * best mixture of schedules, and a few Frank-Wolfe rounds come near it. */
+
+/* Set `miss` to the squares' arguments at step k, for v(k) = 0. */
+static inline void pfx_enter(pfx_state *s, int k)
+{
+    pfx_real miss[PFX_COORDINATES];
+    PFX_FOR(i, PFX_COORDINATES) miss[i] = s->aim[k][i];
+    PFX_FOR(j, PFX_COORDINATES)
+        PFX_FOR(i, PFX_COORDINATES) miss[i] += pfx_gain[k][PFX_STATES + j][i] * s->v[k][j];
+    PFX_FOR(j, PFX_STATES) PFX_FOR(i, PFX_COORDINATES) miss[i] += pfx_gain[k][j][i] * s->x[k][j];
+    PFX_FOR(i, PFX_COORDINATES) s->miss[k][i] = miss[i];
+}
+
+/* Add to each choice of digit d the squares that it settles. */
+static inline void pfx_add_squares(pfx_state *s, int k, int d, pfx_real *cost)
+{
+    PFX_FOR(j, PFX_WIDTH) {
+        const pfx_real *root = pfx_root[k][d * PFX_WIDTH + j];
+        pfx_real miss = s->miss[k][d * PFX_WIDTH + j];
+        PFX_FOR(e, PFX_COORDINATES - PFX_WIDTH) if (e < d * PFX_WIDTH) miss += root[e] * s->v[k + 1][e];
+        if (!(miss * miss < PFX_HUGE)) s->overflow = 1;
+        PFX_FOR(i, PFX_CHOICES) {
+            pfx_real sum = miss;
+            PFX_FOR(e, PFX_WIDTH) sum += root[d * PFX_WIDTH + e] * pfx_place[d][i][e];
+            cost[i] += PFX_HALF * sum * sum;
+        }
+    }
+}
+
+#if !PFX_PRICED
+/* Centre the squares on the best real-valued places, by one sweep back from the last step. */
+static void pfx_aim_freely(pfx_state *s)
+{
+    enum { CARRIED = PFX_STATES + PFX_COORDINATES, ALL = CARRIED + PFX_COORDINATES };
+    pfx_real carry[CARRIED] = {0};
+    for (int k = PFX_HORIZON - 1; k >= 0; k--) {
+        const pfx_real *reference = pfx_row(s, PFX_X_REF, k + 1);
+        pfx_real sum[ALL] = {0};
+        PFX_FOR(j, PFX_STATES) PFX_FOR(i, ALL) sum[i] += pfx_sweep[k][CARRIED + j][i] * reference[j];
+#if PFX_DRIFTS
+        pfx_real b[PFX_STATES];
+        pfx_drift(s, k, 0, b);
+        PFX_FOR(j, PFX_STATES) PFX_FOR(i, ALL) sum[i] += pfx_sweep[k][CARRIED + PFX_STATES + j][i] * b[j];
+#endif
+        PFX_FOR(j, CARRIED) PFX_FOR(i, ALL) sum[i] += pfx_sweep[k][j][i] * carry[j];
+        PFX_FOR(i, CARRIED) carry[i] = sum[i];
+        PFX_FOR(i, PFX_COORDINATES) s->aim[k][i] = sum[CARRIED + i];
+    }
+}
+#endif
+
+/* Fill x along the places in v. */
+static void pfx_follow(pfx_state *s)
+{
+    for (int k = 0; k < PFX_HORIZON; k++) {
+        pfx_real next[PFX_STATES];
+        pfx_drift(s, k, 0, next);
+        PFX_FOR(j, PFX_COORDINATES) PFX_FOR(i, PFX_STATES) next[i] += pfx_basis[j][i] * s->v[k + 1][j];
+        pfx_add_motion(0, s->x[k], next);
+        PFX_FOR(i, PFX_STATES) s->x[k + 1][i] = next[i];
+    }
+}
+
+/* Set `other` to the quadratic's gradient at the places in v. */
+static void pfx_gradient(pfx_state *s)
+{
+    pfx_real later[PFX_STATES] = {0};
+    pfx_follow(s);
+    for (int k = PFX_HORIZON; k > 0; k--) {
+        const pfx_real *reference = pfx_row(s, PFX_X_REF, k);
+        pfx_real error[PFX_STATES], pull[PFX_STATES] = {0};
+#if PFX_PRICED
+        pfx_state_price(s, k, pull);
+#endif
+        PFX_FOR(i, PFX_STATES) error[i] = s->x[k][i] - reference[i];
+        PFX_FOR(i, PFX_STATES) pull[i] += later[i] + pfx_dot(pfx_Q[k == PFX_HORIZON][i], error);
+        PFX_FOR(i, PFX_STATES) later[i] = pfx_dot(pfx_A[0][i], pull);
+        PFX_FOR(j, PFX_COORDINATES) {
+            pfx_real bend = s->v[k][j] - s->v[k - 1][j];
+            if (k < PFX_HORIZON) bend -= s->v[k + 1][j] - s->v[k][j];
+            s->other[k - 1][j] = pfx_dot(pfx_basis[j], pull) + pfx_stiffness[j / PFX_WIDTH] * bend;
+        }
+    }
+}
+
+/* Put each digit's shortest path into v, and return its prices and the rest of its switching
+ * costs. If `guided`, the path follows the plan wherever it can. */
+static pfx_real pfx_corner(pfx_state *s, int guided)
+{
+    pfx_real charge = 0;
+    for (int d = 0; d < PFX_DIGITS; d++)
+        for (int k = 0, choice = s->run[0][d].choice; k < PFX_HORIZON; k++) {
+            const pfx_real *change = pfx_change[d][pfx_after(choice)], *ahead = s->ahead[k][d];
+            int hint = guided ? s->plan[k][d] : -1;
+            choice = 0;
+            PFX_FOR(i, PFX_CHOICES) if (change[i] + ahead[i] < change[choice] + ahead[choice]) choice = i;
+            if (hint >= 0 && change[hint] < PFX_HUGE) choice = hint;
+            charge += change[choice] + pfx_price_of(s, k, d, choice);
+            PFX_FOR(j, PFX_WIDTH) s->v[k + 1][d * PFX_WIDTH + j] = pfx_place[d][choice][j];
+        }
+    return charge;
+}
+
+/* The share of the way from the anchor to the corner in v at which the cost is least. */
+static pfx_real pfx_share(const pfx_state *s, pfx_real descent)
+{
+    pfx_real curvature = 0;
+    for (int k = 0; k < PFX_HORIZON; k++)
+        PFX_FOR(j, PFX_COORDINATES) {
+            pfx_real way = s->v[k + 1][j] - s->anchor[k][j];
+            descent -= s->slope[k][j] * way;
+            curvature += (s->other[k][j] - s->slope[k][j]) * way;
+        }
+    return !(descent > 0) ? 0 : descent < curvature ? descent / curvature : 1;
+}
+
+/* Centre the squares on an anchor, found from the plan in some rounds. Returns how many it took. */
+static int pfx_aim_at_anchor(pfx_state *s, int rounds)
+{
+    pfx_real charge = 0;
+    int round = 0;
+    pfx_lay_paths(s, 0);
+    while (round < rounds) {
+        pfx_real next = pfx_corner(s, round == 0);
+        pfx_gradient(s);
+        pfx_real share = round++ ? pfx_share(s, charge - next) : 1;
+        if (share <= 0) break;
+        charge += share * (next - charge);
+        for (int k = 0; k < PFX_HORIZON; k++)
+            PFX_FOR(j, PFX_COORDINATES) {
+                pfx_real *anchor = &s->anchor[k][j], *slope = &s->slope[k][j];
+                *anchor = share < 1 ? *anchor + share * (s->v[k + 1][j] - *anchor) : s->v[k + 1][j];
+                *slope = share < 1 ? *slope + share * (s->other[k][j] - *slope) : s->other[k][j];
+            }
+        pfx_lay_paths(s, 1);
+    }
+    for (int k = 0; k < PFX_HORIZON; k++) PFX_FOR(j, PFX_COORDINATES) s->v[k + 1][j] = s->anchor[k][j];
+    pfx_follow(s);
+    for (int k = 0; k < PFX_HORIZON; k++) {
+        PFX_FOR(i, PFX_COORDINATES) s->aim[k][i] = 0;
+        pfx_enter(s, k);
+        PFX_FOR(i, PFX_COORDINATES) {
+            s->aim[k][i] = -s->miss[k][i];
+            PFX_FOR(j, PFX_COORDINATES) s->aim[k][i] -= pfx_root[k][i][j] * s->anchor[k][j];
+        }
+    }
+    return round;
+}

@@ -1,0 +1,29 @@
+/* ---- Bounds, constraints, terminal sets and guards ---- */
+
+/* What the rows that hold at one of two moments charge at time k: PFX_BARRED if a hard one is
+ * passed by more than round-off. A lenient search pays dearly for that instead. */
+static pfx_real pfx_limits(const pfx_state *s, int k, int mode, int on_state, const pfx_real *x,
+                           const pfx_real *x0)
+{
+    pfx_real charge = 0;
+    for (int j = 0; j < PFX_ROWS; j++) {
+        const pfx_limit *row = &pfx_rows[j];
+        if (row->on_state != on_state || (row->mode >= 0 && row->mode != mode)) continue;
+        if (row->ending && k < PFX_HORIZON) continue;
+        pfx_real value = pfx_dot(pfx_H[j], x) + PFX_OF(pfx_shift, mode)[j];
+        pfx_real below = pfx_row(s, row->low, k)[row->column] - value;
+        pfx_real above = value - pfx_row(s, row->high, k)[row->column];
+        pfx_real excess = below > above ? below : above;
+        if (excess <= 0) continue;
+        if (row->soft >= 0) {
+            charge += row->soft * excess;
+            continue;
+        }
+        pfx_real size = row->size + pfx_abs(value);
+        PFX_FOR(i, PFX_STATES) size += pfx_abs(pfx_H[j][i]) * (pfx_abs(x[i]) + pfx_abs(x0[i]));
+        if (excess <= PFX_ROUND_OFF * size) continue;
+        if (!s->lenient) return PFX_BARRED;
+        charge += PFX_DEARLY * excess / (row->size > 0 ? row->size : size);
+    }
+    return charge;
+}

@@ -1,0 +1,71 @@
+/* Replays steps that hybridctl solved in float64. Link it with pfx.c and run it on the target:
+ * main returns 0, or the number of the first step that failed. It prints nothing unless it is
+ * built for a hosted system; define PFX_QUIET to stop that too. */
+
+#include "pfx.h"
+
+#if __STDC_HOSTED__ && !defined(PFX_QUIET)
+#include <stdio.h>
+#define PFX_SAY(...) printf(__VA_ARGS__)
+#else
+#define PFX_SAY(...) (void)0
+#endif
+
+typedef struct {
+    pfx_real x[PFX_STATES];
+    int status; /* PFX_LIMIT if it is not known */
+    int mode;   /* the one that is applied */
+    int clear;  /* whether every other mode is worse by more than round-off */
+    pfx_real u[PFX_INPUTS + 1], slack[PFX_INPUTS + 1];
+    unsigned char legal[(PFX_MODES + 7) / 8]; /* a bit for each mode that the rules admit */
+} pfx_record;
+
+/* @records */
+
+static int pfx_agrees(const pfx_record *record, int status, const pfx_action *a)
+{
+    if (a->mode < 0 || a->mode >= PFX_MODES || status == PFX_BAD_INPUT) return 0;
+    if (!(record->legal[a->mode / 8] >> a->mode % 8 & 1)) return 0;
+    if (status == PFX_LIMIT || record->status == PFX_LIMIT) return 1;
+    if (status != record->status) return 0;
+    if (!record->clear) return 1;
+#if PFX_INPUTS
+    for (int i = 0; i < PFX_INPUTS; i++) {
+        pfx_real error = a->u[i] - record->u[i];
+        if (!(error <= record->slack[i] && -error <= record->slack[i])) return 0;
+    }
+#endif
+    return a->mode == record->mode;
+}
+
+/* Returns the number of the first step that fails under a node limit, or 0. */
+static int pfx_replay(long node_limit, int *compared)
+{
+    pfx_state s;
+    pfx_action a;
+    pfx_reset(&s);
+    s.node_limit = node_limit;
+    *compared = 0;
+    for (int k = 0; k < PFX_RECORDS; k++) {
+        const pfx_record *record = &pfx_records[k];
+        int status = pfx_step(&s, record->x, 0, &a);
+        if (!pfx_agrees(record, status, &a)) return k + 1;
+        *compared += status == PFX_OPTIMAL && record->clear;
+        pfx_applied(&s, record->mode);
+    }
+    volatile pfx_real zero = 0;
+    pfx_real x[PFX_STATES];
+    for (int i = 0; i < PFX_STATES; i++) x[i] = zero / zero;
+    return pfx_step(&s, x, 0, &a) == PFX_BAD_INPUT ? 0 : PFX_RECORDS + 1;
+}
+
+int main(void)
+{
+    /* A step that is cut short can only be checked against the rules, so it also runs longer. */
+    const long longer = 100000L;
+    int compared = 0, failed = PFX_NODE_LIMIT < longer ? pfx_replay(PFX_NODE_LIMIT, &compared) : 0;
+    if (!failed) failed = pfx_replay(longer, &compared);
+    if (failed) PFX_SAY("pfx: FAILED at step %d\n", failed);
+    else PFX_SAY("pfx: passed %d steps, %d of them against the optimum\n", PFX_RECORDS, compared);
+    return failed;
+}

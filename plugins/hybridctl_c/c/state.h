@@ -1,0 +1,75 @@
+/* The mode of one track, which is a device or the whole plant: its choice (-1 before any), and how
+ * many more steps that must and may last. */
+typedef struct {
+    int choice;
+#if PFX_DWELLS
+    long must, may;
+#endif
+} pfx_run;
+
+#if PFX_INPUTS
+/* Where the inputs so far can take z = (x, the last u, the first u), and at what cost: to
+ * mean + sum_j e_j column[j], for sum_j e_j^2 / (2 weight[j]) more than the least. */
+typedef struct {
+    pfx_real mean[PFX_STATES + 2 * PFX_INPUTS];
+    pfx_real column[PFX_STATES + PFX_INPUTS][PFX_STATES + 2 * PFX_INPUTS];
+    pfx_real weight[PFX_STATES + PFX_INPUTS];
+} pfx_reach;
+#endif
+
+/* All the memory that the controller writes. Only node_limit is yours to change, after a reset.
+ * A mode is chosen digit by digit: a digit is a device, or the mode itself if there are none. */
+typedef struct {
+    long node_limit;
+
+    /* What one step leaves to the next. */
+    long time;   /* steps since the reset; it stops once nothing depends on it */
+    int applied; /* the last step's mode, or -1 */
+    int plan[PFX_HORIZON][PFX_DIGITS]; /* the best choices so far, or -1 */
+    pfx_run run[PFX_HORIZON + 1][PFX_TRACKS]; /* row 0 is the present, and the rest is the path */
+#if PFX_CAPS
+    long spent[PFX_HORIZON + 1][PFX_CAPS]; /* within the span that ends there */
+    long oldest;
+    unsigned char past[PFX_SPAN][PFX_CAPS]; /* a ring: what each step spent */
+#endif
+#if PFX_NODES
+    long node[PFX_TRACKS]; /* in the graph of the rules, which foresees dead ends */
+#endif
+
+    /* The search. */
+    const pfx_real *first[PFX_PROFILES]; /* each profile's present row */
+    long last[PFX_PROFILES];             /* and how many rows follow it */
+    long nodes;
+    int found;    /* whether this step has a plan */
+    int scored;   /* whether `ahead` and `to_go` count */
+    int lenient;  /* whether a hard limit may be passed */
+    int overflow; /* whether a path was dropped as its cost overflowed */
+    pfx_real best;
+    pfx_real open[PFX_HORIZON][PFX_DIGITS][PFX_CHOICES];  /* a bound on each choice not yet tried */
+    pfx_real ahead[PFX_HORIZON][PFX_DIGITS][PFX_CHOICES]; /* its score, and its digit's to_go */
+    pfx_real to_go[PFX_HORIZON][PFX_DIGITS][PFX_BEFORE];
+#if PFX_CHARGED
+    pfx_real tally[PFX_HORIZON][PFX_DIGITS][PFX_CHOICES]; /* the digits' share of `open` */
+    unsigned char seen[PFX_HORIZON][PFX_CHOICES];
+    pfx_real paid[PFX_HORIZON + 1];  /* what the steps of the path have been charged */
+    pfx_real floor[PFX_HORIZON + 1]; /* and that with a bound on the charges to come */
+#endif
+#if PFX_INPUTS
+    pfx_reach reach[PFX_HORIZON + 1];
+    pfx_real u[PFX_INPUTS];
+#else
+    pfx_real x[PFX_HORIZON + 1][PFX_STATES];
+#endif
+#if PFX_CONVEX
+    pfx_real v[PFX_HORIZON + 1][PFX_COORDINATES];
+    pfx_real aim[PFX_HORIZON][PFX_COORDINATES], miss[PFX_HORIZON][PFX_COORDINATES];
+    pfx_real anchor[PFX_HORIZON][PFX_COORDINATES];
+    pfx_real slope[PFX_HORIZON][PFX_COORDINATES], other[PFX_HORIZON][PFX_COORDINATES];
+#elif PFX_PRICED
+    pfx_real middle[PFX_HORIZON + 1][PFX_STATES], radius[PFX_HORIZON + 1][PFX_STATES];
+    pfx_real least[PFX_HORIZON + 1];
+#endif
+#if PFX_MODE_PRICED
+    pfx_real cheapest[PFX_HORIZON];
+#endif
+} pfx_state;

@@ -1,0 +1,27 @@
+#include <stddef.h>
+
+#include "pfx.h"
+
+/* Where a profile is. */
+typedef struct {
+    long start, rows, width; /* in pfx_own_rows */
+    long given;              /* its rows in pfx_profiles, or 0 if it is constant */
+    size_t at;               /* and its offset there */
+    int unread;              /* whether row 0 is not read */
+    int side;                /* -1 for a lower limit and 1 for an upper one, which may be infinite */
+} pfx_source;
+
+typedef struct {
+    int low, high, column; /* the profiles of its limits */
+    int mode;              /* the one that it guards, or -1 */
+    int on_state;          /* whether it holds on x(1..N), as against at the steps 0..N-1 */
+    int ending;            /* whether it holds on x(N) alone */
+    pfx_real soft;         /* the price of a unit outside, or -1 if it is hard */
+    pfx_real size;         /* by which round-off is judged */
+} pfx_limit;
+
+/* A track may take a choice, or with -1 switch, at most so often in any PFX_SPAN steps in a row. */
+typedef struct {
+    int track, choice;
+    long most;
+} pfx_cap;

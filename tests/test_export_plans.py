@@ -1,0 +1,102 @@
+"""The exported search against enumeration and against the toolbox's own search.
+
+For a longer sweep: python tests/test_export_plans.py COUNT FIRST [float32]
+"""
+
+import contextlib
+import math
+import sys
+import tempfile
+
+import enumerator
+import mixtures
+import numpy as np
+import pytest
+
+import hybridctl as hc
+from hybridctl.kit import Windows, replay
+
+LIMITS = mixtures.ROWS | {"singular R"}
+
+
+def drawn(seed):
+    """A third have inputs, and a third share their matrices as a converter does."""
+    if seed % 3 == 0:
+        return mixtures.draw(seed, inputs=True, without=LIMITS, share=0.45)
+    d = mixtures.draw(seed, inputs=False, share=0.45)
+    if seed % 3 == 1:
+        d.A, d.H, d.E = d.A[:1], d.H[:1, :1], d.E if d.E is None else d.E[:1]
+        d.c = d.c[:1] if d.devices else np.random.default_rng(seed).normal(0, 0.5, (d.q, d.n))
+    return d
+
+
+def best(window, x):
+    """Return the cost and the first input of a window's best plan."""
+    try:
+        policy = hc.make_controller("branch-and-bound", gap=1e-10).design(window, x)
+    except hc.InfeasibleError:
+        return math.inf, None
+    run = replay(window, policy, x)
+    return window.cost(run.states, run.inputs, run.modes), run.inputs[0]
+
+
+def foreseen(problem, past):
+    """The modes after which the rules can be kept to the horizon, as the Simulator gives them."""
+    with contextlib.suppress(hc.InfeasibleError):
+        walk = problem.automaton.walk(past)
+        if len(past) < min(len(walk), problem.horizon):
+            return problem.automaton.modes(len(past), walk[-1])
+    return None
+
+
+def check(seed, folder, dtype="float64"):
+    """Run past the end of the profiles, from states that jump. Returns the steps compared."""
+    d, rng = drawn(seed), np.random.default_rng(seed)
+    problem, x = mixtures.build(d)
+    ahead = d.N if seed % 2 else int(rng.integers(1, d.N + 1))
+    close = {"rel": 1e-8, "abs": 1e-9} if dtype == "float64" else {"rel": 1e-4, "abs": 1e-4}
+    if not len(enumerator.sequences(d)):
+        return 0
+    hc.export(problem, {"name": "mpc", "horizon": ahead}, folder, dtype=dtype)
+    policy = hc.make_controller("compiled", folder=folder).design(problem, x)
+    windows, past = Windows(problem, ahead), []
+    for k in range(2 * d.N + 5):
+        for _ in range(4):
+            least, _ = best(windows.current(foreseen(problem, past)), x)
+            step = hc.Step(k, x, past[-1] if past else problem.initial_mode, ())
+            if least < math.inf:
+                break
+            with pytest.raises(hc.InfeasibleError):
+                policy.act(step)
+            x = rng.normal(0, 0.5, d.n)
+        else:
+            return k
+        action = policy.act(step)
+        cost, u = best(windows.current((action.mode,)), x)
+        assert cost == pytest.approx(least, **close)
+        assert action.u == pytest.approx(u, rel=1e-3, abs=1e-4 if dtype == "float64" else 1e-2)
+        if k == 0 and ahead == d.N and np.array_equal(x, d.x0):
+            costs = enumerator.all_costs(d)
+            mine = min(cost for modes, cost in costs.items() if modes[0] == action.mode)
+            assert mine == pytest.approx(min(costs.values()), rel=1e-4, abs=1e-6)
+        windows.advance(action.mode)
+        past.append(action.mode)
+        x = rng.normal(0, 1, d.n)
+    return len(past)
+
+
+@pytest.mark.parametrize("first", range(0, 36, 6))
+def test_each_step_begins_a_best_plan(first, tmp_path):
+    dtype = "float32" if first == 30 else "float64"
+    assert sum(check(seed, tmp_path, dtype) for seed in range(first, first + 6)) >= 10
+
+
+if __name__ == "__main__":
+    count, first, steps = int(sys.argv[1]), int(sys.argv[2]), 0
+    with tempfile.TemporaryDirectory() as scratch:
+        for seed in range(first, first + count):
+            try:
+                steps += check(seed, scratch, *sys.argv[3:])
+            except (Exception, pytest.fail.Exception) as error:
+                print(f"seed {seed}: {type(error).__name__}: {str(error)[:400]}", flush=True)
+    print(f"{steps} steps compared")
