@@ -59,6 +59,8 @@ def check(seed, folder, dtype="float64"):
         return 0
     hc.export(problem, {"name": "mpc", "horizon": ahead}, folder, dtype=dtype)
     policy = hc.make_controller("compiled", folder=folder).design(problem, x)
+    if not problem.tracks:  # a window narrows its first modes only where there is some rule
+        problem = problem.replace(switching=hc.Switching(max_dwell=1000))
     windows, past = Windows(problem, ahead), []
     for k in range(2 * d.N + 5):
         for _ in range(4):

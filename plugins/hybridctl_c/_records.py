@@ -32,6 +32,10 @@ class Record(NamedTuple):
 def record_search(c: Source, problem: hc.Problem, lookahead: int) -> list[Record]:
     """Solve the windows of a run whose states jump about, so that many modes come up."""
     rng, n = np.random.default_rng(0), problem.system.n_states
+    if not problem.tracks:  # a window narrows its first modes only where there is some rule
+        problem = problem.replace(
+            switching=hc.Switching(max_dwell=lookahead + STEPS + problem.horizon)
+        )
     windows, records = Windows(problem, lookahead), list[Record]()
     for k in range(STEPS):
         window = windows.current(None)
