@@ -100,7 +100,7 @@ class Programs(NamedTuple):
     soft: np.ndarray  # (rows,): inf where hard
 
 
-def _trajectory(d, modes, one):
+def trajectory(d, modes, one):
     """The states, the inputs and the levels at each step."""
     count, levels = len(modes), _levels(d)
     effects = np.reshape([effect for effect, _ in d.devices], (-1, d.n))
@@ -159,9 +159,9 @@ def _limits(d, modes, x, u, v):
 def programs(d, modes):
     """Pose the programs of the sequences `modes` (count, N)."""
     one = np.eye(d.N * d.m + 1)[-1]
-    trajectory = _trajectory(d, modes, one)
+    run = trajectory(d, modes, one)
     M, low, high, soft = [], [], [], []
-    for values, row, k, holds in _limits(d, modes, *trajectory):
+    for values, row, k, holds in _limits(d, modes, *run):
         holds = np.broadcast_to(holds[:, None], values.shape[:2])
         M.append(values)
         low.append(np.where(holds, at(row["min"], k, -np.inf), -np.inf))
@@ -169,7 +169,7 @@ def programs(d, modes):
         prices = np.broadcast_to(np.array(row.get("soft"), object), values.shape[1])
         soft += [np.inf if price is None else price for price in prices]
     rows = (np.concatenate(part, axis=1) for part in (M, low, high))
-    return Programs(*_objective(d, modes, one, *trajectory), *rows, np.array(soft, float))
+    return Programs(*_objective(d, modes, one, *run), *rows, np.array(soft, float))
 
 
 def _by_active_set(H, g, M, low, high):

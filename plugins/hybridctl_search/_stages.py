@@ -11,7 +11,7 @@ import numpy as np
 
 import hybridctl as hc
 from hybridctl_plan.jit import load
-from hybridctl_search import _effort
+from hybridctl_search import _effort, _grid
 from hybridctl_search._discrete import turns
 from hybridctl_search._discrete.plant import price
 from hybridctl_search._state import Search, Stage
@@ -42,6 +42,7 @@ def prepare(problem: hc.Problem) -> None:
     """Import what the stages need for such a problem, and compile or load their kernels."""
     if not problem.system.n_inputs:
         load(price, turns.take_turn)
+        _grid.prepare(problem)
         importlib.import_module(_LAYERS).prepare(problem)
 
 
@@ -56,6 +57,8 @@ def work(search: Search) -> None:
         _offer_last_plan(search)
     tree = _Seat(_TREE, 1.0, _effort.tree_delay(search))
     seats = [] if more and _effort.too_late_for_tree(search) else [tree]
+    if seats and _grid.applies(search.problem):
+        seats.append(_Seat(_grid.__name__, _grid.SHARE, _grid.DELAY))
     if search.discrete and (seats or _effort.linear(search)):
         seats.append(_Seat(_LAYERS, *_effort.layers_turns(search)))
     if more and (share := _effort.tangent_share(search) if seats else 1.0):
