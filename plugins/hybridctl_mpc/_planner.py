@@ -19,13 +19,23 @@ _FIRST_SHARE, _VIOLATION_SHARE, _COST_SHARE = 0.6, 0.5, 0.8
 
 
 class Plan(NamedTuple):
-    """A `policy` for a `window` from the state `x`, and whether it gave up a limit or ran late."""
+    """A `policy` for a `window` from the state `x`, with its first `action`.
+
+    It may have `relaxed` a limit, or be an older plan as the step ran `late`.
+    """
 
     window: hc.Problem
     policy: hc.Policy
     x: hc.Array
+    action: hc.Action
     relaxed: bool = False
     late: bool = False
+
+    @classmethod
+    def of(cls, window: hc.Problem, policy: hc.Policy, step: hc.Step, **how: bool) -> Plan:
+        """Ask a policy for its first action, which is where one that does not plan can fail."""
+        action = policy.act(hc.Step(0, step.x, step.previous_mode, window.first_modes))
+        return cls(window, policy, step.x, action, **how)
 
 
 class Planner:
@@ -61,18 +71,18 @@ class Planner:
             check_support(self._inner, window)
             self._checked = window.features
         try:
-            return Plan(window, self._first.redesign(window, step.x, previous), step.x)
+            return Plan.of(window, self._first.redesign(window, step.x, previous), step)
         except (hc.InfeasibleError, hc.SolverError) as error:
             failure: hc.HybridctlError = error
         if self.relaxes:
             try:
                 if policy := self._relaxed(windows, window, step, told, previous, started):
-                    return Plan(window, policy, step.x, relaxed=True)
+                    return Plan.of(window, policy, step, relaxed=True)
             except (hc.InfeasibleError, hc.SolverError) as error:
                 failure = error
         late = self._limit and perf_counter() - started > self._limit / 4
         if late and isinstance(failure, hc.SolverError):
-            return Plan(window, _moved_on(window, last), step.x, late=True)
+            return Plan.of(window, _moved_on(window, last), step, late=True)
         relaxable = not self.relaxes and least_violation(window, step.x) is not None
         hint = " To plan for the least violation, set on_infeasible='relax'." * relaxable
         raise type(failure)(f"'mpc' has no plan at step {step.k}. {failure}{hint}") from failure

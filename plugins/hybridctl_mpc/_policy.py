@@ -53,8 +53,6 @@ class Replanner(hc.Policy):
         if last is not None and step.previous_mode is not None:
             windows.advance(step.previous_mode)
         plan = self._planner.plan(windows, step, self._told, last and last.plan)
-        first = hc.Step(0, step.x, step.previous_mode, plan.window.first_modes)
-        action = plan.policy.act(first)
         self._before, self._now = last, _Done(step.k, windows, plan)
         self.relaxed = self.relaxed or plan.relaxed or plan.late
         if step.k == 0 and self.horizon is not None and not plan.relaxed:
@@ -62,7 +60,7 @@ class Replanner(hc.Policy):
             self.lower_bound, self.tolerance = plan.policy.lower_bound, plan.policy.tolerance
         if self.logging:
             self._log(step.k, plan, time.perf_counter() - started)
-        return action
+        return plan.action
 
     def _last(self, step: hc.Step) -> _Done | None:
         """Return the step before this one."""
@@ -115,6 +113,6 @@ class Replanner(hc.Policy):
         if not np.isin(modes, range(window.system.n_modes)).all() or modes.ndim != 1:
             raise hc.ProblemError("The last plan has a mode that the system lacks.")
         if len(modes):
-            plan = Plan(window, Schedule(window, modes, None), window.x_ref[0])
+            plan = Plan(window, Schedule(window, modes, None), window.x_ref[0], hc.Action(0))
             plan.policy.stats = dict(memory["stats"])
         self._now = _Done(int(memory["windows"]["step"]), windows, plan, recalled=True)

@@ -127,6 +127,7 @@ class PlanPolicy(hc.Policy):
     ) -> hc.Action:
         model, planned, free = self._model, self._planned[k], self._options[:, 0]
         choose(model, self._plan, self._tails, k, node, z, self._options)
+        allowed = allowed or self._form.automaton.modes(k, node)
         order = sorted(allowed, key=lambda i: (i != planned, free[i]))
         kept = [i for i in order if free[i] < math.inf and (self._switch or i == planned)]
         # Guards can force the plant off the rules, or close every mode that the plan allows.

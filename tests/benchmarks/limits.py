@@ -1,0 +1,172 @@
+"""Piecewise-affine plants and limited inputs, beside Gurobi and SCIP."""
+
+from pathlib import Path
+
+import numpy as np
+from common import installed, table, timed
+
+import hybridctl as hc
+from hybridctl import families
+
+NAMES = (
+    "rotation",
+    "soft_wall",
+    "soft_wall_free",
+    "two_walls",
+    "waypoint_9",
+    "gears_by_speed",
+    "satellite",
+)
+_MISSING = "This section needs the folder of cases."
+
+
+def feasible_states(case, count):
+    """Return the case's x0, and states around it that have a schedule.
+
+    Each entry is drawn within a quarter of its range along the optimal run. A state that no mode
+    moves by itself, as a flag is, stays as it is.
+    """
+    rng, states = np.random.default_rng(0), [case.x0]
+    spread = np.ptp(hc.solve(case.problem, case.x0).states, axis=0) / 4
+    spread *= case.problem.system.A.any(axis=(0, 2))
+    while len(states) < count:
+        x = case.x0 + rng.uniform(-spread, spread)
+        try:
+            hc.solve(case.problem, x)
+        except hc.InfeasibleError:
+            continue
+        states.append(x)
+    return states
+
+
+def _peer(problem, x, solver, limit):
+    """Return a solver's own seconds, or NaN where its licence refuses the problem."""
+    try:
+        result = hc.solve(problem, x, "miqp", solver=solver, gap=1e-6, time_limit=limit)
+    except hc.SolverError as error:
+        return np.nan if "licen" in str(error) else limit
+    return min(result.stats["solver_seconds"], limit)
+
+
+def _cell(seconds, ours, limit):
+    if np.isnan(median := np.median(seconds)):
+        return "too large"
+    more = "over " * bool(median >= limit)
+    return f"{more}{1e3 * median:.0f} ms ({more}{median / ours:.1f}×)"
+
+
+def piecewise(folder, count=20, limit=1.0):
+    if not (Path(folder or "") / "field").is_dir():
+        return _MISSING
+    peers = [
+        x for x, module in (("GUROBI", "gurobipy"), ("SCIP", "pyscipopt")) if installed(module)
+    ]
+    rows = []
+    for name in NAMES:
+        case = hc.load(Path(folder) / "field" / f"{name}.json")
+        times, proven = [], 0
+        for x in feasible_states(case, count):
+            runs = [timed(hc.solve, case.problem.replace(), x) for _ in range(3)]
+            proven += runs[0][1].status == "optimal"
+            theirs = (_peer(case.problem, x, solver, limit) for solver in peers)
+            times.append([np.median([seconds for seconds, _ in runs]), *theirs])
+        ours, *theirs = np.transpose(times)
+        median, own = np.median(ours), hc.solve(case.problem, case.x0)
+        cells = [f"{own.cost:.9g}", f"{1e3 * ours[0]:.1f} ms", f"{proven} of {count}"]
+        cells += [f"{1e3 * median:.1f} ms", *(_cell(x, median, limit) for x in theirs)]
+        rows.append([f"`{name}`", *cells])
+    header = ["case", "cost", "from its x0", "proven", "median", *(x.title() for x in peers)]
+    return (
+        f"To a gap of 1e-6, from each case's x0 and {count - 1} feasible states around it. Our time "
+        "is the whole call on a new `Problem`. A peer's is the median of its solver's time alone, "
+        f"on `miqp`'s convex-hull form, cut off at {limit:g} s.\n\n"
+        + table([name.replace("Scip", "SCIP") for name in header], rows)
+    )
+
+
+def saturated_plant(seed):
+    problem, x0 = families.sampled(4, 3, 50, seed)
+    peak = np.abs(hc.solve(problem, x0, gap=1e-3, time_limit=1).inputs).max()
+    return problem.replace(bounds=hc.Bounds(u_min=-peak / 3, u_max=peak / 3)), x0
+
+
+def saturated(count=20):
+    runs = [hc.solve(*saturated_plant(seed), gap=1e-4, time_limit=5) for seed in range(count)]
+    open_gaps = [f"{run.gap:.1e}" for run in runs if run.status != "optimal"]
+    rest = f" The others are left at {', '.join(open_gaps)}." if open_gaps else ""
+    return (
+        f"Of {count} `sampled` (4, 3, 50) plants whose inputs are limited to a third of their free "
+        f"peak, {count - len(open_gaps)} are proven to 1e-4 in 5 s, in a median of "
+        f"{np.median([run.stats['seconds'] for run in runs]):.2f} s.{rest}"
+    )
+
+
+def _tracking(N):
+    system = hc.SwitchedSystem([[[1, 0.1], [0, 1]], [[1, 0.1], [0, 0.95]]], [[[0], [0.1]]] * 2)
+    x_ref = np.outer(np.sin(np.arange(N + 1) * np.pi / 25), [1, 0])
+    bounds = hc.Bounds(u_min=-1, u_max=1)
+    return hc.Problem(system, N, [10, 0.1], 0.01, x_ref=x_ref, bounds=bounds)
+
+
+def pricing():
+    seconds, shares = [], []
+    for N in (200, 2000):
+        runs = [timed(hc.solve, _tracking(N), [0, 0], "fixed-sequence") for _ in range(7)]
+        seconds.append(np.median([run.stats["design_seconds"] for _, run in runs]))
+        shares.append(np.mean(np.abs(runs[0][1].inputs) > 1 - 1e-6))
+    return (
+        f"Pricing one schedule whose input is at a limit on {shares[1]:.0%} of the steps takes "
+        f"{1e3 * seconds[0]:.1f} ms at N = 200 and {1e3 * seconds[1]:.1f} ms at N = 2,000, which "
+        f"is {seconds[1] / seconds[0]:.1f} times as long."
+    )
+
+
+def deadlines():
+    A, B = [[[1, 0.01], [0, 1]], [[1, 0.01], [0, 0.99]]], [[[0], [0.01]], [[0], [0.005]]]
+    bounds, rows = hc.Bounds(x_min=[None, -1], x_max=[None, 1], u_min=-1, u_max=1), []
+    for N in (200, 1000, 2000):
+        mass = hc.Problem(hc.SwitchedSystem(A, B), N, [1, 0.1], 0.01, bounds=bounds), [8, 0]
+        problem, x0 = families.sampled(4, 3, N, 1)
+        plants = {
+            "a mass with limited speed and force": mass,
+            "a saturated tracker": (_tracking(N), [0, 0]),
+            "`sampled` (4, 3), saturated": (
+                problem.replace(bounds=hc.Bounds(u_min=-1, u_max=1)),
+                x0,
+            ),
+        }
+        for name, plant in plants.items():
+            runs = [hc.solve(*plant, gap=1e-9, time_limit=limit) for limit in (0.2, 1, 3)]
+            rows.append([name, N, *(f"{run.stats['seconds']:.2f} s" for run in runs)])
+    header = ["plant", "N", "limit 0.2 s", "limit 1 s", "limit 3 s"]
+    return (
+        f"The whole call under a `time_limit`, at a gap of 1e-9.\n\n{table(header, sorted(rows))}"
+    )
+
+
+def walls(folder):
+    if not (file := Path(folder or "") / "field" / "two_walls.json").exists():
+        return _MISSING
+    case, chosen = hc.load(file), []
+
+    class Watched(type(hc.make_controller("mpc"))):
+        def design(self, problem, x0):
+            policy = super().design(problem, x0)
+            act = policy.act
+            policy.act = lambda step: chosen.append(act(step)) or chosen[-1]
+            return policy
+
+    loop = hc.Simulator(
+        case.problem,
+        disturbance=lambda k, rng: [0, rng.normal(0, 0.03)],
+        noise=lambda k, rng: rng.normal(0, 0.003, 2),
+    )
+    run = loop.run(Watched(on_infeasible="relax"), case.x0, steps=1000, rng=0)
+    other = int((run.modes != [action.mode for action in chosen]).sum())
+    return (
+        "`mpc` runs `two_walls` for 1,000 steps, with a disturbance of 0.03 on the speed and noise "
+        f"of 0.003. The angle stays within {np.abs(run.states[:, 0]).max():.3f} of upright, where "
+        f"the limit is 0.2. The plant takes another mode than the chosen one at {other} steps, "
+        f"{len(run.stats['relaxed_steps'])} plans are relaxed, and the median step takes "
+        f"{1e3 * np.median(run.stats['step_seconds']):.1f} ms."
+    )
