@@ -20,6 +20,7 @@ FIRST_TURN = 0.03  # seconds of its first turn of deepening; each later one is t
 # The tree buys a stronger bound once it has spent this share of the bound's price.
 FIRST_BOUND_SHARE, LATER_BOUND_SHARE = 0.15, 2.0
 TABLE_SHARE = 0.5  # the most of the time limit that one table may take
+PROGRAM_SHARE = 0.4  # of the time left, for the layers' linear program
 SOLVER_SHARE = 0.8  # of the time left, for an outside solver; the rest is for using its answer
 _STEP_SHARE = 0.15  # of a step's time limit, held back in case the last slice overruns
 _RESERVE_SHARE = 0.7  # the most of the time limit that is held back for after the search

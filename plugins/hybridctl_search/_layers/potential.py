@@ -11,7 +11,6 @@ from hybridctl_search._budget import SLICE
 from hybridctl_search._discrete.plant import MODE, ON_STATE, SOFT, Plant, price
 from hybridctl_search._discrete.tangent import HUGE, Scratch, Tangent, lay, measure_spread
 from hybridctl_search._discrete.turns import Turns
-from hybridctl_search._effort import SOLVER_SHARE
 from hybridctl_search._layers.boxes import Potential
 from hybridctl_search._layers.graph import detours, of_automaton
 from hybridctl_search._layers.program import multipliers
@@ -36,9 +35,9 @@ def _weights(plant: Plant, moved: hc.Array) -> hc.Array:
 
 def _relaxed(search: Search, anchor: hc.Array, moved: hc.Array) -> hc.Array:
     """Move a run to the `anchor` of the convex relaxation, and return its multipliers."""
-    plant, seconds = search.plant, SOLVER_SHARE * search.budget.seconds_left()
+    plant = search.plant
     if not (plant.G.size or plant.Gf.size):  # where costs are linear, any anchor will do
-        return multipliers(plant, anchor, moved, seconds)
+        return multipliers(plant, anchor, moved, search.budget)
     ascent = Turns(search)
     anchor[:], found = ascent.relax(int(min(_STEPS, 5 * SLICE / ascent.step_seconds)) + 1)
     return found

@@ -1,20 +1,25 @@
 """Multipliers for the limits of a linear problem, from its linear relaxation.
 
 The relaxation sends a unit flow through the automaton, and moves the state by the mixture of the
-offsets. HiGHS's answer only steers the bound, which holds for any multipliers.
+offsets. The solver's answer only steers the bound, which holds for any multipliers.
 """
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
-import highspy
+import clarabel
 import numpy as np
+import scipy.sparse
 
 import hybridctl as hc
+from hybridctl_search._budget import Budget
 from hybridctl_search._discrete.plant import MODE, ON_STATE, SOFT, Plant
+from hybridctl_search._effort import PROGRAM_SHARE
 
 _MOST_EDGES = 4000  # past these, or with no switching costs, the flow mixes the modes freely
+_FAR = 1e6  # a limit this many units away is left out
 _HARD = 1e4  # times all that is at stake: the price of passing a hard limit by a unit
 
 
@@ -27,7 +32,7 @@ class _Program:
         self._entries: list[list[hc.Array]] = []
 
     def columns(self, cost: hc.Array, low: float) -> hc.IntArray:
-        """Add variables with these costs and a lower bound, and return their numbers."""
+        """Add variables with these costs and a floor of 0 or -inf, and return their numbers."""
         return _append(self._columns, cost, np.full(cost.shape, low))
 
     def rows(self, low: hc.Array, high: hc.Array) -> hc.IntArray:
@@ -38,28 +43,41 @@ class _Program:
         """Set entries of the matrix; the three broadcast together."""
         self._entries.append([x.ravel() for x in np.broadcast_arrays(rows, columns, values)])
 
-    def duals(self, seconds: float) -> hc.Array | None:
-        """Return the rows' multipliers, which are positive where a low limit binds."""
+    def duals(self, budget: Budget) -> hc.Array | None:
+        """Return the rows' multipliers, which are positive where a high limit binds."""
         (cost, floor), (low, high), (rows, columns, values) = (
             map(np.concatenate, zip(*blocks, strict=True))
             for blocks in (self._columns, self._rows, self._entries)
         )
         if not np.isfinite(np.append(cost, values)).all():
             return None
-        order = np.flatnonzero(np.abs(values) > 1e-9)
-        order = order[np.argsort(columns[order], kind="stable")]
-        starts = np.searchsorted(columns[order], np.arange(len(cost))).astype(np.int32)
-        solver = highspy.Highs()
-        options = {"output_flag": False, "presolve": "off", "time_limit": seconds}
-        for name, value in options.items():
-            solver.setOptionValue(name, value)
-        none = np.empty(0, np.int32)
-        solver.addRows(len(low), low, high, 0, none, none, np.empty(0))
-        matrix = len(order), starts, rows[order].astype(np.int32), values[order]
-        solver.addCols(len(cost), cost, floor, np.full(len(cost), math.inf), *matrix)
-        solver.run()
-        duals = np.array(solver.getSolution().row_dual)
-        return duals if len(duals) == len(low) and np.isfinite(duals).all() else None
+        M = scipy.sparse.csr_matrix((values, (rows, columns)), shape=(len(low), len(cost)))
+        M.eliminate_zeros()
+        fixed, signed = low == high, floor == 0
+        above, below = ~fixed & (high < _FAR), ~fixed & (low > -_FAR)
+        identity = scipy.sparse.identity(len(cost), format="csr")
+        A = scipy.sparse.vstack([M[fixed], M[above], -M[below], -identity[signed]]).tocsc()
+        b = np.concatenate([high[fixed], high[above], -low[below], floor[signed]])
+        ends = np.cumsum([fixed.sum(), above.sum(), below.sum()])
+        if (z := _solve(cost, A, b, int(ends[0]), budget)) is None:
+            return None
+        duals, parts = np.zeros(len(low)), np.split(z, ends)
+        duals[above] += parts[1]
+        duals[below] -= parts[2]
+        duals[fixed] = parts[0]
+        return duals
+
+
+def _solve(cost: hc.Array, A: Any, b: hc.Array, equations: int, budget: Budget) -> hc.Array | None:
+    """Return Clarabel's last dual iterate. Unlike a simplex's, its work is linear in N."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose = settings.iterative_refinement_enable = settings.equilibrate_enable = False
+    settings.direct_solve_method, settings.max_threads, settings.max_iter = "qdldl", 1, 50
+    settings.time_limit = max(PROGRAM_SHARE * budget.seconds_left(), 1e-6)
+    cones = [clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(len(b) - equations)]
+    P = scipy.sparse.csc_matrix((len(cost), len(cost)))
+    z = np.array(clarabel.DefaultSolver(P, cost, A, b, cones, settings).solve().z)
+    return z if np.isfinite(z).all() else None
 
 
 def _append(blocks: list[list[hc.Array]], *parts: hc.Array) -> hc.IntArray:
@@ -87,8 +105,8 @@ def _flow(program: _Program, plant: Plant, unit: float) -> tuple[hc.IntArray, ..
     return k, mode, flow
 
 
-def multipliers(plant: Plant, run: hc.Array, moved: hc.Array, seconds: float) -> hc.Array:
-    """Return multipliers (N + 1, rows) for the rows on the state; zeros if HiGHS has none.
+def multipliers(plant: Plant, run: hc.Array, moved: hc.Array, budget: Budget) -> hc.Array:
+    """Return multipliers (N + 1, rows) for the rows on the state; zeros if the solver has none.
 
     States are measured from any `run` (N + 1, n), in units of how far the modes have `moved` (n,)
     them, so that the program's numbers are near 1.
@@ -114,7 +132,7 @@ def multipliers(plant: Plant, run: hc.Array, moved: hc.Array, seconds: float) ->
     limits = program.rows(*((side[t, j] - values) / sizes[j] for side in (plant.low, plant.high)))
     program.put(limits[:, None], x[t - 1], H * moved / sizes[j, None])
     for sign in (1, -1):
-        program.put(limits, program.columns(np.minimum(soft / unit, _HARD * N), 0), sign)
-    if (duals := program.duals(seconds)) is not None:
-        found[t, j] = -duals[limits] * unit / sizes[j]
+        program.put(limits, program.columns(np.minimum(soft / unit, _HARD), 0), sign)
+    if (duals := program.duals(budget)) is not None:
+        found[t, j] = duals[limits] * unit / sizes[j]
     return found
