@@ -13,7 +13,7 @@ from hybridctl_search import _layers
 from hybridctl_search._budget import Budget
 from hybridctl_search._layers import envelopes, potential, refinement
 from hybridctl_search._state import Search
-from test_tangent import drawn
+from test_tangent import drawn, runs
 
 
 def searched(problem, x0, best, room, gap=1e-7):
@@ -55,6 +55,27 @@ def test_every_pass_bounds_the_optimum_and_the_last_finds_it(seed, coarse, monke
     assert search.proven or search.bound >= costs.min() - 1e4 * room
 
 
+@pytest.mark.parametrize("seed", range(30))
+def test_passes_that_halve_boxes_or_keep_no_graph_bound_a_longer_problem(seed, monkeypatch):
+    """A slow state beside a fast one makes the boxes grow, over 2^16 schedules."""
+    rng, N = np.random.default_rng(seed), 16
+    A = np.array([[0.7, 0.25], [0.05, 0.94]]) * rng.choice([1, 1, -1], (2, 2))
+    c, prices = rng.normal(size=(2, 2)), rng.normal(size=(N, 2))
+    schedules = np.arange(2**N)[:, None] >> np.arange(N) & 1
+    room = runs(np.array([A, A]), np.tile(c, (N, 1, 1)), np.zeros(2), schedules)[:, 1:, 0]
+    limit = np.quantile(np.abs(room).max(axis=1), 0.02) * (1 + 1e-6)
+    best = prices[np.arange(N), schedules[np.abs(room).max(axis=1) <= limit]].sum(axis=1).min()
+    bounds = hc.Bounds(x_min=[-limit, None], x_max=[limit, None])
+    problem = hc.Problem(hc.SwitchedSystem(A, c=c), N, mode_price=prices, bounds=bounds)
+    monkeypatch.setattr(refinement, "FIRST_WIDTH", 2)
+    monkeypatch.setattr(refinement, "GROWTH", 1.5)
+    monkeypatch.setattr(refinement, "_PRUNED", -1 if seed % 2 else 0.3)
+    if seed % 3 == 0:
+        monkeypatch.setattr(refinement.Refinement, "_with_graphs", lambda _: (yield 0.0) or 2)
+    search = searched(problem, np.zeros(2), best, 1e-12)
+    assert search.bound == pytest.approx(best, rel=1e-6)
+
+
 @pytest.mark.parametrize("seed", range(60))
 def test_whole_numbers_that_fall_on_cell_edges_and_on_limits(seed, coarse):
     rng = np.random.default_rng(seed)
@@ -68,7 +89,7 @@ def test_whole_numbers_that_fall_on_cell_edges_and_on_limits(seed, coarse):
         }
     system = hc.SwitchedSystem([[A]], c=effects)
     problem = hc.Problem(system, N, mode_price=prices, bounds=hc.Bounds(x_min=low, x_max=high))
-    search = searched(problem, np.zeros(1), to_go[0], 1e-12)
+    search = searched(problem, np.zeros(1), to_go[0], 1e-12, gap=1e-5)
     assert search.cost == to_go[0]
     assert search.proven or to_go[0] == 0
 

@@ -35,14 +35,22 @@ class Graph(NamedTuple):
     mode: Links  # (edges,)
     target: Links  # (edges,): a label, or -1 for an edge that has been dropped
     cost: Vector  # (edges,)
+    side: Links  # (edges,): ±(a + 1) if it is only for ±x[a] ≥ ±cut after the step, and else 0
+    cut: Vector  # (edges,)
 
     @classmethod
     def empty(cls, N: int, labels: int, edges: int) -> Graph:
         """Allocate one. Memory that is not written to costs nothing."""
         layers, alive = np.zeros(N + 2, np.int64), np.zeros(N + 1, np.int64)
         by_label = np.empty(labels + 1, np.int32), np.empty(labels), np.empty(labels)
-        by_edge = np.empty(edges, np.int32), np.empty(edges, np.int32), np.empty(edges)
+        by_edge = [np.empty(edges, kind) for kind in (np.int32, np.int32, float, np.int32, float)]
         return cls(layers, alive, *by_label, *by_edge)
+
+    def forget(self, k: int) -> None:
+        """Drop the layers before k, so that those after it take their room."""
+        first, last = self.layers[k : k + 2]
+        self.value[: last - first] = self.value[first:last]
+        self.layers[k : k + 2], self.first[0] = (0, last - first), 0
 
 
 def detours(plant: Plant, tangent: Tangent) -> hc.Array:
@@ -64,7 +72,8 @@ def of_automaton(plant: Plant, lengths: hc.Array) -> Graph:
     rest, costs = np.zeros(alive.sum()), lengths[k, node, mode]
     target = label[k + 1, plant.successor[node, mode]].astype(np.int32)
     layers = np.append(0, np.cumsum(alive))
-    return Graph(layers, alive, first, rest, rest, mode.astype(np.int32), target, costs)
+    whole = np.zeros(len(k), np.int32), np.zeros(len(k))
+    return Graph(layers, alive, first, rest, rest, mode.astype(np.int32), target, costs, *whole)
 
 
 @kernel

@@ -20,7 +20,7 @@ from hybridctl_search._effort import PROGRAM_SHARE
 
 _MOST_EDGES = 4000  # past these, or with no switching costs, the flow mixes the modes freely
 _FAR = 1e6  # a limit this many units away is left out
-_HARD = 1e4  # times all that is at stake: the price of passing a hard limit by a unit
+_HARD = 300  # times all that is at stake: the price of passing a hard limit by a unit
 
 
 class _Program:

@@ -18,7 +18,7 @@ GROWTH = 2.5  # of the width from pass to pass
 _BEAM = 0.3  # a restricted pass's width, over the next relaxed one's
 # A graph splits the labels of a pass that follows it. That pays once this share of it is cut off.
 _PRUNED = 0.3
-_MOST_EDGES = 11_000_000  # in a graph, each of about 28 bytes; two graphs are held at a time
+_MOST_EDGES = 7_000_000  # in a graph, each of about 40 bytes; two graphs are held at a time
 _MOST_NUMBERS = 8_000_000  # in the children of one layer
 
 
@@ -37,48 +37,55 @@ class Refinement:
         return slack + 4 * EPS * (search.problem.horizon * abs(slack) + abs(self._base))
 
     def passes(self) -> Iterator[float]:
-        """Refine until the graph outgrows its room."""
-        search, width = self._search, float(FIRST_WIDTH)
-        if not search.plant.x_price.any() and search.plant.mode_price.min() >= 0:
+        """Refine until a single layer outgrows its room."""
+        search, plant = self._search, self._search.plant
+        if not plant.x_price.any() and plant.mode_price.min() >= 0:
             search.lift(0.0, "layers")
         if (found := first_guide(search)) is None:
             return
-        guide, self._base = found
-        self._lift(float(guide.coarse.rest[0]))
+        self._guide, self._base = found
+        self._lift(0.0)
         yield 1e-4 * search.problem.horizon
-        latest = guide
+        width = yield from self._with_graphs()
+        # A pass that keeps no graph still gives a bound, though no guide and no schedule.
+        while width < _MOST_EDGES:
+            if (last := (yield from self._pass(self._guide, width, True, keep=False))) is None:
+                return
+            self._lift(float(last.value[: last.layers[-1]].min(initial=math.inf)))
+            width = math.ceil(GROWTH * width)
+
+    def _with_graphs(self) -> Generator[float, None, int]:
+        """Take the passes whose graphs fit in memory, and return the next width."""
+        latest, width, edges = self._guide, FIRST_WIDTH, 0.0
         while True:
-            yield from self._pass(latest, int(_BEAM * width) + 1, relaxed=False)
-            latest = guide  # which frees the last graph
-            if (fine := (yield from self._pass(guide, int(width), relaxed=True))) is None:
-                return
+            yield from self._pass(latest, int(_BEAM * width) + 1, False)
+            latest, fine = self._guide, None  # which frees the last graph, unless it is the guide
+            if max(edges, width) > _MOST_EDGES:
+                return width
+            if (fine := (yield from self._pass(self._guide, width, True))) is None:
+                return width
             self._lift(float(fine.rest[0]))
-            growth = min(GROWTH, 0.9 * _MOST_EDGES / (fine.first[fine.layers[-2]] + 1))
-            latest, width = guide._replace(coarse=fine), growth * width
+            latest, width = self._guide._replace(coarse=fine), math.ceil(GROWTH * width)
+            edges = GROWTH * float(fine.first[fine.layers[-2]])
             if fine.alive.sum() < (1 - _PRUNED) * fine.layers[-1]:
-                guide = latest
-            elif growth < 1.3:
-                return
-            if width > _MOST_EDGES:
-                return
-            del fine
+                self._guide, edges = latest, edges * fine.alive.sum() / fine.layers[-1]
 
     def _lift(self, length: float) -> None:
         """Take the bound of a graph's shortest path. What the graph lacks reaches the cutoff."""
         search = self._search
-        length *= 1 - math.copysign(4 * EPS * search.problem.horizon, length)
+        length *= 1 - 4 * EPS * search.problem.horizon
         search.lift(min(self._base + length, search.cutoff), "layers")
 
     def _pass(
-        self, guide: Guide, width: int, relaxed: bool
+        self, guide: Guide, width: int, relaxed: bool, keep: bool = True
     ) -> Generator[float, None, Graph | None]:
         """Make a graph and offer its shortest path. It is None if it has outgrown its room."""
         search, plant, budget = self._search, self._search.plant, self._search.budget
         (N, q), k = plant.mode_price.shape, 0
         widest = width + max(int(guide.coarse.alive.max()), len(plant.successor))
-        labels = min((N + 1) * widest, _MOST_EDGES)
-        fine = Graph.empty(N, labels, min(q * labels, _MOST_EDGES))
-        room = min(q * widest, _MOST_NUMBERS // (len(plant.x0) + 4))
+        labels, halves = min((N + 1) * widest, _MOST_EDGES), 4 * q
+        fine = Graph.empty(N, labels, min(halves * labels, _MOST_EDGES))
+        room = min(halves * widest, _MOST_NUMBERS // (len(plant.x0) + 4))
         sweep = Sweep.start(plant, fine, width, room, relaxed)
         while k < N:
             work = min(budget.slice() / self._child_seconds, budget.node_limit - budget.nodes)
@@ -87,7 +94,9 @@ class Refinement:
             yield made * self._child_seconds + 2e-5
             if k == FAILED:
                 return None
+            if not keep:
+                fine.forget(k)
         modes = np.empty(N, np.int64)
-        if settle(fine, self._slack(), modes) < math.inf:
+        if keep and settle(fine, self._slack(), modes) < math.inf:
             search.offer(modes)
         return fine

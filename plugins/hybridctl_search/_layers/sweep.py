@@ -8,6 +8,10 @@ The children of a layer are sorted into cells of a grid, which is as fine as the
 *relaxed* pass merges those of one cell and one coarse label into the box around them, at their
 least value: its graph is again a bound. A *restricted* pass keeps only the most promising child of
 each cell and node: its boxes stay points, and its paths are schedules.
+
+A merged box is taken at its best point at each step anew, so a wide one makes a weak bound. A child
+whose box has grown too wide is therefore halved, and its edge with it. A prefix then follows the
+edge on whose side of the cut its state is, in this graph and so in the next pass too.
 """
 
 from __future__ import annotations
@@ -25,6 +29,7 @@ from hybridctl_search._layers.graph import Graph, Links
 # The columns of `links`: a label's node and coarse label, and a child's group.
 _NODE, _COARSE, _GROUP = range(3)
 FAILED = -1  # in place of a step: the graph has no more room, or a number has overflowed
+WIDEST = 4.0  # cells; a wider box is halved
 _FINEST, _COARSEST = 1e-12, 1e12  # cells, in units of `Potential.weights`
 
 
@@ -72,6 +77,57 @@ class Guide(NamedTuple):
 
 
 @inlined
+def _clip(box: Vector, side: int, cut: float) -> bool:
+    """Keep the part of a box on one side of a cut, and return whether the cut ran through it."""
+    low, high = abs(side) - 1, len(box) // 2 + abs(side) - 1
+    across = box[low] <= cut <= box[high]
+    if side > 0:
+        box[low] = max(box[low], cut)
+    else:
+        box[high] = min(box[high], cut)
+    return bool(across)
+
+
+@inlined
+def _too_wide(box: Vector, weights: Vector, most: float) -> int:
+    """Return 1 + the state in which a box is widest, or 0 if it is within `most` in all."""
+    side = 0
+    for a in range(len(weights)):
+        width = (box[len(weights) + a] - box[a]) * weights[a]
+        if width > most:
+            side, most = a + 1, width
+    return side
+
+
+@inlined
+def _divide(guide: Guide, sweep: Sweep, fine: Graph, edge: int, child: int, own: int) -> int:
+    """Clip a child, whose edge is `own`, to the coarse `edge`'s side, or halve it if it is wide.
+
+    Returns how many children that leaves, from none to two.
+    """
+    boxes, links, weights = sweep.children.boxes, sweep.children.links, guide.potential.weights
+    n, side, cut = len(weights), guide.coarse.side[edge], guide.coarse.cut[edge]
+    box = boxes[child, : 2 * n]
+    fine.side[own], fine.cut[own] = side, cut
+    if side and _clip(box, side, cut):
+        return 1
+    if side and box[abs(side) - 1] > box[n + abs(side) - 1]:
+        return 0
+    wide = _too_wide(box, weights, WIDEST * sweep.cell[0]) if sweep.relaxed else 0
+    fine.side[own] = wide
+    if not wide:
+        return 1
+    for a in range(2 * n + 1):
+        boxes[child + 1, a] = boxes[child, a]
+    links[child + 1, _NODE], links[child + 1, _COARSE] = links[child, _NODE], links[child, _COARSE]
+    fine.mode[own + 1], fine.cost[own + 1] = fine.mode[own], fine.cost[own]
+    fine.side[own + 1] = -wide
+    cut = fine.cut[own] = fine.cut[own + 1] = (box[wide - 1] + box[n + wide - 1]) / 2.0
+    boxes[child, wide - 1] = boxes[child + 1, n + wide - 1] = cut
+    return 2
+
+
+@inlined
 def _branch(plant: Plant, guide: Guide, sweep: Sweep, fine: Graph, k: int, slack: float) -> int:
     """Make the children of layer k that stay below `slack`, and their edges; return their count."""
     coarse, front, children, size = guide.coarse, sweep.front, sweep.children, 2 * len(plant.x0)
@@ -82,19 +138,19 @@ def _branch(plant: Plant, guide: Guide, sweep: Sweep, fine: Graph, k: int, slack
             target, mode = coarse.target[edge], coarse.mode[edge]
             if value + coarse.cost[edge] + coarse.rest[target] >= slack:
                 continue
-            if count == len(children.links) or base + count == len(fine.cost):
+            if count + 2 > min(len(children.links), len(fine.cost) - base):
                 return FAILED
             box, out = front.boxes[j, :size], children.boxes[count, :size]
             cost = carry(plant, guide.potential, k, mode, box, out) + guide.detours[k, node, mode]
             if math.isnan(cost):
                 return FAILED
             cost = max(cost, coarse.cost[edge])
-            if cost < math.inf and value + cost + coarse.rest[target] < slack:
+            if value + cost + coarse.rest[target] < slack:
                 children.boxes[count, size] = value + cost
                 children.links[count, _NODE] = plant.successor[node, mode]
                 children.links[count, _COARSE] = target
                 fine.mode[base + count], fine.cost[base + count] = mode, cost
-                count += 1
+                count += _divide(guide, sweep, fine, edge, count, base + count)
         fine.first[fine.layers[k] + j + 1] = base + count
     return count
 
