@@ -10,7 +10,7 @@ import hybridctl as hc
 from hybridctl_plan.jit import Vector, kernel
 from hybridctl_search._budget import Budget
 from hybridctl_search._discrete.plant import Plant, step
-from hybridctl_search._grid import envelopes, layout
+from hybridctl_search._grid import envelopes, layout, stage
 from hybridctl_search._grid.levels import Levels
 from hybridctl_search._grid.table import Table, look_up
 from hybridctl_search._state import Search
@@ -117,11 +117,19 @@ def thermostat(N, highest=22.0):
     return hc.Problem(room, N, 1, x_ref=21, switch_cost=0.5, switching=rules, bounds=bounds)
 
 
-@pytest.mark.parametrize("highest", [22.0, 21.4])
-def test_a_long_horizon_is_proven_whether_or_not_its_limit_binds(highest):
-    result = hc.solve(thermostat(300, highest), 18, gap=1e-4, time_limit=None, node_limit=10**9)
+def test_a_long_horizon_is_proven():
+    result = hc.solve(thermostat(1000), 18, gap=1e-4, time_limit=None, node_limit=10**8)
     assert (result.status, result.stats["bound"]) == ("optimal", "grid")
-    assert result.states.max() <= highest
+
+
+def test_alone_it_closes_the_gap_under_a_limit_that_binds():
+    problem, x0 = thermostat(60, 21.4), np.array([18.0])
+    search = Search(problem, x0, 1e-4, Budget())
+    stage(search).run(math.inf)
+    best = hc.solve(problem, x0).cost
+    assert search.proven
+    assert search.bound <= best <= search.cost * (1 + 1e-6)
+    assert best > 1.01 * hc.solve(thermostat(60), x0).cost
 
 
 def test_the_converter_is_proven_and_a_node_limit_repeats_exactly():

@@ -38,12 +38,15 @@ def refine(search: Search, name: str) -> Iterator[float]:
     if layout is None:
         return
     levels.begin(layout)
+    bound = -math.inf
     for _ in range(_MAX_LEVELS):
-        bound = yield from levels.fill()
+        last, bound = bound, (yield from levels.fill())
         search.lift(bound, name)
         yield 0.0
         yield from levels.lead()
-        if not (yield from levels.finer(bound)):
+        # Where a limit binds, its widening loses more than the cells do, and others gain faster.
+        outrun = search.bound > bound and search.cost - bound > (search.cost - last) / _RATIOS[2]
+        if outrun or not (yield from levels.finer(bound)):
             return
 
 
