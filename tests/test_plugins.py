@@ -127,7 +127,11 @@ def test_listing_imports_no_heavy_package():
     assert not {"cvxpy", "numba", "matplotlib", "scipy"} & set(modules.stdout.split())
 
 
-@parametrize_with_checks(*itertools.chain(*hc.available().values()), Residuals, Lowest)
+# "compiled" runs one problem's export, so it has no settings that serve all the samples.
+BUILT_IN = [name for name in itertools.chain(*hc.available().values()) if name != "compiled"]
+
+
+@parametrize_with_checks(*BUILT_IN, Residuals, Lowest)
 def test_conformance(check):
     check()
 

@@ -40,6 +40,16 @@ class FourStage(hc.Controller):
             hc.Feature.MAX_USES,
             hc.Feature.STATE_BOUNDS,
             hc.Feature.INPUT_BOUNDS,
+            hc.Feature.FORECAST,
+            hc.Feature.PRICES,
+            hc.Feature.DEVICES,
+            hc.Feature.DEVICE_RULES,
+            hc.Feature.INITIAL_DWELL,
+            hc.Feature.NESTED_WEIGHTS,
+            hc.Feature.PER_STEP_BOUNDS,
+            hc.Feature.SOFT_LIMITS,
+            hc.Feature.CONSTRAINTS,
+            hc.Feature.TERMINAL,
         }
     )
 
@@ -83,9 +93,9 @@ class FourStage(hc.Controller):
 
 def _modes_taken(policy: hc.Policy, problem: hc.Problem, x: hc.Array) -> hc.IntArray:
     """Return the modes that a plan's policy takes on the model."""
-    modes, previous = np.zeros(problem.horizon, np.int64), problem.switching.initial_mode
+    modes, previous = np.zeros(problem.horizon, np.int64), problem.initial_mode
     with np.errstate(over="ignore", invalid="ignore"):
         for k in range(problem.horizon):
             previous, u = policy.act(hc.Step(k, x, previous, ()))
-            modes[k], x = previous, problem.system.step(x, previous, u)
+            modes[k], x = previous, problem.system.step(x, previous, u, problem.forecast[k])
     return modes
