@@ -11,24 +11,31 @@ import mixtures
 from benchmarks.houses import house
 from hybridctl_search import _layers
 from hybridctl_search._budget import Budget
+from hybridctl_search._discrete.plant import price
 from hybridctl_search._layers import envelopes, potential, refinement
 from hybridctl_search._state import Search
 from test_tangent import drawn, runs
 
 
 def searched(problem, x0, best, room, gap=1e-7):
-    """Run the stage alone, and check each bound that it claims."""
-    search = Search(problem, x0, gap, Budget())
-    lift = search.lift
+    """Run the stage alone, and check each bound that it claims.
 
-    def checked(bound, name):
-        assert bound <= best + room
-        lift(bound, name)
+    No bound passes the cutoff, so an optimal plan would hide a wrong one. The first of two runs is
+    therefore held to a dearer plan.
+    """
+    for dearer in (best + 1e8 * room + 0.02 * abs(best), None):
+        search = Search(problem, x0, gap, Budget())
 
-    search.lift = checked
-    if (stage := _layers.stage(search)) is None:
-        return None
-    stage.run(math.inf)
+        def checked(bound, name, search=search):
+            assert bound <= best + room
+            Search.lift(search, bound, name)
+
+        search.lift = checked
+        if dearer is not None:
+            search.cost, search.offer = dearer, lambda *_: None
+        if (stage := _layers.stage(search)) is None:
+            return None
+        stage.run(math.inf)
     assert search.cost >= best - room
     return search
 
@@ -68,12 +75,58 @@ def test_passes_that_halve_boxes_or_keep_no_graph_bound_a_longer_problem(seed, m
     bounds = hc.Bounds(x_min=[-limit, None], x_max=[limit, None])
     problem = hc.Problem(hc.SwitchedSystem(A, c=c), N, mode_price=prices, bounds=bounds)
     monkeypatch.setattr(refinement, "FIRST_WIDTH", 2)
+    monkeypatch.setattr(refinement, "_MOST_EDGES", 50_000)
     monkeypatch.setattr(refinement, "GROWTH", 1.5)
     monkeypatch.setattr(refinement, "_PRUNED", -1 if seed % 2 else 0.3)
     if seed % 3 == 0:
         monkeypatch.setattr(refinement.Refinement, "_with_graphs", lambda _: (yield 0.0) or 2)
     search = searched(problem, np.zeros(2), best, 1e-12)
     assert search.bound == pytest.approx(best, rel=1e-6)
+
+
+def length_along(graph, modes, states):
+    """Return the length of the path that a schedule takes, and whether it met a cut."""
+    label, length, halved = 0, 0.0, False
+    for mode, x in zip(modes, states[1:], strict=True):
+        for edge in range(*graph.first[label : label + 2]):
+            side = graph.side[edge]
+            if graph.mode[edge] == mode and side * (x[abs(side) - 1] - graph.cut[edge]) >= 0:
+                break
+        else:
+            pytest.fail("The graph has lost a schedule.")
+        label, length, halved = graph.target[edge], length + graph.cost[edge], halved or side != 0
+    return length, halved
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_schedule_is_a_path_of_each_graph_at_no_more_than_its_cost(seed, monkeypatch):
+    """Under soft limits and with no cutoff, any schedule will do, on a horizon of any length."""
+    rng, N = np.random.default_rng(seed), 60
+    A, c = np.array([[0.7, 0.25], [0.05, 0.94]]), np.array([[-1, -0.1], [1, 0.1]])
+    problem = hc.Problem(
+        hc.SwitchedSystem(A * rng.choice([1, 1, -1], (2, 2)), c=c),
+        N,
+        Q=[0.1 * (seed % 2), 0],
+        mode_price=rng.normal(size=(N, 2)),
+        bounds=hc.Bounds(x_min=-1, x_max=1, soft=3),
+    )
+    monkeypatch.setattr(refinement, "_PRUNED", -1)
+    search = Search(problem, np.zeros(2), 0, Budget())
+    search.offer = lambda *_: None
+    passes = refinement.Refinement(search)
+    graphs, schedules, states = {}, rng.integers(2, size=(30, N)), np.empty((N + 1, 2))
+    for _ in passes.passes():
+        graphs[id(passes._guide.coarse)] = passes._guide.coarse
+        if len(graphs) == 6:
+            break
+    for modes in schedules:
+        cost = price(search.plant, modes, states)
+        lengths, halved = zip(
+            *(length_along(x, modes, states) for x in graphs.values()), strict=True
+        )
+        assert list(lengths) == sorted(lengths)
+        assert passes._base + lengths[-1] <= cost + 1e-9
+    assert any(halved)
 
 
 @pytest.mark.parametrize("seed", range(60))
