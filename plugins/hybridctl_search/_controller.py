@@ -75,10 +75,9 @@ class BranchAndBound(hc.Controller):
 
     def prepare(self, problem: hc.Problem) -> None:
         """Compile or load every kernel that a solve of such a problem could call."""
-        from hybridctl_search._stages import prepare
+        from hybridctl_search._solve import prepare
 
         prepare(problem)
-        super().prepare(problem)
 
     def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         """Solve the problem from `x0` (n,)."""

@@ -13,8 +13,10 @@ from hybridctl_search._budget import Budget
 from hybridctl_search._effort import may_explain, search_seconds
 from hybridctl_search._policy import LightPlan, SteeredPlan
 from hybridctl_search._settings import Progress, Settings
-from hybridctl_search._stages import work
+from hybridctl_search._stages import prepare, work
 from hybridctl_search._state import Search
+
+__all__ = ["prepare", "solve"]
 
 _REPORT_EVERY = 0.1  # seconds
 _OWN_POLICIES = LightPlan, SteeredPlan

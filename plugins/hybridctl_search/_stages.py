@@ -40,6 +40,7 @@ class _Seat:
 
 def prepare(problem: hc.Problem) -> None:
     """Import what the stages need for such a problem, and compile or load their kernels."""
+    importlib.import_module(f"{_TREE}.preparing").prepare(problem)
     if not problem.system.n_inputs:
         load(price, turns.take_turn)
         _grid.prepare(problem)

@@ -1,0 +1,27 @@
+"""Load ahead of time what pricing and following a schedule need. For the built-in plugins only."""
+
+from __future__ import annotations
+
+import hybridctl as hc
+from hybridctl_plan import kernels
+from hybridctl_plan.jit import load
+
+
+def may_need_qp(problem: hc.Problem) -> bool:
+    """Whether limits on a plant with inputs, or prices that stay slopes, can come into play."""
+    system = problem.system
+    sloped = hc.Feature.PRICES in problem.features and bool((system.A[0] != system.A).any())
+    return sloped or bool(system.n_inputs and len(problem.rows.H))
+
+
+def load_kernels(problem: hc.Problem) -> None:
+    """Compile or load the kernels that `Pricer` and `PlanPolicy` could call for such a problem."""
+    load(kernels.evaluate, kernels.switching_cost, kernels.switching_tails)
+    load(kernels.choose, kernels.rehearse)
+    if len(problem.rows.H):
+        load(kernels.charged)
+    if may_need_qp(problem):
+        from hybridctl_plan import _interior, active_set, dual
+
+        load(kernels.tilt, kernels.rollout, kernels.sloped, kernels.saturate, active_set.solve)
+        load(dual.refutes, dual.checked_bound, dual.measure, _interior._sweep)
