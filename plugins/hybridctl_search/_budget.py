@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import importlib
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from types import ModuleType
 
 from hybridctl_plan.jit import clock
 
@@ -26,10 +29,13 @@ class Budget:
     started: float = field(default_factory=clock)
     excused: float = 0.0  # seconds of imports, which are not charged either
 
-    def excuse(self, since: float) -> None:
-        """Leave out the time from an earlier reading of `elapsed`."""
-        seconds = self.elapsed() - since
+    def imported(self, name: str) -> ModuleType:
+        """Return a module. If it has yet to be imported, the time for that is not charged."""
+        new, started = name not in sys.modules, self.elapsed()
+        module = importlib.import_module(name)
+        seconds = new * (self.elapsed() - started)
         self.started, self.excused = self.started + seconds, self.excused + seconds
+        return module
 
     def elapsed(self) -> float:
         return clock() - self.started

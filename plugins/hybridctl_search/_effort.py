@@ -12,6 +12,7 @@ from hybridctl_search._budget import SLICE
 from hybridctl_search._state import Search
 
 FIRST_ROUND, LONGEST_ROUND = 0.01, 0.25  # seconds of a turn at a share of 1; they double
+GRID_SHARE, GRID_DELAY = 6.0, 0.03  # it waits, so that easy problems never load it
 _SHORT_HORIZON = 30  # up to here, a depth-first search on the tangent can hope to end
 _FEW_SCHEDULES = 5000  # so few are quicker to try than a table is to consult
 

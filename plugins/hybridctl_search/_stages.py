@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib
 import math
-import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,11 +29,7 @@ class _Seat:
 
     def run(self, search: Search, seconds: float) -> bool:
         if self.stage is None:
-            if self.package not in sys.modules:
-                started = search.budget.elapsed()
-                importlib.import_module(self.package)
-                search.budget.excuse(started)
-            self.stage = importlib.import_module(self.package).stage(search)
+            self.stage = search.budget.imported(self.package).stage(search)
         return self.stage is not None and self.stage.run(seconds)
 
 
@@ -59,7 +54,7 @@ def work(search: Search) -> None:
     tree = _Seat(_TREE, 1.0, _effort.tree_delay(search))
     seats = [] if more and _effort.too_late_for_tree(search) else [tree]
     if seats and _grid.applies(search.problem):
-        seats.append(_Seat(_grid.__name__, _grid.SHARE, _grid.DELAY))
+        seats.append(_Seat(_grid.__name__, _effort.GRID_SHARE, _effort.GRID_DELAY))
     if search.discrete and (seats or _effort.linear(search)):
         seats.append(_Seat(_LAYERS, *_effort.layers_turns(search)))
     if more and (share := _effort.tangent_share(search) if seats else 1.0):

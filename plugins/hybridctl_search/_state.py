@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any, Protocol
@@ -145,3 +146,20 @@ class Search:
     def done(self) -> bool:
         """Whether to stop. It looks at the clock, and reports to the callback."""
         return self.proven or self.budget.spent()
+
+
+class Steps:
+    """A stage made of a generator, which yields the seconds that each of its steps has taken."""
+
+    def __init__(self, name: str, search: Search, steps: Iterator[float]) -> None:
+        self.name, self._search, self._steps, self._credit = name, search, steps, 0.0
+
+    def run(self, seconds: float) -> bool:
+        """Take steps for about that long. One that overdraws is paid off by later turns."""
+        self._credit += seconds
+        with np.errstate(all="ignore"):
+            while self._credit > 0 and not self._search.done():
+                if (spent := next(self._steps, None)) is None:
+                    return False
+                self._credit -= spent
+        return not self._search.proven

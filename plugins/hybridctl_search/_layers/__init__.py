@@ -6,34 +6,14 @@ prices, the other goes backwards over planes of the cost to go (`envelopes`).
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
-import numpy as np
-
 import hybridctl as hc
 from hybridctl_plan.jit import load
 from hybridctl_search._discrete.tangent import lay, measure_spread
 from hybridctl_search._layers import envelopes, graph, planes, sweep
 from hybridctl_search._layers.refinement import Refinement
-from hybridctl_search._state import Search, Stage
+from hybridctl_search._state import Search, Stage, Steps
 
 _MOST_EDGE_STEPS = 4_000_000
-
-
-class _Steps:
-    """A stage made of a generator, which yields the seconds that each of its steps has taken."""
-
-    def __init__(self, name: str, search: Search, steps: Iterator[float]) -> None:
-        self.name, self._search, self._steps, self._credit = name, search, steps, 0.0
-
-    def run(self, seconds: float) -> bool:
-        self._credit += seconds
-        with np.errstate(all="ignore"):
-            while self._credit > 0 and not self._search.done():
-                if (spent := next(self._steps, None)) is None:
-                    return False
-                self._credit -= spent
-        return not self._search.proven
 
 
 def stage(search: Search) -> Stage | None:
@@ -42,10 +22,10 @@ def stage(search: Search) -> Stage | None:
     if plant.G.shape[1] > 1 or plant.successor.size * len(plant.drift) > _MOST_EDGE_STEPS:
         return None
     if len(plant.A) == 1 or not plant.x_price.any():
-        return _Steps("layers", search, Refinement(search).passes())
+        return Steps("layers", search, Refinement(search).passes())
     if plant.G.size or plant.Gf.size or len(plant.x0) > planes.MOST_STATES:
         return None
-    return _Steps("envelope", search, envelopes.passes(search))
+    return Steps("envelope", search, envelopes.passes(search))
 
 
 def prepare(problem: hc.Problem) -> None:
