@@ -63,13 +63,15 @@ def tree_delay(search: Search) -> float:
 def layers_turns(search: Search) -> tuple[float, float]:
     """Return the layers' share of the rounds, and the seconds of them that pass first.
 
-    With weights they come after the tree. They gain most from a tangent, or from few states.
+    With weights they come after the tree, and the more so where its tables do well: with no limits.
+    They gain most from a tangent, or else from few states.
     """
     if linear(search):
         return 12.0, 0.0
-    if len(search.plant.A) == 1:
-        return 1.0, 0.03
-    return 0.5 if len(search.x0) <= 3 else 0.05, 0.3
+    plant, limited = search.plant, len(search.plant.rows) > 0
+    if len(plant.A) == 1:
+        return (1.0, 0.03) if limited or search.problem.horizon <= _SHORT_HORIZON else (0.5, 0.6)
+    return 0.5 if len(plant.x0) <= 3 else 0.02, 0.3 if limited else 1.2
 
 
 def too_late_for_tree(search: Search) -> bool:

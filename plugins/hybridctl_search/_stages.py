@@ -44,26 +44,32 @@ def prepare(problem: hc.Problem) -> None:
 
 def work(search: Search) -> None:
     """Run the stages until the search is done, or none has more to give."""
-    first, more = turns.stage(search) if search.discrete else None, False
-    if first is not None:
-        more = first.run(_effort.first_look(search, first.step_seconds))
-        if search.proven:
-            return
-    elif search.earlier is not None:
+    first = turns.stage(search) if search.discrete else None
+    if first is None and search.earlier is not None:
         _offer_last_plan(search)
+    if first is not None and not first.run(_effort.first_look(search, first.step_seconds)):
+        first = None
+    if search.proven:
+        return
     tree = _Seat(_TREE, 1.0, _effort.tree_delay(search))
-    seats = [] if more and _effort.too_late_for_tree(search) else [tree]
-    if seats and _grid.applies(search.problem):
-        seats.append(_Seat(_grid.__name__, _effort.GRID_SHARE, _effort.GRID_DELAY))
-    if search.discrete and (seats or _effort.linear(search)):
-        seats.append(_Seat(_LAYERS, *_effort.layers_turns(search)))
-    if more and (share := _effort.tangent_share(search) if seats else 1.0):
-        seats.append(_Seat(turns.__name__, share, stage=first))
-    _take_rounds(search, seats)
+    _take_rounds(search, _seats(search, tree, first))
     # If a limit came first, the tree makes do. But a loop that is out of time has its last plan.
     late = search.earlier is not None and search.budget.seconds_left() <= 0
     if search.modes is None and not (search.proven or late):
         tree.run(search, 1e-9)
+
+
+def _seats(search: Search, tree: _Seat, tangent: Stage | None) -> list[_Seat]:
+    """Return the stages of the rounds, in the order of their turns."""
+    hurried = tangent is not None and _effort.too_late_for_tree(search)
+    seats = [] if hurried else [tree]
+    if not hurried and _grid.applies(search.problem):
+        seats.append(_Seat(_grid.__name__, _effort.GRID_SHARE, _effort.GRID_DELAY))
+    if search.discrete and (not hurried or _effort.linear(search)):
+        seats.append(_Seat(_LAYERS, *_effort.layers_turns(search)))
+    if tangent is not None and (share := _effort.tangent_share(search) if seats else 1.0):
+        seats.append(_Seat(turns.__name__, share, stage=tangent))
+    return seats
 
 
 def _offer_last_plan(search: Search) -> None:
