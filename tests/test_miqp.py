@@ -203,3 +203,14 @@ def test_miqp_claims_a_proof_only_under_bounds(kreiss):
     assert result.lower_bound <= hc.solve(bounded, kreiss[1]).cost
     with pytest.raises(hc.PluginError, match=r"no solver 'NONE'.*Installed"):
         hc.solve(*kreiss, "miqp", solver="none")
+
+
+@pytest.mark.parametrize("decay", [1.0, 0.02])
+def test_a_linear_cost_is_proven_to_nine_digits_however_small_it_gets(decay):
+    A = decay * np.array([[[0.9, 0.4], [-0.3, 0.7]], [[0.2, -0.8], [0.6, 0.5]]])
+    problem, x0 = hc.Problem(hc.SwitchedSystem(A), 6, final_price=[1, -2]), np.ones(2)
+    runs = (np.linalg.multi_dot([*A[list(s)], x0]) for s in itertools.product((0, 1), repeat=6))
+    best = min(x @ [1, -2] for x in runs)
+    result = hc.solve(problem, x0, "miqp", gap=1e-9)
+    assert result.status == "optimal"
+    assert result.lower_bound <= best == pytest.approx(result.cost, rel=1e-9, abs=0)

@@ -138,8 +138,10 @@ def _check_receding(d, other, dx, sx, less, inner, horizon):
 
 def check(seed, name=None):
     rng = np.random.default_rng([seed, 3])
-    # Every other problem has bounds alone, and all the more of them are active.
-    d = draw(seed, share=0.6, without=PARTS - {"bounds"}) if seed % 2 else draw(seed)
+    # Every other problem has bounds alone, and all the more of them are active. Few may have a
+    # singular R, as one of those takes as long as thirty of the others.
+    mixed = {"without": {"singular R"} if seed % 10 else ()}
+    d = draw(seed, **({"share": 0.6, "without": PARTS - {"bounds"}} if seed % 2 else mixed))
     sx, su = _origin(rng, d, "x", d.n), _origin(rng, d, "u", d.m)
     dx, du = 10 ** rng.uniform(-8, 8, d.n), 10 ** rng.uniform(-8, 8, d.m)
     other, less = moved(d, sx, su)

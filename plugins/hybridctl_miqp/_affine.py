@@ -228,5 +228,7 @@ def _cost_unit(prices: hc.Array, F: Any, f: hc.Array, size: float | None) -> flo
         most = float(F.data @ F.data + f @ f + np.abs(prices).sum())
         return (most / 100 if size is None else max(size, 1e-10 * most)) / 100
     typical = np.median(np.abs(prices[prices != 0])) if prices.any() else 0.0
+    if size:
+        return float(power_of_two(max(size / 1e5, typical / 1e8)))
     # Prices of a fair size stay as they are, so that a solver can see that they are round numbers.
     return 1.0 if 8 <= typical <= 1e5 else float(power_of_two(typical / 1024))

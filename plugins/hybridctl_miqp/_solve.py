@@ -10,6 +10,7 @@ import numpy as np
 
 import hybridctl as hc
 from hybridctl.kit import explain_infeasible
+from hybridctl_miqp._affine import Program
 from hybridctl_miqp._box import find_box
 from hybridctl_miqp._choice import device_groups
 from hybridctl_miqp._peers import Peers
@@ -20,7 +21,7 @@ from hybridctl_miqp._stages import Kinds, Stages, is_quadratic
 
 _ROUNDS = 8
 _NOTICED = 0.05  # seconds of importing and compiling
-_MARGIN = {False: 1e-9, True: 1e-7}  # the share taken off a solver's bound, by whether quadratic
+_MARGIN = {False: 1e-10, True: 1e-7}  # the share taken off a solver's bound, by whether quadratic
 _WRONG = 1e-6  # a bound that is this share above a schedule's cost is the solver's mistake
 
 
@@ -80,8 +81,7 @@ class Solve:
         }
         if self._bound is not None:
             bound = cost if abs(cost - self._bound) <= self._noise else self._bound
-            margin = self._margin * abs(cost) + self._resolution * (abs(cost) > self._noise)
-            claim = min(bound, cost) - margin
+            claim = min(bound, cost) - self._margin * abs(cost)
             priced = hc.Feature.PRICES in self._problem.features
             stats["solver_bound"] = claim if priced else max(claim, 0.0)
             if self._valid and claim > -math.inf and self._stands(bound, claim, cost):
@@ -100,7 +100,8 @@ class Solve:
         if self._best is None or self._bound is None:
             return self._best is not None
         share = max(self._request.gap - 2 * self._margin, 3 * self._margin)
-        unseen = self._noise + self._resolution
+        # A first round did not know the size of the cost, so a second one may see more.
+        unseen = self._noise + 2 * self._resolution * (len(self._tried) > 1)
         return self._best.cost - self._bound <= share * abs(self._best.cost) + unseen
 
     def _round(self) -> bool:
@@ -147,14 +148,19 @@ class Solve:
         if answer.status == "infeasible" and (again := request.without_presolve(answer.seconds)):
             second = self._run(program, again)
             answer = second._replace(seconds=answer.seconds + second.seconds)
-        if answer.bound is not None:
-            answer = answer._replace(bound=answer.bound * program.unit)
-        if answer.z is None:
-            return answer, None
-        terms = abs(program.offset) + np.abs(program.cost) @ np.abs(answer.z)
-        self._noise = 1e-12 * float(terms) * program.unit
+        modes = None if answer.z is None else form.choice.modes(program.variables(answer.z))
+        return answer._replace(bound=self._as_cost(answer, program)), modes
+
+    def _as_cost(self, answer: Answer, program: Program) -> float | None:
+        """Return the bound, less what the solver takes for no improvement. Zero stays zero."""
+        if answer.z is not None:
+            terms = abs(program.offset) + np.abs(program.cost) @ np.abs(answer.z)
+            self._noise = 1e-12 * float(terms) * program.unit
         self._resolution = (1e-7 if len(program.f) else 1e-6) * program.unit
-        return answer, form.choice.modes(program.variables(answer.z))
+        if answer.bound is None:
+            return None
+        bound = answer.bound * program.unit
+        return bound - self._resolution * (abs(bound) > self._noise)
 
     def _follow(self, modes: hc.IntArray) -> None:
         """Price a schedule exactly, and keep it if it is the best."""
