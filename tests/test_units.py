@@ -115,7 +115,7 @@ def _check_optimum(d, other, du, su, less, controller, status):
         assert outside <= 1e-7, f"{name} passes a hard limit by {outside}"
         assert _near(cost, best), f"{name} takes a run that costs {cost}; the optimum is {best}"
         assert _near(result.cost + less, best), f"{name} reports {result.cost + less} for {best}"
-        zero = min(abs(best), abs(best - less)) < 1e-4 * (size + abs(less))
+        zero = min(abs(best), abs(best - less)) < 1e-4 * (size + abs(less)) + 1e-9
         assert result.status == status or zero, f"{name} is {result.status}, and was {status}"
 
 

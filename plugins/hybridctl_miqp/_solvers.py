@@ -22,7 +22,8 @@ from hybridctl_miqp._stages import is_quadratic
 _CVXPY_OWN = {"verbose", "warm_start", "canon_backend", "enforce_dpp", "ignore_dpp"}
 _NO_PRESOLVE: dict[str, dict[str, Any]] = {
     "HIGHS": {"presolve": "off"},
-    "SCIP": {"presolving/maxrounds": 0},
+    # SCIP's search for symmetries can crash the process on a program that is not presolved.
+    "SCIP": {"presolving/maxrounds": 0, "misc/usesymmetry": 0},
 }
 
 
