@@ -142,6 +142,25 @@ def test_restarts_change_no_action(controller, tmp_path):
     assert admissible(problem.switching, modes, 24)
 
 
+def test_a_refused_profile_leaves_no_trace():
+    live = hc.Online(room(bounds=None), MPC | {"inner": "exact-dp"})
+    live.step(20)
+    with pytest.raises(hc.UnsupportedProblemError):
+        live.step(20, x_min=19.5)
+    assert live.step(20).mode == 0
+
+
+@pytest.mark.parametrize("wild", [1e9, 1e12, 3.4e38])
+@pytest.mark.parametrize("A", [0, 0.5, 1])
+def test_a_wild_measurement_loosens_no_later_limit(A, wild):
+    problem = hc.Problem(hc.SwitchedSystem(A, 1), 4, 1, 0.1, x_ref=5, bounds=hc.Bounds(x_max=1))
+    live = hc.Online(problem)
+    for x in (1, wild, 1):
+        action = live.step(x)
+    assert A + action.u[0] == pytest.approx(1)
+    assert live.result.status == "optimal"
+
+
 def test_memory_is_flat():
     live, peaks = hc.Online(room(switching=hc.Switching(max_switches=4)), MPC), []
     for _ in range(3):

@@ -153,3 +153,36 @@ def test_scipys_dt_of_none_means_continuous_time():
     assert S.from_statespace([scipy.signal.StateSpace(0.5, 1, 1, 0, dt=0.1)]).A[0, 0, 0] == 0.5
     with pytest.raises(hc.ProblemError, match="continuous time"):
         S.from_statespace([scipy.signal.StateSpace(-1, 1, 1, 0)])
+
+
+@pytest.mark.parametrize("shrinking", [False, True])
+def test_a_state_that_rests_on_a_bound_of_zero_is_inside_it(shrinking):
+    bounds = hc.Bounds(x_max=[0, None])
+    problem = hc.Problem(S([[1, 1], [0, 1]], [0, 1]), 10, [1, 0], 1, bounds=bounds)
+    result = hc.solve(problem, [-1, 0], "mpc", shrinking=shrinking)
+    assert result.cost == pytest.approx(1.3020833333, rel=1e-9)
+
+
+@pytest.mark.parametrize("large", [1, 1e7])
+@pytest.mark.parametrize("controller", ["branch-and-bound", "fixed-sequence", "mpc"])
+def test_a_large_state_hides_no_disturbance_of_a_small_one(large, controller):
+    problem, push = hc.Problem(S([np.diag([1, 2])], [0, 1]), 6, [0, 1], 1), np.zeros((6, 2))
+    push[1, 1] = 1e-7
+    spec = {"name": controller} | ({"shrinking": True} if controller == "mpc" else {})
+    run = hc.Simulator(problem, disturbance=push).run(spec, [large, 0])
+    assert run.inputs[2, 0] == pytest.approx(-1.6154e-7, rel=1e-4)
+
+
+@pytest.mark.parametrize("R", [1e-4, 1e-7, 1e-11])
+@pytest.mark.parametrize("boxed", [True, False])
+def test_a_slight_weight_beside_a_price_gives_no_false_claim(R, boxed):
+    """A store that is filled while the price is negative earns 1 + 2 and then sells for 3."""
+    pytest.importorskip("pyscipopt")
+    limits = {"bounds": hc.Bounds(x_min=0, x_max=2, u_min=-1, u_max=1)}
+    if not boxed:
+        limits = {"constraints": [hc.Constraint(u=1, min=-1, max=1), hc.Constraint(x=1, min=0)]}
+    problem = hc.Problem(S([1, 0.5], [1, 1]), 3, R=R, u_price=[-1, -2, 3], **limits)
+    result = hc.solve(problem, 0)
+    assert np.abs(result.inputs).max() <= 1 + 1e-7
+    assert result.cost == pytest.approx(-6 + 1.5 * R, rel=1e-5)
+    assert (result.lower_bound or -np.inf) <= -6 + 1.5 * R + 1e-9

@@ -51,16 +51,22 @@ class Still(Sealed):
         """What has been worked out from it."""
         return {}
 
-    def covering(self, told: Profiles, profiles: Profiles) -> Still:
-        """Return it with the rows and features that the `told` ones among some profiles need."""
+    def covering(self, told: Profiles, profiles: Profiles, last: Still) -> Still:
+        """Return it with the rows and features that the `told` ones among some profiles need.
+
+        That is the `last` such answer again, if that fits.
+        """
         features, matrices = self.features | features_of(told, self.layouts), self.matrices
         if not told.keys().isdisjoint(BOUNDS):
             bounded = tuple(sorted({*matrices.bounded, *bounded_entries(profiles)}))
             if bounded != matrices.bounded:
-                matrices = stack_rows(self.system, self.blocks, self.soft, bounded, 1)
+                matrices = last.matrices
+                if bounded != matrices.bounded:
+                    matrices = stack_rows(self.system, self.blocks, self.soft, bounded, 1)
                 features |= {Feature.SOFT_LIMITS} if soft_rows(matrices) else set()
-        if features == self.features and matrices is self.matrices:
-            return self
+        for still in (last, self):
+            if features == still.features and matrices is still.matrices:
+                return still
         return replace(self, matrices=matrices, features=features)
 
 
@@ -148,7 +154,9 @@ class Timeline:
         weights = self._end_weights if settled else self._weights.steps(k, horizon)
         old = last.profiles
         moved = {_PART_OF.get(name, "rows") for name, x in profiles.items() if x is not old[name]}
-        still = last.still.covering(told, profiles) if told and moved else last.still
+        still = self._first.still
+        if told:
+            still = still.covering(told, profiles, last.still) if moved else last.still
         alike = still is last.still and horizon == last.horizon
         if alike and not moved and weights is last.weights:
             return last

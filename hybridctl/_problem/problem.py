@@ -97,7 +97,7 @@ class Problem(Sealed):
     origin: object
     _course: Course
     _start: Start
-    _seen: Array | None  # in a window, the largest size (n,) that each state has had
+    _seen: Array | None  # in a window, the size (n,) of the terms that made its first state
 
     def __init__(
         self,

@@ -25,10 +25,11 @@ from hybridctl._model.profiles import (
 )
 from hybridctl._model.switching import check_type, read_rulesets
 from hybridctl._model.system import MAX_ENTRIES, SwitchedSystem
-from hybridctl._model.weights import read_weights
+from hybridctl._model.weights import Weights, read_weights
 from hybridctl._problem.course import Course, Still, soft_rows
 
 MAX_HORIZON = 100_000
+_SWAMPED = 1e5  # times its bounds, is as far as a price may move the centre of an input's square
 
 
 def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> Course:
@@ -52,6 +53,7 @@ def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> 
         layouts |= block.layouts()
     boxed = np.isfinite(profiles["u_min"]).all(axis=0) & np.isfinite(profiles["u_max"]).all(axis=0)
     weights = read_weights(given, N, _idle(system, profiles, blocks), n, np.asarray(boxed))
+    weights = _singular_if_swamped(weights, profiles)
     book = Rulebook.of(read_rulesets(system, given["switching"], given["switch_cost"]), N)
     final_price = read_profile("final_price", given["final_price"], layouts["x_price"], None)[0]
     soft = read_soft("soft", bounds.soft, n, "state")
@@ -81,6 +83,18 @@ def _read_horizon(system: SwitchedSystem, horizon: int) -> int:
             "horizon to the controller 'mpc'."
         )
     return N
+
+
+def _singular_if_swamped(weights: Weights, profiles: Profiles) -> Weights:
+    """Count R as singular where it is nothing beside a price: completing that square cancels."""
+    price = np.abs(profiles["u_price"]).max(axis=0)
+    if not price.any():
+        return weights
+    reach = np.maximum(-profiles["u_min"].min(axis=0), profiles["u_max"].max(axis=0))
+    least = np.diagonal(weights.R, axis1=2, axis2=3).min(axis=(0, 1))
+    if ((price / _SWAMPED > least * np.minimum(reach, 1e300)) & (reach > 0)).any():
+        return weights._replace(factors=weights.factors._replace(singular=True))
+    return weights
 
 
 def _idle(system: SwitchedSystem, profiles: Profiles, blocks: Sequence[Block]) -> BoolArray:

@@ -48,42 +48,57 @@ def couplings(course: Course) -> Couplings:
     return found
 
 
-def _floor(course: Course) -> tuple[Array, Array]:
-    """Return the sizes (n + m,) that the profiles call for, and the inputs' widest bounds (m,)."""
+class _Floor(NamedTuple):
+    """The `sizes` (n + m,) that the profiles call for.
+
+    `priced` (m,) is where an input's price alone would put it, and `widest` how far its limits go.
+    """
+
+    sizes: Array
+    priced: Array
+    widest: Array
+
+
+def _floor(course: Course) -> _Floor:
     if "floor" not in course.known:
         links, rows = couplings(course), course.rows
         x, u, w, price = (
             np.abs(course.profiles[name]).max(axis=0)
             for name in ("x_ref", "u_ref", "forecast", "u_price")
         )
-        sizes = np.append(x + links.c + links.E @ w, u + price / np.where(links.R, links.R, np.inf))
-        # A limit that shuts out zero sizes its variable, if it has only one.
+        # A limit on one variable sizes it if it shuts out zero, and caps it if it has two sides.
         weights = np.abs(np.hstack([rows.H, rows.G]))
-        distance = np.maximum(rows.low, -rows.high).max(axis=0).clip(0)
-        needed = distance[:, None] / np.where(weights > 0, weights, np.inf)
-        alone = np.count_nonzero(weights, axis=1) == 1
-        sizes = np.maximum(sizes, needed[alone].max(axis=0, initial=0))
-        course.known["floor"] = sizes, np.maximum(-rows.u_low, rows.u_high).max(axis=0)
-    found: tuple[Array, Array] = course.known["floor"]
+        alone = (weights > 0) & (np.count_nonzero(weights, axis=1) == 1)[:, None]
+        with np.errstate(all="ignore"):
+            near = np.maximum(rows.low, -rows.high).max(axis=0)[:, None] / weights
+            far = np.maximum(-rows.low[:-1], rows.high[:-1]).max(axis=0)[:, None] / weights
+        always = (rows.mode < 0) & (rows.soft == np.inf) & ~rows.shift.any(axis=0)
+        needed = near.max(axis=0, where=alone, initial=0)
+        widest = far.min(axis=0, where=alone & always[:, None], initial=np.inf)[len(x) :]
+        sizes = np.maximum(np.append(x + links.c + links.E @ w, u), needed)
+        course.known["floor"] = _Floor(sizes, price / np.where(links.R, links.R, np.inf), widest)
+    found: _Floor = course.known["floor"]
     return found
 
 
 def course_scales(course: Course, x: Array) -> Array:
     """Return `scales` for states that have been as large as `x` (n,)."""
-    links, (floor, widest), n = couplings(course), _floor(course.source or course), len(x)
+    links, (floor, priced, widest), n = couplings(course), _floor(course.source or course), len(x)
     x, u = np.maximum(np.abs(x), floor[:n]), np.minimum(floor[n:], widest)
     with np.errstate(all="ignore"):
         x = _passed_on(links.A, x)
         if len(u):
             # An input is as large as its weight lets it be, but no larger than would move a state
-            # by its whole size, or than its bounds.
+            # by its whole size, or than its limits.
             moved = (links.gains > 0) & (x > 0)[:, None]
-            whole = np.where(moved, x[:, None] / links.gains, 0).max(axis=0)
+            steps = x[:, None] / links.gains
+            whole = steps.max(axis=0, where=moved, initial=0)
             worth = np.sqrt((links.Q * x * x) @ moved / (links.R + links.Q @ np.square(links.B)))
-            least = np.where(moved, x[:, None] / links.gains, np.inf).min(axis=0)
-            natural = np.where(worth > 0, np.minimum(worth, whole), np.minimum(least, whole))
-            u = np.maximum(u, np.minimum(natural, widest))
-            u = np.where((links.R > 0) | (u > 0) | np.isinf(widest), u, widest)
+            worth = np.fmax(worth, priced)
+            natural = np.where(worth > 0, worth, steps.min(axis=0, where=moved, initial=np.inf))
+            u = np.maximum(u, np.minimum(np.minimum(natural, whole), widest))
+            limited = np.where(links.R > 0, np.minimum(priced, widest), widest)
+            u = np.where((u > 0) | np.isinf(widest), u, limited)
         x = _passed_on(links.A, np.maximum(x, links.A @ x + links.B @ u))
     return np.fmin(np.concatenate((x, u)), 1e300)
 
@@ -100,8 +115,8 @@ def _passed_on(A: Array, x: Array) -> Array:
 def scales(problem: Problem, x0: Array) -> Array:
     """Return the size (n + m,) of each state and input in a run from `x0` (n,).
 
-    A size follows its own quantity's unit and no other. A window remembers how large the states
-    of its run have been, so that round-off is still seen as such once they have come to rest.
+    A size follows its own quantity's unit and no other. A window remembers the terms that its
+    first state was summed from, so that round-off is still seen as such in a state at rest.
     """
     seen = problem._seen
     return course_scales(problem._course, x0 if seen is None else np.maximum(np.abs(x0), seen))

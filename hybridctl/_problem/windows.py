@@ -18,6 +18,8 @@ from hybridctl._model.profiles import Profiles
 from hybridctl._problem.course import Course, Timeline
 from hybridctl._problem.memory import history_from, history_to, read_array
 from hybridctl._problem.problem import Problem, assemble
+from hybridctl._problem.sizes import couplings
+from hybridctl._tolerances import RESTING
 
 _KEPT_STARTS = 256  # with their automata, for later windows that start alike
 
@@ -29,7 +31,6 @@ class _Shared:
         self.problem, self.horizon = problem, horizon
         self.timeline = Timeline(problem._course)
         self.graphs = Graphs(problem._course.still.book, horizon or problem.horizon, True)
-        self.limited = len(problem._course.still.matrices.pieces) > 0
         self._starts: dict[object, Start] = {}
         self._course, self._origin = problem._course, object()
         self._first: Problem | None = None
@@ -72,7 +73,7 @@ class Windows:
         The length of every window, or None for windows that all end where the problem does.
     """
 
-    __slots__ = ("_history", "_k", "_seen", "_shared")
+    __slots__ = ("_expected", "_history", "_k", "_shared")
 
     def __init__(self, problem: Problem, horizon: int | None) -> None:
         capped = problem.features & {Feature.MAX_SWITCHES, Feature.MAX_USES}
@@ -83,7 +84,7 @@ class Windows:
             )
         self._shared, self._k = _Shared(problem, horizon), 0
         self._history = problem._course.still.book.start()
-        self._seen: Array | None = None
+        self._expected: Array | None = None  # (2, n): the next state, and the size of its terms
 
     def advance(self, mode: int) -> None:
         """Record the mode that was applied, and move on by a step.
@@ -97,7 +98,7 @@ class Windows:
         """Return windows at the same step, which can move on while these stay."""
         other = Windows.__new__(Windows)
         other._shared, other._k = self._shared, self._k
-        other._history, other._seen = self._history, self._seen
+        other._history, other._expected = self._history, self._expected
         return other
 
     def current(
@@ -110,29 +111,45 @@ class Windows:
     ) -> Problem:
         """Return the present window, whose step 0 may take only `first_modes`, if any are given.
 
-        `x` (n,) is the measured state, by which later windows tell round-off from a broken limit.
-        `profiles` replace the problem's own, as `Policy.foresee` gets them.
+        `x` (n,) is the measured state, which `expect` may have foreseen. `profiles` replace
+        the problem's own, as `Policy.foresee` gets them.
         """
         shared = self._shared
         horizon = shared.horizon or shared.problem.horizon - self._k
         course = shared.timeline.at(self._k, horizon, profiles or {})
-        if x is not None and (shared.limited or profiles):
-            self._seen = np.abs(x) if self._seen is None else np.maximum(self._seen, np.abs(x))
+        seen = None
+        if x is not None and self._expected is not None:
+            expected, sizes = self._expected
+            seen = sizes * (np.abs(x - expected) <= RESTING * sizes)
         start = shared.start(
             self._history, horizon, None if first_modes is None else tuple(first_modes)
         )
-        window = shared.window(course, start, self._seen, bool(profiles))
+        window = shared.window(course, start, seen, bool(profiles))
         return window if state_bounds else _without_state_bounds(window)
+
+    def expect(self, window: Problem, x: Array, mode: int, u: Array) -> None:
+        """Note the action that was planned from `x` (n,) in the present window.
+
+        Where the next state is the model's, the next window knows the size of its round-off. So
+        a state that rests on a limit is not outside it, and a wild measurement leaves no trace.
+        """
+        course, self._expected = window._course, None
+        if course.still.matrices.pieces:
+            links, w = couplings(course), course.profiles["forecast"][0]
+            sizes = links.A.dot(np.abs(x)) + links.B.dot(np.abs(u))
+            if window._seen is not None:  # older round-off dies away as the plant's states do
+                sizes = np.maximum(sizes, np.minimum(window._seen, links.A.dot(window._seen)))
+            self._expected = np.array([window.system.step(x, mode, u, w), sizes])
 
     def memory(self) -> dict[str, Any]:
         """Return where the run is, as plain data."""
-        return {"step": self._k, "seen": self._seen, **history_to(self._history)}
+        return {"step": self._k, "expected": self._expected, **history_to(self._history)}
 
     def recall(self, memory: Mapping[str, Any]) -> None:
         """Go to where a run was, from its `memory`."""
-        n, seen = self._shared.problem.system.n_states, memory["seen"]
+        n, expected = self._shared.problem.system.n_states, memory["expected"]
         self._k, self._history = int(memory["step"]), history_from(self._history.book, memory)
-        self._seen = None if seen is None else read_array("seen", seen, (n,))
+        self._expected = None if expected is None else read_array("expected", expected, (2, n))
 
 
 def _without_state_bounds(window: Problem) -> Problem:

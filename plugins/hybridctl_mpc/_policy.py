@@ -53,6 +53,7 @@ class Replanner(hc.Policy):
         if last is not None and step.previous_mode is not None:
             windows.advance(step.previous_mode)
         plan = self._planner.plan(windows, step, self._told, last and last.plan)
+        windows.expect(plan.window, step.x, plan.action.mode, np.ravel(plan.action.u))
         self._before, self._now = last, _Done(step.k, windows, plan)
         self.relaxed = self.relaxed or plan.relaxed or plan.late
         if step.k == 0 and self.horizon is not None and not plan.relaxed:

@@ -17,7 +17,7 @@ from hybridctl_plan.model import Model, by_step
 
 # A state whose every entry is this near the planned one gets the planned action.
 _on_plan = partial(math.isclose, rel_tol=1e-12)
-_NEAR_PLAN = 1e-10  # and under limits, one this near needs no new QP
+_NEAR_PLAN = 1e-9  # and under limits, one this near needs no new QP
 _WIDER = 0.2  # limits widened by this share of what the Simulator allows absorb round-off
 
 
@@ -69,7 +69,7 @@ class PlanPolicy(hc.Policy):
             inputs = plan.inputs
             agreed = rehearse(model, plan, pricer.live, automaton.start, self._tails, self._options)
         else:
-            agreed, inputs = len(modes) * self._settled, pricer.clip(slice(None), plan.inputs)
+            agreed, inputs = len(modes) * self._settled, pricer.clip(plan.inputs, slice(None))
             switching_tails(model.successor, model.edge_cost, pricer.live, plan.modes, self._tails)
         # Looking an action up costs a fifth of working it out.
         states = plan.states[:agreed, : model.x_ref.shape[1]] + model.x_ref[:agreed]
@@ -93,7 +93,10 @@ class PlanPolicy(hc.Policy):
     @cached_property
     def _near(self) -> hc.Array:
         """How far (N + 1, d) from the plan each state may be, by its own size so far."""
-        return _NEAR_PLAN * np.maximum.accumulate(np.abs(self._plan.states))
+        pricer, n = self._pricer, len(self._pricer.x0)
+        near: hc.Array = _NEAR_PLAN * np.maximum.accumulate(np.abs(self._plan.states))
+        near[:, :n] += tolerances.FEASIBLE / 10 * scales(pricer.problem, pricer.x0)[:n]
+        return near
 
     @cached_property
     def _gains(self) -> hc.Array:
@@ -106,13 +109,19 @@ class PlanPolicy(hc.Policy):
         )
         return gains
 
+    @cached_property
+    def _followed(self) -> tuple[hc.Array, hc.Array]:
+        """The plan's states and inputs, as last worked out. Round-off drifts while u saturates."""
+        return self._plan.states.copy(), self._plan.inputs.copy()
+
     def _nudged(self, k: int, z: hc.Array) -> hc.Action | None:
         """Return the planned action, corrected for round-off, if the state is near the plan."""
-        error = z - self._plan.states[k]
+        states, inputs = self._followed
+        error = z - states[k]
         if self._deviated or not self._settled or not (np.abs(error) <= self._near[k]).all():
             return None
-        u = self._plan.inputs[k] + self._gains[k] @ error
-        return hc.Action(self._planned[k], self._pricer.clip(k, u))
+        u = inputs[k] + self._gains[k] @ error
+        return hc.Action(self._planned[k], self._pricer.clip(u, k))
 
     @cached_property
     def _trial(self) -> Pricer:
@@ -143,7 +152,7 @@ class PlanPolicy(hc.Policy):
             if action:
                 return action
         u = self._options[kept[0], 1:] if kept else self._plan.inputs[k]
-        return hc.Action((kept or order)[0], self._pricer.clip(k, u))
+        return hc.Action((kept or order)[0], self._pricer.clip(u, k))
 
     def _cheapest(
         self, model: Model, k: int, last: int, z: hc.Array, order: list[int], paid: hc.Array
@@ -158,6 +167,12 @@ class PlanPolicy(hc.Policy):
                 cost = pricer.price(k, last, z, model, cutoff=cutoff - paid[mode]).cost + paid[mode]
                 if cost < cutoff:
                     least, action = cost, pricer.action(k)
+                    if mode == self._planned[k] and last == len(self.modes):
+                        states, inputs = self._followed
+                        states[k + 1 :], inputs[k:] = (
+                            pricer.plan.states[k + 1 :],
+                            pricer.plan.inputs[k:],
+                        )
         return action
 
     def _fallbacks(self, k: int) -> Iterator[tuple[hc.Array, int]]:

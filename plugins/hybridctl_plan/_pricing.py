@@ -16,6 +16,7 @@ from hybridctl_plan.kernels import (
     evaluate,
     rollout,
     saturate,
+    signed_cost,
     sloped,
     switching_cost,
     tilt,
@@ -58,7 +59,6 @@ class Pricer:
         self.x0, self.z0 = x0, self.form.lift(0, x0)
         self.offset = self.form.offset(self.z0)
         self.expired: Callable[[], bool] = bool  # a long QP asks this whether to give up
-        self._largest: hc.Array | None = None
         self._best: _Solution | None = None
 
     def moved(self, problem: hc.Problem, x0: hc.Array) -> Pricer:
@@ -70,14 +70,7 @@ class Pricer:
             or (problem.rows is not self.problem.rows and (limited or len(problem.rows.H)))
         ):
             return Pricer(problem, x0)
-        if not limited:
-            return Pricer(problem, x0, self.model)
-        # The rows' sizes go by the largest states of the run.
-        largest, now = np.abs(self.x0) if self._largest is None else self._largest, np.abs(x0)
-        grown = (now > largest).any()
-        pricer = Pricer(problem, x0, self.model.sized(problem, x0) if grown else self.model)
-        pricer._largest = np.maximum(largest, now) if grown else largest
-        return pricer
+        return Pricer(problem, x0, self.model.sized(problem, x0))
 
     @cached_property
     def dual(self) -> Dual:
@@ -118,9 +111,9 @@ class Pricer:
 
     def action(self, k: int) -> hc.Action:
         """Return the action at step k of the sequence that was priced last."""
-        return hc.Action(int(self.plan.modes[k]), self.clip(k, self.plan.inputs[k]))
+        return hc.Action(int(self.plan.modes[k]), self.clip(self.plan.inputs[k], k))
 
-    def clip(self, k: int | slice, u: hc.Array) -> hc.Array:
+    def clip(self, u: hc.Array, k: int | slice = 0) -> hc.Array:
         """Return the inputs of some steps within their bounds, which a QP keeps to round-off."""
         rows = self.problem.rows
         clipped: hc.Array = np.minimum(np.maximum(u, rows.u_low[k]), rows.u_high[k])
@@ -152,6 +145,18 @@ class Pricer:
             return Price(math.inf, free)
         extra, bound = self._bend(model, slice(first, last), size, cutoff - free)
         return Price(free + extra, free + bound)
+
+    def bound(self, last: int, L: hc.Array) -> float:
+        """Bound the cost of ``plan.modes[:last]`` from x0 and then ½ z'Lz, for any symmetric L."""
+        plan = self.plan
+        plan.states[0] = self.z0
+        free = signed_cost(self.model, plan, last, L)
+        if not abs(free) < math.inf:
+            return -math.inf
+        extra = charged(self.model, plan, 0, last)
+        if extra and plan.inputs.size:
+            extra = self._bend(self.model, slice(0, last), abs(free), math.inf).bound
+        return free + extra
 
     def _free(
         self, model: Model, first: int, last: int, z: hc.Array, final: hc.Array | None
@@ -189,7 +194,7 @@ class Pricer:
                 if (bound := max(bound, more)) >= cutoff:
                     return Price(math.inf, bound)
             inputs = plan.inputs[steps]
-            clipped = self.clip(steps, inputs)
+            clipped = self.clip(inputs, steps)
             if cost < math.inf and self._negligible(np.abs(inputs - clipped), clipped):
                 return Price(cost, min(bound, cost))
             found = plan.detours[steps].copy()
@@ -208,7 +213,7 @@ class Pricer:
     def input_box(self) -> tuple[hc.Array, hc.Array]:
         """The inputs' bounds (N, m, 2), and the maps (T, q, m, m) from changes of u to w."""
         rows, Uw = self.problem.rows, self.form.Uw
-        units = np.abs(Uw).max(axis=3, keepdims=True)
+        units = np.abs(Uw).max(axis=3, keepdims=True, initial=0)
         units = np.where(units > 0, units, np.inf)  # a held input
         inverse = np.ascontiguousarray(np.linalg.pinv(Uw / units) / units.mT)
         return np.ascontiguousarray(np.stack([rows.u_low, rows.u_high], axis=2)), inverse

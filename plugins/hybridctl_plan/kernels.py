@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from hybridctl_plan.jit import Cube, IndexTable, Indices, Mask, Matrix, Stack, Vector, kernel
-from hybridctl_plan.linalg import TINY, absorb, apply, copy, dot, triangularise
+from hybridctl_plan.linalg import TINY, absorb, apply, copy, dot, quadratic, triangularise
 from hybridctl_plan.model import Model, Plan, charges, slots
 
 
@@ -192,6 +192,27 @@ def sloped(model: Model, plan: Plan, first: int, last: int) -> tuple[float, floa
             total += term
             size += abs(term)
     return total, size
+
+
+@kernel
+def signed_cost(model: Model, plan: Plan, last: int, L: Matrix) -> float:
+    """Return a bound on the least cost, without rows, of the first modes and then ½ z'Lz.
+
+    It is NaN if there is no least. The plan is left with that feedback and its trajectory.
+    """
+    if not sweep_signed(model, plan, 0, last, L):
+        return math.nan
+    zero = plan.roots[last]
+    for a in range(len(L)):
+        for b in range(len(L)):
+            zero[a, b] = 0.0
+    if len(model.slopes):
+        tilt(model, plan, 0, last, zero[0])
+    free = rollout(model, plan, 0, last)
+    linear, size = sloped(model, plan, 0, last)
+    value, terms = quadratic(L, plan.states[last])
+    # Without roots, round-off goes with the size of the terms, and is amplified by the pivots.
+    return free + linear + value - 1e-10 * (free + terms + size)
 
 
 @kernel

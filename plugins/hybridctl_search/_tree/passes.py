@@ -6,6 +6,8 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
+import numpy as np
+
 from hybridctl.kit import overflow_error
 from hybridctl_plan.linalg import EPS
 from hybridctl_plan.model import Model, Plan
@@ -55,6 +57,12 @@ class Pass:
         self._search, self.table, self.ceiling = search, table, ceiling
         pricer = search.pricer
         self._pace, self._offset = Pace.of(pricer.model), pricer.offset
+        self._blur = 0.0
+        if self._offset:
+            # The squares cancel against the offset, and a light input amplifies their round-off.
+            B = pricer.model.BA[:, :, : pricer.model.U.shape[2]]
+            gain = float(np.abs(B).max(axis=(0, 1, 2), initial=0) @ table.sizes.max(axis=0))
+            self._blur = 16 * EPS * (1 + gain) * abs(self._offset)
         self._walkers = [self._walker(Plan(pricer.plan.modes.copy(), *pricer.plan[1:]))]
         tree, plan, start = self._walkers[0].tree, pricer.plan, pricer.form.automaton.start
         tree.Z[0, 0, -1], root = pricer.z0, tree.labels[0, 0]
@@ -82,7 +90,7 @@ class Pass:
 
     def _whole(self, bound: float) -> float:
         """Turn a bound of the tree's into one on the problem's cost."""
-        return bound + self._offset - 16 * EPS * abs(self._offset)
+        return bound + self._offset - self._blur
 
     def run(self, seconds: float, pool: ThreadPoolExecutor | None = None) -> None:
         """Search for about that much more work, on two cores if given a pool."""

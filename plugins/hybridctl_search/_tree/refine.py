@@ -18,9 +18,9 @@ from hybridctl_plan.kernels import (
     charged,
     half_square,
     rollout,
+    signed_cost,
     sloped,
     sweep,
-    sweep_signed,
     switching_cost,
     tilt,
 )
@@ -52,7 +52,7 @@ class Refiner(NamedTuple):
 
     starts: Stack  # (N + 1, q, most, 2): a prefix's multipliers by place and value, up to a zero
     floors: Vector  # (N + 1,): a bound on what the slopes add from each step on
-    zero: Matrix  # (d, d)
+    zero: Vector  # (d,)
     join_seconds: float
     step_seconds: float  # of one step of a sweep and a rollout
 
@@ -61,7 +61,7 @@ class Refiner(NamedTuple):
         N, q, d = len(floors) - 1, model.A.shape[1], len(model.Gf)
         most = min(N * model.rows.shape[1], 256, _MAX_STARTS // ((N + 1) * q))
         starts = np.zeros((N + 1, q, most, 2))
-        return cls(starts, floors, np.zeros((d, d)), join_seconds, 3 * join_seconds)
+        return cls(starts, floors, np.zeros(d), join_seconds, 3 * join_seconds)
 
 
 @kernel
@@ -72,22 +72,13 @@ def _free(
 
     Table -1 is the cheap one.
     """
-    if j < 0:
-        copy(table.roots[cell], plan.roots[k])
-        sweep(model, plan, 0, k)
-    elif sweep_signed(model, plan, 0, k, table.signed[cell, j]):
-        copy(refiner.zero, plan.roots[k])
-    else:
-        return math.nan
-    if len(model.slopes):
-        tilt(model, plan, 0, k, refiner.zero[0])
-    free = rollout(model, plan, 0, k)
-    linear, size = sloped(model, plan, 0, k)
     if j >= 0:
-        # Without roots, round-off goes with the size of the terms, and is amplified by the pivots.
-        value, terms = quadratic(table.signed[cell, j], plan.states[k])
-        free += value - 1e-10 * (free + terms + size)
-    return free + linear
+        return signed_cost(model, plan, k, table.signed[cell, j])
+    copy(table.roots[cell], plan.roots[k])
+    sweep(model, plan, 0, k)
+    if len(model.slopes):
+        tilt(model, plan, 0, k, refiner.zero)
+    return rollout(model, plan, 0, k) + sloped(model, plan, 0, k)[0]
 
 
 @kernel
