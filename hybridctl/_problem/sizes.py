@@ -14,6 +14,7 @@ from hybridctl._problem.course import Course
 from hybridctl._problem.problem import Problem
 
 _DEPTH = 30  # steps over which an input is followed to the states that it moves
+_REMEMBERED = 1e4  # times its limits, is the largest size that a state's past can give it
 
 
 class Couplings(NamedTuple):
@@ -51,20 +52,22 @@ def couplings(course: Course) -> Couplings:
 class _Floor(NamedTuple):
     """The `sizes` (n + m,) that the profiles call for.
 
-    `priced` (m,) is where an input's price alone would put it, and `widest` how far its limits go.
+    `priced` (m,) is where the prices alone would put an input, and `widest` how far its limits go.
+    `caps` (n,) are the most that a window may remember of a state's size.
     """
 
     sizes: Array
     priced: Array
     widest: Array
+    caps: Array
 
 
 def _floor(course: Course) -> _Floor:
     if "floor" not in course.known:
         links, rows = couplings(course), course.rows
-        x, u, w, price = (
+        x, u, w, price, x_price = (
             np.abs(course.profiles[name]).max(axis=0)
-            for name in ("x_ref", "u_ref", "forecast", "u_price")
+            for name in ("x_ref", "u_ref", "forecast", "u_price", "x_price")
         )
         # A limit on one variable sizes it if it shuts out zero, and caps it if it has two sides.
         weights = np.abs(np.hstack([rows.H, rows.G]))
@@ -76,14 +79,31 @@ def _floor(course: Course) -> _Floor:
         needed = near.max(axis=0, where=alone, initial=0)
         widest = far.min(axis=0, where=alone & always[:, None], initial=np.inf)[len(x) :]
         sizes = np.maximum(np.append(x + links.c + links.E @ w, u), needed)
-        course.known["floor"] = _Floor(sizes, price / np.where(links.R, links.R, np.inf), widest)
+        price = price + (x_price + np.abs(course.still.final_price)) @ links.gains
+        limits = np.abs(np.nan_to_num([rows.low, rows.high], posinf=0, neginf=0)).max(axis=(0, 1))
+        caps = (limits[:, None] / np.where(alone, weights, np.inf)).max(axis=0, initial=0)[: len(x)]
+        course.known["floor"] = _Floor(
+            sizes,
+            price / np.where(links.R, links.R, np.inf),
+            np.where(widest > 0, widest, np.inf),  # an input that is pinned has its usual round-off
+            np.where(caps > 0, _REMEMBERED * caps, np.inf),
+        )
     found: _Floor = course.known["floor"]
     return found
 
 
+def memory_caps(course: Course) -> Array:
+    """Return the largest size (n,) of each state that leaves its limits their meaning."""
+    return _floor(course.source or course).caps
+
+
 def course_scales(course: Course, x: Array) -> Array:
     """Return `scales` for states that have been as large as `x` (n,)."""
-    links, (floor, priced, widest), n = couplings(course), _floor(course.source or course), len(x)
+    links, (floor, priced, widest, _), n = (
+        couplings(course),
+        _floor(course.source or course),
+        len(x),
+    )
     x, u = np.maximum(np.abs(x), floor[:n]), np.minimum(floor[n:], widest)
     with np.errstate(all="ignore"):
         x = _passed_on(links.A, x)
@@ -98,7 +118,7 @@ def course_scales(course: Course, x: Array) -> Array:
             natural = np.where(worth > 0, worth, steps.min(axis=0, where=moved, initial=np.inf))
             u = np.maximum(u, np.minimum(np.minimum(natural, whole), widest))
             limited = np.where(links.R > 0, np.minimum(priced, widest), widest)
-            u = np.where((u > 0) | np.isinf(widest), u, limited)
+            u = np.where((u > 0) | np.isinf(limited), u, limited)
         x = _passed_on(links.A, np.maximum(x, links.A @ x + links.B @ u))
     return np.fmin(np.concatenate((x, u)), 1e300)
 

@@ -18,8 +18,8 @@ from hybridctl._model.profiles import Profiles
 from hybridctl._problem.course import Course, Timeline
 from hybridctl._problem.memory import history_from, history_to, read_array
 from hybridctl._problem.problem import Problem, assemble
-from hybridctl._problem.sizes import couplings
-from hybridctl._tolerances import RESTING
+from hybridctl._problem.sizes import couplings, memory_caps
+from hybridctl._tolerances import ROUND_OFF
 
 _KEPT_STARTS = 256  # with their automata, for later windows that start alike
 
@@ -120,7 +120,7 @@ class Windows:
         seen = None
         if x is not None and self._expected is not None:
             expected, sizes = self._expected
-            seen = sizes * (np.abs(x - expected) <= RESTING * sizes)
+            seen = sizes * (np.abs(x - expected) <= ROUND_OFF * sizes)
         start = shared.start(
             self._history, horizon, None if first_modes is None else tuple(first_modes)
         )
@@ -139,6 +139,7 @@ class Windows:
             sizes = links.A.dot(np.abs(x)) + links.B.dot(np.abs(u))
             if window._seen is not None:  # older round-off dies away as the plant's states do
                 sizes = np.maximum(sizes, np.minimum(window._seen, links.A.dot(window._seen)))
+            sizes = np.minimum(sizes, memory_caps(course))
             self._expected = np.array([window.system.step(x, mode, u, w), sizes])
 
     def memory(self) -> dict[str, Any]:

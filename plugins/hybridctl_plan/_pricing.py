@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import scales
+from hybridctl.kit import Automaton, Rows, scales
 from hybridctl_plan.kernels import (
     charged,
     evaluate,
@@ -71,6 +72,14 @@ class Pricer:
         ):
             return Pricer(problem, x0)
         return Pricer(problem, x0, self.model.sized(problem, x0))
+
+    def within(self, automaton: Automaton, rows: Rows) -> Pricer:
+        """Return a pricer with an automaton and rows that shut out no run from this x0."""
+        model = self.model.within(automaton, rows).sized(self.problem, self.x0, rows)
+        pricer = Pricer(self.problem, self.x0, model)
+        pricer.form, pricer.live = replace(self.form, automaton=automaton), automaton.live
+        pricer.expired = self.expired
+        return pricer
 
     @cached_property
     def dual(self) -> Dual:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import hybridctl as hc
-from hybridctl.kit import Rows, scales, tolerances
+from hybridctl.kit import Automaton, Rows, scales, tolerances
 from hybridctl_plan.jit import Cube, IndexTable, Indices, Matrix, Stack, Vector, inlined, kernel
 
 FEASIBLE = tolerances.FEASIBLE
@@ -53,11 +53,18 @@ class Model(NamedTuple):
             *_lay_out(problem.rows, form.x_ref, form.A.shape[1]),
         ).sized(problem, x0)
 
-    def sized(self, problem: hc.Problem, x0: hc.Array) -> Model:
-        """Return the model with the sizes that its rows have from `x0` (n,)."""
+    def within(self, automaton: Automaton, rows: Rows) -> Model:
+        """Return the model with another automaton, and other rows that are yet to be sized."""
+        laid, limits, early = _lay_out(rows, self.x_ref, self.A.shape[1])
+        graph = writable(automaton.successor), writable(automaton.cost)
+        return Model(*self[:5], *graph, self.x_ref, self.slopes, laid, limits, early)
+
+    def sized(self, problem: hc.Problem, x0: hc.Array, own: Rows | None = None) -> Model:
+        """Return the model with the sizes that its rows, or its `own`, have from `x0` (n,)."""
         if not len(self.rows):
             return self
-        rows, sizes = self.rows.copy(), np.append(problem.rows.sizes(scales(problem, x0)), 0)
+        sizes = (problem.rows if own is None else own).sizes(scales(problem, x0))
+        rows, sizes = self.rows.copy(), np.append(sizes, 0)
         rows[..., SIZE] = sizes[rows[..., PLACE].astype(np.int64)]
         return self._replace(rows=rows)
 

@@ -27,7 +27,7 @@ class Escalation:
         self._search, self._pace = search, Pace.of(search.pricer.model)
         # Once there is a schedule, a long QP gives up with the search.
         search.pricer.expired = lambda: search.modes is not None and search.budget.expired()
-        self._table = _cheap_table(search)
+        self._pricer, self._table = search.pricer, _cheap_table(search)
         self._first = Pass(search, self._table)
         self._polished = math.inf  # the cost after the last local search
         self._credit = 0.0  # seconds; a step that overdraws it is paid off by later turns
@@ -35,6 +35,15 @@ class Escalation:
 
     def run(self, seconds: float) -> bool:
         """Work on. If it ends, or the search does, before a first leaf, it finds some schedule."""
+        # The tree's own pricer holds only from x0, so the policy must not be left with it.
+        search = self._search
+        usual, search.pricer = search.pricer, self._pricer
+        try:
+            return self._run(seconds)
+        finally:
+            search.pricer = usual
+
+    def _run(self, seconds: float) -> bool:
         search, steps = self._search, self._steps or self._escalate()
         self._steps, self._credit = steps, self._credit + seconds
         while self._credit > 0:
@@ -51,11 +60,13 @@ class Escalation:
 
     def _escalate(self) -> Iterator[float]:
         search, first, dive = self._search, self._first, self._pace.dive_seconds
-        if self._pace.refined and dive > FIRST_TURN:  # a dive's time goes with the square of N
+        if self._pace.refined and dive >= FIRST_TURN:
             for modes in self._runs(1, search.budget):
                 search.offer(modes)
-            dive = FIRST_TURN
         if not search.proven:
+            first.run(FIRST_LOOK + 1.5 * dive)
+        if not (first.finished or search.done()) and self._narrow():
+            first = self._first
             first.run(FIRST_LOOK + 1.5 * dive)
         for width in (12, 48):
             if not (first.finished or search.done()):
@@ -66,6 +77,22 @@ class Escalation:
         if not (first.finished or search.done()):
             yield FIRST_LOOK + 4 * dive
             yield from self._persevere()
+
+    def _narrow(self) -> bool:
+        """Start again on what the limits leave reachable, if that is less; return whether it is."""
+        search, rows = self._search, self._pricer.problem.rows
+        if not (self._pace.refined and ((rows.soft == np.inf) & rows.H.any(axis=1)).any()):
+            return False
+        from hybridctl_search._tree.reach import narrowed
+
+        if (pricer := narrowed(self._pricer)) is None and search.modes is None:
+            search.lift(math.inf, "reach")
+        if pricer is None or pricer is self._pricer:
+            return False
+        self._pricer = search.pricer = pricer
+        self._table = first_table(search, every_node=False)
+        self._first = Pass(search, self._table)
+        return True
 
     def _make_do(self) -> None:
         """Find some schedule: by one dive if that is brief, else any along the first path."""

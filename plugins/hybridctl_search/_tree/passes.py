@@ -12,6 +12,7 @@ from hybridctl.kit import overflow_error
 from hybridctl_plan.linalg import EPS
 from hybridctl_plan.model import Model, Plan
 from hybridctl_search._budget import SLICE
+from hybridctl_search._effort import FIRST_TURN
 from hybridctl_search._state import Search
 from hybridctl_search._tree.descent import (
     BEST,
@@ -47,7 +48,10 @@ class Pace(NamedTuple):
         refined = bool(len(model.slopes) or (len(model.rows) and model.U.size))
         N, join_seconds = len(model.x_ref) - 1, step_seconds(model) / 2
         joins = N * model.A.shape[1] * (2 + refined * (10 + 3 * N))
-        return cls(refined, join_seconds, joins * join_seconds)
+        # A dive with QPs takes a time that goes with the square of N, and is not waited for.
+        return cls(
+            refined, join_seconds, min(joins * join_seconds, FIRST_TURN if refined else math.inf)
+        )
 
 
 class Pass:
