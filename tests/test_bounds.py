@@ -1,19 +1,22 @@
 """Every kind of lower bound, at every prefix, against enumeration."""
 
+import itertools
 import math
 
 import numpy as np
 import pytest
 
+import enumerator
 import hybridctl as hc
-from hybridctl_plan import Pricer
-from hybridctl_plan._qp import least_distance
+import mixtures
+from hybridctl_plan import Pricer, active_set
 from hybridctl_search._budget import Budget
 from hybridctl_search._state import Search
 from hybridctl_search._tree import bounds as _bounds
 from hybridctl_search._tree import lmi as _lmi
 from hybridctl_search._tree.descent import BOUND, expand
 from hybridctl_search._tree.prefix import start
+from hybridctl_search._tree.reach import narrowed
 from hybridctl_search._tree.table import meet
 from oracle import all_costs, random_problem
 
@@ -47,7 +50,7 @@ def prefix_bounds(search, table):
     while stack:
         prefix, Z, label = stack.pop()
         children, labels = np.zeros((q, *Z.shape)), np.zeros((q, 4))
-        scratch = Z.copy(), plan.W, plan.R, np.zeros(3, np.int64)
+        scratch = Z.copy(), plan.W, plan.R, np.zeros(4, np.int64)
         expand(
             model,
             automaton.live,
@@ -70,11 +73,11 @@ def qp_bounds(pricer, table, prefix):
     """Yield the bounds that a prefix gets from its QPs, one for each matrix of its cell."""
     k, plan = len(prefix), pricer.plan
     nodes = pricer.form.automaton.walk(prefix)
-    if pricer.model.box.size and plan.inputs.size and len(nodes) > k:
+    if len(pricer.model.rows) and plan.inputs.size and len(nodes) > k:
         plan.modes[:k], cell = prefix, table.cell[k, nodes[-1]]
         paid, plan.roots[k] = pricer.switching_cost(k), table.roots[cell]
         yield paid + pricer.price(0, k, pricer.z0).bound
-        yield from (paid + pricer.bound(k, L) for L in table.signed[cell])
+        yield from (paid + pricer.bound(k, L) for L in table.signed[cell] if np.isfinite(L).all())
 
 
 def tables(search, path, monkeypatch, rng):
@@ -157,11 +160,60 @@ def test_the_meet_is_below_both_and_touches_them(seed):
     assert sum(np.linalg.matrix_rank(M, tol=size) for M in room) <= d  # so it is a greatest one
 
 
-def test_the_qp_proves_infeasibility_and_does_not_trust_its_solver(monkeypatch):
-    M = np.array([[1.0, 1], [1, -1], [1, 0]])
-    low, high = np.array([1, 1, -np.inf]), np.array([np.inf, np.inf, 0.5])
-    assert least_distance(M, low, high, low < 9) == (None, math.inf)
-    monkeypatch.setattr("daqp.solve", lambda *_, **__: (np.zeros(2), 0, -1, {}))
-    point, bound = least_distance(M, low, high + 1, low < 9)
-    np.testing.assert_allclose(point, [1, 0], atol=1e-12)
-    assert bound == pytest.approx(0.5)
+def drawn_with_inputs(seed):
+    d = mixtures.draw(seed, without={"singular R"}, inputs=True, share=0.45)
+    return enumerator.all_costs(d), *mixtures.build(d)
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_no_qp_of_a_prefix_exceeds_its_best_completion_under_any_rows(seed, monkeypatch):
+    (costs, problem, x0), rng = drawn_with_inputs(5000 + seed), np.random.default_rng(seed)
+    if not costs:
+        return
+    search, path = Search(problem, x0, 1e-6, Budget()), list(next(iter(costs)))
+    pricer = search.pricer
+    for table in filter(None, itertools.islice(tables(search, path, monkeypatch, rng), 0, 8, 2)):
+        for prefix in {
+            modes[:k] for modes in costs for k in (1, len(modes) // 2) if 0 < k < len(modes)
+        }:
+            best = min(cost for modes, cost in costs.items() if modes[: len(prefix)] == prefix)
+            for bound in list(qp_bounds(pricer, table, prefix))[len(pricer.model.slopes) > 0 :]:
+                assert bound + pricer.offset <= best + 1e-8 * (1 + abs(best))
+
+
+@pytest.mark.parametrize("method", ["active set", "interior point"])
+@pytest.mark.parametrize("seed", range(60))
+def test_each_schedules_qp_matches_a_dense_one(seed, method, monkeypatch):
+    costs, problem, x0 = drawn_with_inputs(6000 + seed)
+    if method == "interior point":
+        solve = active_set.solve  # with no effort to spend, it hands over at once
+        monkeypatch.setattr(active_set, "solve", lambda *given: solve(*given[:-1], 0.0))
+    for modes, best in list(costs.items())[:12]:
+        cost, bound = Pricer(problem, x0).quote(np.array(modes))
+        assert bound <= best + 1e-8 * (1 + abs(best))
+        assert cost >= best - 1e-7 * (1 + abs(best)) or cost == best
+        if method == "active set" or cost < math.inf:
+            assert cost == pytest.approx(best, rel=1e-6, abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(200))
+def test_reachable_boxes_shut_out_no_schedule_and_change_no_cost(seed):
+    costs, problem, x0 = drawn_with_inputs(7000 + seed)
+    if not costs or not len(problem.rows.H):
+        return
+    pricer, legal = narrowed(Pricer(problem, x0)), {s: c for s, c in costs.items() if c < math.inf}
+    assert pricer is not None or not legal
+    for modes, cost in list(legal.items())[:: 1 + len(legal) // 30]:
+        assert pricer.cost(np.array(modes)) == pytest.approx(cost, rel=1e-7, abs=1e-8)
+
+
+def test_reachable_boxes_close_modes_and_carry_a_terminal_set_back():
+    system = hc.SwitchedSystem([1, 1], [1, 1], c=[0, 0])
+    guards = {0: [hc.Constraint(x=1, max=2.5)], 1: [hc.Constraint(x=1, min=2.5)]}
+    problem = hc.Problem(system, 6, R=1, bounds=hc.Bounds(u_min=-1, u_max=1), guards=guards)
+    problem = problem.replace(terminal=[hc.Constraint(x=1, min=5.75)])
+    pricer = narrowed(Pricer(problem, np.zeros(1)))
+    assert pricer.form.automaton.live.sum(axis=1).tolist() == [1] * 7
+    pricer.plan.modes[:1], pricer.plan.roots[1] = 0, 0
+    assert pricer.price(0, 1, pricer.z0).bound == pytest.approx(0.75**2 / 2)
+    assert narrowed(Pricer(problem, -np.ones(1))) is None

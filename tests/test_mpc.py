@@ -129,3 +129,28 @@ def test_memory_grows_only_by_the_trajectory():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert (peaks[2] - peaks[1]) / 1000 < 400
+
+
+def test_a_plant_with_guards_is_kept_in_place_though_noise_misleads_its_modes():
+    def side(**limit):
+        return [hc.Constraint(x=[1, 0], **limit)]
+
+    A = [[[1, 0.05], [0.5, 1]], [[1, 0.05], [-2, 1]]]
+    problem = hc.Problem(
+        hc.SwitchedSystem(A, [[[0], [0.05]]] * 2, c=[[0, 0], [0, 0.025]]),
+        10,
+        [10, 1],
+        0.1,
+        Qf=[200, 20],
+        bounds=hc.Bounds(x_min=[-0.2, None], x_max=[0.2, None], u_min=-3, u_max=3),
+        guards={0: side(max=0.01), 1: side(min=0.01)},
+    )
+    loop = hc.Simulator(
+        problem,
+        disturbance=lambda k, rng: [0, rng.normal(0, 0.03)],
+        noise=lambda k, rng: rng.normal(0, 0.01, 2),
+    )
+    run = loop.run({"name": "mpc", "on_infeasible": "relax"}, [0.1, 0.3], steps=300, rng=0)
+    assert (run.modes == (run.states[:-1, 0] > 0.01)).all()
+    assert 30 < run.modes.sum() < 270
+    assert not len(run.violations)

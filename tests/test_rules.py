@@ -62,7 +62,10 @@ def test_rules_that_cannot_bind_cost_no_nodes():
     assert len(hc.Problem(SYSTEM, 50, 1, switching=rules).automaton.successor) <= 3
 
 
-@pytest.mark.parametrize("controller", ["branch-and-bound", "exact-dp", "greedy", "mpc"])
+@pytest.mark.parametrize(
+    "controller",
+    ["branch-and-bound", "exact-dp", "greedy", {"name": "mpc", "inner": "branch-and-bound"}],
+)
 def test_an_automaton_past_its_limit_is_refused(controller):
     problem = hc.Problem(hc.SwitchedSystem(np.ones(9)), 200, 1, switching=hc.Switching(max_uses=50))
     with pytest.raises(hc.TooLargeError, match=r"100,000 nodes.*max_uses"):

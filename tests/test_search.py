@@ -5,6 +5,7 @@ import json
 import threading
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -132,3 +133,19 @@ def test_no_schedule_within_the_limit_is_not_called_infeasible():
 def test_a_bad_option_is_named(option):
     with pytest.raises(hc.ProblemError, match=next(iter(option))):
         hc.make_controller("branch-and-bound", **option)
+
+
+def test_a_long_schedule_with_many_active_limits_is_priced_exactly():
+    """A mass is sped up to its limit, cruises, and brakes: the limits bind at most of the steps."""
+    A, B = [[[1, 0.01], [0, 1]], [[1, 0.01], [0, 0.99]]], [[[0], [0.01]], [[0], [0.005]]]
+    bounds = hc.Bounds(x_min=[None, -1], x_max=[None, 1], u_min=-1, u_max=1)
+    problem = hc.Problem(hc.SwitchedSystem(A, B), 1000, [1, 0.1], 0.01, bounds=bounds)
+    x, u = cp.Variable((1001, 2)), cp.Variable((1000, 1))
+    steps = [x[0] == [8, 0], x[1:] == x[:-1] @ problem.system.A[0].T + u @ problem.system.B[0].T]
+    cost = cp.sum_squares(x[:, 0]) + 0.1 * cp.sum_squares(x[:, 1]) + 0.01 * cp.sum_squares(u)
+    best = cp.Problem(cp.Minimize(cost / 2), [*steps, cp.abs(u) <= 1, cp.abs(x[:, 1]) <= 1])
+    held = hc.solve(problem, [8, 0], "fixed-sequence", modes=[0])
+    assert held.cost == pytest.approx(best.solve(solver="CLARABEL"), rel=1e-7)
+    stopped = hc.solve(problem, [8, 0], gap=0, time_limit=None, callback=lambda _: True)
+    assert stopped.status == "limit"
+    assert stopped.lower_bound <= held.cost

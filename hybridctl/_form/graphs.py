@@ -149,15 +149,16 @@ class Part:
             ]
         runs, following, blocked = list(dict.fromkeys(map(self._visible, seeds))), [], []
         self._runs.update((run, j) for j, run in enumerate(runs))
+        fresh = [self._visible(Run.fresh(mode, rules)) for mode in range(s)]
         for run in runs:  # the list grows as runs are found
             _check_size(len(runs) * self._budgets, s, self._horizon)
-            row = []
-            for mode in range(s):
-                after = self._visible(run.after(mode, rules))
-                row.append(self._runs.setdefault(after, len(runs)))
-                if row[-1] == len(runs):
+            afters = fresh.copy()
+            if run.mode >= 0:
+                afters[run.mode] = self._visible(run.after(run.mode, rules))
+            for after in afters:
+                if self._runs.setdefault(after, len(runs)) == len(runs):
                     runs.append(after)
-            following.append(row)
+            following.append([self._runs[after] for after in afters])
             blocked.append([run.objection(mode, rules) is not None for mode in range(s)])
         return np.array(following), np.array(blocked)
 

@@ -18,6 +18,7 @@ from hybridctl._model.profiles import Profiles
 from hybridctl._problem.course import Timeline
 from hybridctl._problem.problem import Problem
 from hybridctl._problem.sizes import scales
+from hybridctl._strategy.interfaces import Action
 from hybridctl._tolerances import REFEREE
 
 
@@ -41,8 +42,8 @@ class Referee:
         self._ruled = not RULES.isdisjoint(problem.features)
         self._lookouts: list[tuple[IntArray, Automaton]] = []
         self._timeline: Timeline | None = None
-        H, _, _, _, soft, on_state, _ = problem._course.still.matrices.fields
-        self._limited = len(H) > 0 and bool((~on_state & ~H.any(axis=1) & (soft == np.inf)).any())
+        self._scales: Array | None = None
+        self._own = _stateless(problem.rows) if problem._course.still.matrices.pieces else []
         if self._ruled and steps is not None and steps <= problem.horizon:
             self._lookouts = problem._start.lookouts
         nodes = tuple(automaton.start for _, automaton in self._lookouts)
@@ -101,30 +102,36 @@ class Referee:
             raise self._fault(at, f"chose mode {mode}, which {self._why_not(at, mode)}{choices}")
         if not math.isfinite(sum(u.tolist())):
             raise self._fault(at, f"gave the input {u}, which is not finite (an overflow?)")
-        if self._limited or (at.told and len(u)):
-            u = self._within_limits(at, self.timeline.at(at.k, 1, at.told).rows, mode, u, x0)
+        if (at.told and (self._own or len(u))) or (self._own and at.k >= self._problem.horizon):
+            rows = self.timeline.at(at.k, 1, at.told).rows
+            u = self._within_limits(
+                at, rows, 0, _stateless(rows) if at.told else self._own, Action(mode, u), x0
+            )
+        elif self._own:
+            u = self._within_limits(at, self._problem.rows, at.k, self._own, Action(mode, u), x0)
         return mode, u
 
-    def _within_limits(self, at: Position, rows: Rows, mode: int, u: Array, x0: Array) -> Array:
-        """Check the rows that no state takes part in, and clip an input that is all but inside."""
-        values = rows.G.dot(u) + rows.shift[mode % len(rows.shift)]
-        outside = np.maximum(rows.low[0] - values, values - rows.high[0])
-        if (outside <= 0).all():
+    def _within_limits(
+        self, at: Position, rows: Rows, k: int, mine: list[int], action: Action, x0: Array
+    ) -> Array:
+        """Check some rows at their time k, and clip an input that is all but inside its bounds."""
+        mode, u = action
+        values = (rows.G.dot(u) + rows.shift[mode % len(rows.shift)]).tolist()
+        low, high = rows.low[k].tolist(), rows.high[k].tolist()
+        outside = [
+            j for j in mine if not low[j] <= values[j] <= high[j] and rows.mode[j] in (-1, mode)
+        ]
+        if not outside:
             return u
-        size = scales(self._problem, x0) + np.append(0 * x0, np.abs(u))
-        mine = (rows.soft == np.inf) & ~rows.H.any(axis=1) & np.isin(rows.mode, (-1, mode))
-        for j in np.flatnonzero(mine & (outside > REFEREE * (rows.sizes(size) + np.abs(values)))):
-            boxed = rows.names[j].startswith("the bounds")
-            limit = (
-                f"the input bounds {rows.u_low[0]} to {rows.u_high[0]}" if boxed else rows.names[j]
-            )
-            chosen = (
-                f"gave the input {u}"
-                if boxed
-                else f"chose mode {mode}" + f" and the input {u}" * bool(len(u))
-            )
-            raise self._fault(at, f"{chosen}, outside {limit}")
-        clipped: Array = np.minimum(np.maximum(u, rows.u_low[0]), rows.u_high[0])
+        if self._scales is None:
+            self._scales = scales(self._problem, x0)
+        sizes = rows.sizes(self._scales + np.append(0 * x0, np.abs(u)))
+        for j in outside:
+            if max(low[j] - values[j], values[j] - high[j]) > REFEREE * (sizes[j] + abs(values[j])):
+                what = f"chose mode {mode}" + f" and the input {u}" * bool(len(u))
+                limit = rows.names[j].replace("the bounds", "the input bounds", 1)
+                raise self._fault(at, f"{what}, outside {limit} ({low[j]:g} to {high[j]:g})")
+        clipped: Array = np.minimum(np.maximum(u, rows.u_low[k]), rows.u_high[k])
         return clipped
 
     def _why_not(self, at: Position, mode: int) -> str:
@@ -138,3 +145,9 @@ class Referee:
 
     def _fault(self, at: Position, what: str) -> SolverError:
         return fault(f"At step {at.k}, the controller {self._controller!r} {what}.")
+
+
+def _stateless(rows: Rows) -> list[int]:
+    """Return the hard rows in which no state takes part: only the controller can break those."""
+    found = ~rows.on_state & ~rows.H.any(axis=1) & (rows.soft == np.inf)
+    return list(np.flatnonzero(found).tolist())

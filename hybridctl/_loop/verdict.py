@@ -50,7 +50,9 @@ def broken_rows(problem: Problem, run: Trajectory, to_the_end: bool) -> BoolArra
     if not outside.any():
         return np.zeros(outside.shape, bool)
     terms = rows.sizes(np.maximum.accumulate(_term_sizes(course, states, inputs)))
-    resting = rows.sizes(scales(problem, np.abs(states).max(axis=0)))
+    resting = rows.sizes(
+        np.maximum(*(scales(problem, x) for x in (states[0], np.abs(states).max(axis=0))))
+    )
     limits = np.abs(np.where(below > 0, rows.low, rows.high))
     return np.asarray(outside > REFEREE * (terms + limits) + RESTING * resting)
 

@@ -17,6 +17,8 @@ from hybridctl_search._tree.local import local_search
 from hybridctl_search._tree.passes import Deepening, Pace, Pass
 from hybridctl_search._tree.table import Table
 
+_BEAM_STEP, _LOCAL_STEP = 3e-5, 1e-4  # seconds that Python takes for each step of the horizon
+
 
 class Escalation:
     """The tree as a stage. Its steps are generators, which yield the seconds spent."""
@@ -70,7 +72,7 @@ class Escalation:
             first.run(FIRST_LOOK + 1.5 * dive)
         for width in (12, 48):
             if not (first.finished or search.done()):
-                yield FIRST_LOOK + 4 * dive
+                yield FIRST_LOOK + 4 * dive + _BEAM_STEP * search.problem.horizon
                 # A better schedule spares the search most of its dives, and a small beam finds one.
                 self._offer_beams(width, negligible=search.margin)
                 first.run(FIRST_LOOK + 4 * dive)
@@ -148,9 +150,11 @@ class Escalation:
             return 0.0
         nodes = search.pricer.form.horizon * search.pricer.model.A.shape[1]
         self._offer_beams(max(int(seconds / (2 * self._pace.join_seconds * nodes)), 8))
+        seconds += _BEAM_STEP * search.problem.horizon
         if search.modes is not None and search.cost < self._polished:
             search.offer(*local_search(search.pricer, search.modes, search.budget))
             self._polished = search.cost
+            seconds += _LOCAL_STEP * search.problem.horizon
         return seconds
 
     def _offer_beams(self, width: int, negligible: float = 0.0) -> None:

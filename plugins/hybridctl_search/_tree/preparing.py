@@ -16,6 +16,6 @@ def prepare(problem: hc.Problem) -> None:
     load_kernels(problem)
     load(table._fill, descent.appraise, descent.descend, beam._widen, local._score, local._advance)
     if may_need_qp(problem):
-        from hybridctl_search._tree import refine, runs
+        from hybridctl_search._tree import reach, refine, runs
 
-        load(refine.descend_refined, runs._widen)
+        load(refine.descend_refined, runs._widen, reach._sweep)
