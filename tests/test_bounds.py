@@ -10,12 +10,15 @@ import enumerator
 import hybridctl as hc
 import mixtures
 from hybridctl_plan import Pricer, active_set
+from hybridctl_plan.dual import close_loop
+from hybridctl_plan.model import SIZE
 from hybridctl_search._budget import Budget
 from hybridctl_search._state import Search
 from hybridctl_search._tree import bounds as _bounds
 from hybridctl_search._tree import lmi as _lmi
 from hybridctl_search._tree.descent import BOUND, expand
 from hybridctl_search._tree.prefix import start
+from hybridctl_search._tree.priced import priced_table
 from hybridctl_search._tree.reach import narrowed
 from hybridctl_search._tree.table import meet
 from oracle import all_costs, random_problem
@@ -80,11 +83,24 @@ def qp_bounds(pricer, table, prefix):
         yield from (paid + pricer.bound(k, L) for L in table.signed[cell] if np.isfinite(L).all())
 
 
+def priced_at_random(pricer, cheap, rng):
+    """Any multipliers in their ranges must do."""
+    model, plan, dual = pricer.model, pricer.plan, pricer.dual
+    dual.y[:] = rng.normal(size=dual.y.shape) / np.maximum(model.rows[0, :, SIZE], 1e-9)
+    close_loop(model, plan, dual, 0, len(plan.modes))
+    L = priced_table(pricer, dual.y, cheap, Budget())
+    return None if L is None else _bounds._with_signed(cheap, L[:, None])
+
+
 def tables(search, path, monkeypatch, rng):
     """Yield every kind of table, and the LMI's also from a solver whose answers are far off."""
     cheap = _bounds.first_table(search, every_node=False)
     yield cheap
     yield _bounds.first_table(search, every_node=True)
+    search.offer(np.array(path))
+    yield _bounds.PricedBound().tighten(search, cheap, path)
+    if search.pricer.model.rows.size and search.pricer.model.U.size:
+        yield priced_at_random(search.pricer, cheap, rng)
     kinds = [_bounds.LmiBound(), _bounds.LmiBound(rules=False), _bounds.LmiBound(depth=0.4)]
     yield from (bound.tighten(search, cheap, path) for bound in kinds)
     solve = _lmi.Program.solve
@@ -172,7 +188,7 @@ def test_no_qp_of_a_prefix_exceeds_its_best_completion_under_any_rows(seed, monk
         return
     search, path = Search(problem, x0, 1e-6, Budget()), list(next(iter(costs)))
     pricer = search.pricer
-    for table in filter(None, itertools.islice(tables(search, path, monkeypatch, rng), 0, 8, 2)):
+    for table in filter(None, itertools.islice(tables(search, path, monkeypatch, rng), 2, 9)):
         for prefix in {
             modes[:k] for modes in costs for k in (1, len(modes) // 2) if 0 < k < len(modes)
         }:

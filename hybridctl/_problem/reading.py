@@ -92,7 +92,7 @@ def _singular_if_swamped(weights: Weights, profiles: Profiles) -> Weights:
         return weights
     reach = np.maximum(-profiles["u_min"].min(axis=0), profiles["u_max"].max(axis=0))
     least = np.diagonal(weights.R, axis1=2, axis2=3).min(axis=(0, 1))
-    if ((price / _SWAMPED > least * np.minimum(reach, 1e300)) & (reach > 0)).any():
+    if ((price / _SWAMPED / np.where(reach > 0, reach, np.inf)) > least).any():
         return weights._replace(factors=weights.factors._replace(singular=True))
     return weights
 

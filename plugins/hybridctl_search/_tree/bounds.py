@@ -9,6 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
+import hybridctl as hc
 from hybridctl.kit import Automaton
 from hybridctl_search._effort import TABLE_SHARE
 from hybridctl_search._state import Search
@@ -98,8 +99,39 @@ class LmiBound:
         else:
             steps, nodes = np.nonzero(table.cell[:-1] >= 0)
             signed[table.cell[steps, nodes], 0] = L[steps]
-        sizes = np.fmax(table.sizes, np.sqrt(np.abs(signed).max(axis=(1, 3))))
-        return table._replace(signed=np.concatenate([signed, table.signed], axis=1), sizes=sizes)
+        return _with_signed(table, signed)
+
+
+@dataclass(frozen=True)
+class PricedBound:
+    """The cheap table, with the limits ahead priced by the best schedule's multipliers."""
+
+    name = "priced"
+
+    def seconds(self, search: Search) -> float:
+        pricer = search.pricer
+        return (
+            1e-3
+            + np.count_nonzero(pricer.live) * cell_seconds(pricer.model)
+            + 3e-5 * len(pricer.live)
+        )
+
+    def tighten(self, search: Search, table: Table, path: list[int]) -> Table | None:
+        from hybridctl_search._tree.priced import priced_table
+
+        pricer, whole = search.pricer, len(table.sizes) == np.count_nonzero(table.cell >= 0)
+        if search.modes is None or not (whole and pricer.model.U.size and len(pricer.model.rows)):
+            return None
+        pricer.cost(search.modes)
+        with np.errstate(all="ignore"):
+            L = priced_table(pricer, pricer.dual.y, table, search.budget)
+        return None if L is None or not np.isfinite(L).all() else _with_signed(table, L[:, None])
+
+
+def _with_signed(table: Table, signed: hc.Array) -> Table:
+    """Return the table with a further matrix (cells, 1, d, d) for each cell, to be tried first."""
+    sizes = np.fmax(table.sizes, np.sqrt(np.abs(signed).max(axis=(1, 3))))
+    return table._replace(signed=np.concatenate([signed, table.signed], axis=1), sizes=sizes)
 
 
 def stronger_bounds(search: Search, table: Table) -> Iterator[Bound]:

@@ -12,12 +12,13 @@ from hybridctl_search._budget import Budget
 from hybridctl_search._effort import FIRST_BOUND_SHARE, FIRST_LOOK, FIRST_TURN, LATER_BOUND_SHARE
 from hybridctl_search._state import Search
 from hybridctl_search._tree.beam import beam
-from hybridctl_search._tree.bounds import first_table, stronger_bounds
+from hybridctl_search._tree.bounds import PricedBound, first_table, stronger_bounds
 from hybridctl_search._tree.local import local_search
 from hybridctl_search._tree.passes import Deepening, Pace, Pass
 from hybridctl_search._tree.table import Table
 
 _BEAM_STEP, _LOCAL_STEP = 3e-5, 1e-4  # seconds that Python takes for each step of the horizon
+_MOST_PRICED = 3  # tables from multipliers
 
 
 class Escalation:
@@ -29,8 +30,9 @@ class Escalation:
         self._search, self._pace = search, Pace.of(search.pricer.model)
         # Once there is a schedule, a long QP gives up with the search.
         search.pricer.expired = lambda: search.modes is not None and search.budget.expired()
-        self._pricer, self._table = search.pricer, _cheap_table(search)
-        self._first = Pass(search, self._table)
+        self._pricer, self._table, self._name = search.pricer, _cheap_table(search), "cheap"
+        self._priced = math.inf  # the cost of the schedule whose multipliers are in the table
+        self._first = Pass(search, self._table, self._name)
         self._polished = math.inf  # the cost after the last local search
         self._credit = 0.0  # seconds; a step that overdraws it is paid off by later turns
         self._steps: Iterator[float] | None = None
@@ -75,6 +77,8 @@ class Escalation:
                 yield FIRST_LOOK + 4 * dive + _BEAM_STEP * search.problem.horizon
                 # A better schedule spares the search most of its dives, and a small beam finds one.
                 self._offer_beams(width, negligible=search.margin)
+                if self._price_limits():
+                    first = self._first = Pass(search, self._table, self._name)
                 first.run(FIRST_LOOK + 4 * dive)
         if not (first.finished or search.done()):
             yield FIRST_LOOK + 4 * dive
@@ -93,8 +97,23 @@ class Escalation:
             return False
         self._pricer = search.pricer = pricer
         self._table = first_table(search, every_node=False)
-        self._first = Pass(search, self._table)
+        self._first = Pass(search, self._table, self._name)
         return True
+
+    def _price_limits(self) -> bool:
+        """Add a table from the best schedule's multipliers, if it is new; return whether it did."""
+        search, bound = self._search, PricedBound()
+        if not (self._pace.refined and search.cost < self._priced) or search.done():
+            return False
+        if (
+            self._table.signed.shape[1] >= _MOST_PRICED
+            or 3 * bound.seconds(search) > search.budget.seconds_left()
+        ):
+            return False
+        self._priced, self._credit = search.cost, self._credit - bound.seconds(search)
+        if tighter := bound.tighten(search, self._table, []):
+            self._table, self._name = tighter, bound.name
+        return bool(tighter)
 
     def _make_do(self) -> None:
         """Find some schedule: by one dive if that is brief, else any along the first path."""
@@ -114,8 +133,9 @@ class Escalation:
         """Search on, and buy each stronger bound once the search has cost a share of its price."""
         search = self._search
         effort, share = FIRST_TURN + 4 * self._pace.dive_seconds, FIRST_BOUND_SHARE
-        deepening = Deepening(search, self._table)
         yield self._improve(effort / 3)
+        self._price_limits()
+        deepening = Deepening(search, self._table, self._name)
         for bound in [*stronger_bounds(search, self._table), None]:
             price = math.inf if bound is None else bound.seconds(search)
             due, share = share * price, LATER_BOUND_SHARE
@@ -129,11 +149,11 @@ class Escalation:
             if 1.5 * price < search.budget.seconds_left() and (
                 tighter := bound.tighten(search, self._table, deepening.path())
             ):
-                if self._table.signed.size:
-                    deepening.adopt(tighter)
+                if self._name.endswith("lmi"):
+                    deepening.adopt(tighter, bound.name)
                 else:  # the first LMI changes every bound, so the ceilings start anew
-                    deepening = Deepening(search, tighter)
-                self._table = tighter
+                    deepening = Deepening(search, tighter, bound.name)
+                self._table, self._name = tighter, bound.name
                 yield price + self._improve(0.01)
 
     def _deepen(self, deepening: Deepening, seconds: float) -> Iterator[float]:

@@ -6,8 +6,6 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import numpy as np
-
 from hybridctl.kit import overflow_error
 from hybridctl_plan.linalg import EPS
 from hybridctl_plan.model import Model, Plan
@@ -29,7 +27,7 @@ from hybridctl_search._tree.descent import (
     appraise,
 )
 from hybridctl_search._tree.prefix import step_seconds
-from hybridctl_search._tree.table import Table
+from hybridctl_search._tree.table import Table, gain
 from hybridctl_search._tree.walker import Walker
 
 
@@ -55,18 +53,19 @@ class Pace(NamedTuple):
 
 
 class Pass:
-    """One walk over every prefix whose bound is below a `ceiling`. It can pause and go on."""
+    """One walk over every prefix whose bound is below a `ceiling`. It can pause and go on.
 
-    def __init__(self, search: Search, table: Table, ceiling: float = math.inf) -> None:
-        self._search, self.table, self.ceiling = search, table, ceiling
+    `name` is what the statistics call its table.
+    """
+
+    def __init__(self, search: Search, table: Table, name: str, ceiling: float = math.inf) -> None:
+        self._search, self.table, self.name, self.ceiling = search, table, name, ceiling
         pricer = search.pricer
         self._pace, self._offset = Pace.of(pricer.model), pricer.offset
-        self._blur = 0.0
-        if self._offset:
-            # The squares cancel against the offset, and a light input amplifies their round-off.
-            B = pricer.model.BA[:, :, : pricer.model.U.shape[2]]
-            gain = float(np.abs(B).max(axis=(0, 1, 2), initial=0) @ table.sizes.max(axis=0))
-            self._blur = 16 * EPS * (1 + gain) * abs(self._offset)
+        # The squares cancel against the offset.
+        self._blur = self._offset and 16 * EPS * (1 + gain(pricer.model, table.sizes)) * abs(
+            self._offset
+        )
         self._walkers = [self._walker(Plan(pricer.plan.modes.copy(), *pricer.plan[1:]))]
         tree, plan, start = self._walkers[0].tree, pricer.plan, pricer.form.automaton.start
         tree.Z[0, 0, -1], root = pricer.z0, tree.labels[0, 0]
@@ -81,7 +80,7 @@ class Pass:
         if len(pricer.model.slopes):  # joins do not see them, and are to prove nothing
             root[BOUND] = root[COST] = -math.inf
         self.root_bound = self._whole(float(root[BOUND]))
-        search.lift(self.root_bound, self._name)
+        search.lift(self.root_bound, self.name)
         self.seconds = 0.0  # estimated, so that it repeats exactly
         self.finished = False
 
@@ -126,10 +125,6 @@ class Pass:
         tree.levels[CUTOFF] = min(self.ceiling, cutoff) - self._offset
         tree.counters[NODES] = tree.counters[JOINS] = 0
 
-    @property
-    def _name(self) -> str:
-        return ("cheap", "lmi", "branch lmi")[min(self.table.signed.shape[1], 2)]
-
     def _collect(self, busy: list[Walker]) -> None:
         search, joins, before = self._search, 0, self._search.cost - self._offset
         for walker in busy:
@@ -149,7 +144,7 @@ class Pass:
             if (depth := tree.counters[DEPTH]) >= 0:
                 self.finished = False
                 bound = min(bound, float(tree.labels[: depth + 1, :, BOUND].min()))
-        search.lift(self._whole(bound), self._name)
+        search.lift(self._whole(bound), self.name)
 
     def _share(self) -> None:
         """Give an idle walker half of the other's open prefixes."""
@@ -171,9 +166,9 @@ class Pass:
 class Deepening:
     """Passes under rising ceilings. Each one that ends lifts the bound, in constant memory."""
 
-    def __init__(self, search: Search, table: Table) -> None:
+    def __init__(self, search: Search, table: Table, name: str) -> None:
         self._search = search
-        self._pass = Pass(search, table, -math.inf)
+        self._pass = Pass(search, table, name, -math.inf)
         self.root_bound = self._pass.root_bound
         self._rise, self._last_seconds = 0.0, 0.0
 
@@ -181,9 +176,9 @@ class Deepening:
         """Return the modes of the prefix that is being searched."""
         return self._pass.path()
 
-    def adopt(self, table: Table) -> None:
+    def adopt(self, table: Table, name: str) -> None:
         """Go on with a tighter table."""
-        self._pass.table = table
+        self._pass.table, self._pass.name = table, name
 
     def over(self) -> bool:
         """Whether the solve is done, or a pass without a ceiling has ended."""
@@ -194,7 +189,7 @@ class Deepening:
         search = self._search
         while seconds > 0 and not self.over():
             if self._pass.finished:
-                self._pass = Pass(search, self._pass.table, self._next_ceiling())
+                self._pass = Pass(search, self._pass.table, self._pass.name, self._next_ceiling())
             before = self._pass.seconds
             self._pass.run(seconds, pool)
             seconds -= self._pass.seconds - before + 1e-4

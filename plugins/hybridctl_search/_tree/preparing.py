@@ -18,4 +18,5 @@ def prepare(problem: hc.Problem) -> None:
     if may_need_qp(problem):
         from hybridctl_search._tree import reach, refine, runs
 
+        importlib.import_module("hybridctl_search._tree.priced")
         load(refine.descend_refined, runs._widen, reach._sweep)

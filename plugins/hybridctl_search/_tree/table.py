@@ -146,3 +146,9 @@ def cheap_table(model: Model, mask: NDArray[np.bool_], budget: Budget) -> Table:
     if not math.isfinite(table.sizes.sum()):
         raise overflow_error("the cost-to-go")
     return table
+
+
+def gain(model: Model, roots: hc.Array) -> float:
+    """Return how far an input can outweigh its own cost, which amplifies round-off in prices."""
+    B = np.abs(model.BA[:, :, : model.U.shape[2]]).max(axis=(0, 1, 2), initial=0)
+    return float(B @ np.abs(roots).reshape(-1, len(B)).max(axis=0))
