@@ -43,8 +43,8 @@ def best(window, x):
 def foreseen(problem, past):
     """The modes after which the rules can be kept to the horizon, as the Simulator gives them."""
     with contextlib.suppress(hc.InfeasibleError):
-        walk = problem.automaton.walk(past)
-        if len(past) < min(len(walk), problem.horizon):
+        walk = problem.automaton.walk(past[: problem.horizon - 1])
+        if len(past) < len(walk):
             return problem.automaton.modes(len(past), walk[-1])
     return None
 
