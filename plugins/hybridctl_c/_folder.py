@@ -18,7 +18,6 @@ def export_search(
 ) -> dict[str, str]:
     """Return the files of a controller that plans `lookahead` steps at each step, as "mpc" does."""
     c = _begun(problem, dtype, lookahead, min(node_limit or NO_LIMIT, NO_LIMIT))
-    c.macro("NO_LIMIT", NO_LIMIT)
     layout = lay_out(c, problem, lookahead)
     records = record_search(c, problem, lookahead)
     code = [written("types.c"), c.text(), *map(written, layout.files)]

@@ -45,8 +45,8 @@ def write_profiles(c: Source, data: Sources, lookahead: int) -> tuple[list[Field
         far = side * rows >= c.precision.huge  # a limit that far out is none
         pool.append(np.where(far, np.copysign(np.inf, rows), rows).ravel())
         start += rows.size
-    for name in terms:
-        c.macro(name.upper(), names.index(name))
+    for name in dict.fromkeys([*terms, "forecast"]):
+        c.macro(name.upper(), names.index(name) if name in terms else 0)
     longest = max(c.sizes["SPAN"], *(len(rows) for rows in data.profiles.values()))
     c.macro("LAST_TIME", max(longest, c.sizes["WEIGHT_STEPS"]))
     c.sizes["PROFILES"] = len(names)

@@ -49,9 +49,9 @@ def _state_bytes(c: Source) -> int:
     if "DIGITS" not in z:
         return 8
     N, n, m, slots = z["HORIZON"], z["STATES"], z["INPUTS"], z["HORIZON"] * z["DIGITS"]
-    words = 8 + slots + (N + 1) * z["TRACKS"] * (1 + 2 * z["DWELLS"]) + 2 * z["PROFILES"]
+    words = 9 + slots + (N + 1) * z["TRACKS"] * (1 + 2 * z["DWELLS"]) + 2 * z["PROFILES"]
     words += (N + 1) * z["CAPS"] + bool(z["CAPS"]) + z["TRACKS"] * bool(z["NODES"])
-    reals = 1 + slots * ((2 + z["CHARGED"]) * z["CHOICES"] + z["BEFORE"]) + N * z["MODE_PRICED"]
+    reals = 1 + slots * ((2 + z["CHARGED"]) * z["CHOICES"] + z["BEFORE"] + 1) + N * z["MODE_PRICED"]
     reals += (N + 1) * (2 * z["CHARGED"] + ((n + m + 1) * (n + 2 * m) + n + m if m else n)) + m
     reals += (6 * N + 1) * z["COORDINATES"] if z["CONVEX"] else (N + 1) * (2 * n + 1) * z["PRICED"]
     small = z["SPAN"] * z["CAPS"] + N * z["CHOICES"] * z["CHARGED"]

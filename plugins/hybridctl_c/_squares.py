@@ -13,10 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 import hybridctl as hc
+from hybridctl.kit import sources
 from hybridctl_c._rules import padded
 from hybridctl_c._source import Source
 
 _WIDEST = 8  # coordinates of a mode; with more, the squares cost more than they save
+_MOST_FED = 20_000  # entries in the map from the profiles to the aims
 
 
 class Places(NamedTuple):
@@ -53,14 +55,14 @@ def split(change: hc.Array, places: hc.Array) -> tuple[float, hc.Array]:
 
 
 def write_squares(
-    c: Source, problem: hc.Problem, places: Places, stiffness: list[float], lookahead: int
+    c: Source, problem: hc.Problem, places: Places, stiffness: list[float], offset: hc.Array
 ) -> None:
-    """Add the tables of the squares."""
+    """Add the tables of the squares. `offset` (n,) is what every mode adds to the state."""
     A, G, Gf = problem.system.A[0], problem.factors.G[0, 0], problem.factors.Gf
     (count, n), width = places.basis.shape, places.coordinates[0].shape[1]
     spring = np.diag(np.sqrt(np.repeat(stiffness, width)))
     F, roots, gains, sweeps = np.zeros((n + count, n + count)), [], [], []
-    for k in range(lookahead):
+    for k in range(c.sizes["HORIZON"]):
         weight = G if k else Gf
         on_next = np.vstack([F[:, :n], weight])  # the rows that x(k+1) enters
         on_v = on_next @ places.basis.T + np.vstack([F[:, n:], np.zeros((n, count))])
@@ -75,8 +77,7 @@ def write_squares(
         turn, F = turn[: len(on_v), order], upper[count:, count:]
         roots.append(upper[:count, :count][::-1, ::-1])
         gains.append(upper[:count, count:][::-1].T)
-        drift = [on_next.T @ turn] * c.sizes["DRIFTS"]
-        sweeps.append(np.vstack([turn[: n + count], -weight.T @ turn[n + count :], *drift]))
+        sweeps.append((turn[: n + count], -weight.T @ turn[n + count :], on_next.T @ turn))
     c.sizes |= {"WIDTH": width, "COORDINATES": count}
     c.reals("place", padded(places.coordinates, 0), "[digit][choice]: its coordinates.")
     c.reals("basis", places.basis, "What a unit of each coordinate adds to the state.")
@@ -84,5 +85,41 @@ def write_squares(
     c.reals("Q", [G.T @ G, Gf.T @ Gf], "Q and Qf.")
     c.reals("root", roots[::-1], "[step][square][coordinate].")
     c.reals("gain", gains[::-1], "[step][entry of x(k), then of v(k-1)][square].")
-    if not c.sizes["PRICED"]:
-        c.reals("sweep", sweeps[::-1], "[step][carry, x_ref, drift][carry a step before, aim].")
+    # If the places went on without end, the nearest would be within half a gap of each aim.
+    gaps = [np.diff(np.sort(x, axis=0), axis=0).max(axis=0, initial=0) for x in places.coordinates]
+    halves = np.diagonal(roots, axis1=1, axis2=2) * np.concatenate(gaps) / 2
+    c.macro("ROUNDING", float(np.square(halves).sum() / 2))
+    _write_aims(c, problem, offset, sweeps[::-1])
+
+
+def _write_aims(
+    c: Source, problem: hc.Problem, offset: hc.Array, sweeps: list[tuple[hc.Array, ...]]
+) -> None:
+    """Add the aims with no slope, as a linear map of the profiles, if that is small enough.
+
+    `sweeps` take the carry, x_ref and the drift of each step to the earlier carry and the aim.
+    With prices on x the best real-valued places may not exist, so the C takes an anchor instead.
+    """
+    profiles, N, count = sources(problem).profiles, len(sweeps), c.sizes["COORDINATES"]
+    x_ref, forecast, E = profiles["x_ref"], profiles["forecast"], problem.system.E[0]
+    weighted = problem.factors.G[0, 0].any(axis=0) | problem.factors.Gf.any(axis=0)
+    moving = np.append(weighted & (len(x_ref) > 1), E.any(axis=0) & (len(forecast) > 1))
+    free = not c.sizes["PRICED"] and N * N * count * moving.sum() <= _MOST_FED
+    c.macro("FREE", free)
+    if not free:
+        return
+    still, fed = np.zeros(N * count), []
+    carried = np.zeros((len(sweeps[0][0]), N * count))  # the aims that a unit of carry gives
+    for k, (carry, reference, drift) in enumerate(sweeps):
+        onward = np.vstack([carried, np.eye(count, N * count, k * count)])
+        inputs, carried = np.vstack([reference, E.T @ drift]) @ onward, carry @ onward
+        still += offset @ drift @ onward + (np.append(x_ref[0], forecast[0]) * ~moving) @ inputs
+        fed.append(inputs[moving])
+    spare = -N * count % 4  # whole vectors, for processors that have them
+    c.macro("FEEDS", int(moving.sum()))
+    c.reals("still_aim", np.pad(still, (0, spare)), "The aims that the constant profiles give.")
+    if moving.any():
+        n = len(weighted)
+        feeds = [(1, j) if j < n else (0, j - n) for j in np.flatnonzero(moving)]
+        c.integers("feeds", feeds, "The columns that move: of x_ref (1), or of the forecast (0).")
+        c.reals("fed", np.pad(fed, ((0, 0), (0, 0), (0, spare))), "[step][column][aim].")

@@ -30,18 +30,19 @@ def lay_out(c: Source, problem: hc.Problem, lookahead: int) -> Layout:
     _check_inputs(problem, data)
     _check_size(problem, data, digits, lookahead)
     _write_prices(c, problem, data, len(digits.sizes))
-    pushes, shared = _write_plant(c, problem.system)
+    pushes, offset = _write_plant(c, problem.system)
     by_step = max(len(_compact(x)) for x in problem.factors[:3])
-    alike = shared and not problem.system.n_inputs and by_step == 1 == len(_weights(problem)[0][0])
+    alike = offset is not None and not problem.system.n_inputs and by_step == 1 == len(_weights(problem)[0][0])
     places = Places.of(problem.system, pushes) if alike else None
     changes = [digits.changes(d) for d in range(len(digits.sizes))]
     c.sizes |= {"CONVEX": places is not None, "WEIGHT_STEPS": by_step}
-    if places is None:
+    if places is None or offset is None:
+        c.macro("FREE", False)
         _write_weights(c, problem)
     else:
         parts = [split(*pair) for pair in zip(changes, places.coordinates, strict=True)]
         changes = [rest for _, rest in parts]
-        write_squares(c, problem, places, [stiffness for stiffness, _ in parts], lookahead)
+        write_squares(c, problem, places, [stiffness for stiffness, _ in parts], offset)
     write_rules(c, problem, digits, changes, lookahead)
     fields, names = write_profiles(c, data, lookahead)
     write_limits(c, problem, data, names)
@@ -117,8 +118,8 @@ def _write_prices(c: Source, problem: hc.Problem, data: Sources, digits: int) ->
         c.reals("final_price", problem.final_price, "On the last state of the look-ahead.")
 
 
-def _write_plant(c: Source, system: hc.SwitchedSystem) -> tuple[list[hc.Array], bool]:
-    """Return what each digit's choices add to the state, and whether the modes share the rest."""
+def _write_plant(c: Source, system: hc.SwitchedSystem) -> tuple[list[hc.Array], hc.Array | None]:
+    """Return what each digit's choices add to the state, and the offset if all else is shared."""
     A, E = _compact(system.A), _compact(system.E)
     if system.devices:
         pushes = [np.outer(device.levels, device.effect) for device in system.devices]
@@ -131,7 +132,6 @@ def _write_plant(c: Source, system: hc.SwitchedSystem) -> tuple[list[hc.Array], 
         c.reals("levels", levels, "[device][choice].")
     else:
         pushes, offset = [system.c - system.c[0]], system.c[:1]
-    c.sizes["DRIFTS"] = bool(offset.any() or E.size)
     c.reals("A", A.mT, "[mode][column][row].")
     if system.n_inputs:
         c.reals("B", _compact(system.B).mT, "[mode][input][state].")
@@ -139,7 +139,7 @@ def _write_plant(c: Source, system: hc.SwitchedSystem) -> tuple[list[hc.Array], 
         c.reals("E", E.mT, "[mode][forecast][state].")
     c.reals("offset", offset, "[mode][state]: c, less the pushes.")
     c.reals("push", padded(pushes, 0), "[digit][choice][state].")
-    return pushes, len(A) == len(E) == len(offset) == 1
+    return pushes, offset[0] if len(A) == len(E) == len(offset) == 1 else None
 
 
 def _write_weights(c: Source, problem: hc.Problem) -> None:

@@ -15,10 +15,10 @@
  * best mixture of schedules, and a few Frank-Wolfe rounds come near it. */
 
 /* Set `miss` to the squares' arguments at step k, for v(k) = 0. */
-static inline void pfx_enter(pfx_state *s, int k)
+PFX_INLINE void pfx_enter(pfx_state *s, int k)
 {
     pfx_real miss[PFX_COORDINATES];
-    PFX_FOR(i, PFX_COORDINATES) miss[i] = s->aim[k][i];
+    PFX_FOR(i, PFX_COORDINATES) miss[i] = s->aim[k * PFX_COORDINATES + i];
     PFX_FOR(j, PFX_COORDINATES)
         PFX_FOR(i, PFX_COORDINATES) miss[i] += pfx_gain[k][PFX_STATES + j][i] * s->v[k][j];
     PFX_FOR(j, PFX_STATES) PFX_FOR(i, PFX_COORDINATES) miss[i] += pfx_gain[k][j][i] * s->x[k][j];
@@ -26,7 +26,7 @@ static inline void pfx_enter(pfx_state *s, int k)
 }
 
 /* Add to each choice of digit d the squares that it settles. */
-static inline void pfx_add_squares(pfx_state *s, int k, int d, pfx_real *cost)
+PFX_INLINE void pfx_add_squares(pfx_state *s, int k, int d, pfx_real *cost)
 {
     PFX_FOR(j, PFX_WIDTH) {
         const pfx_real *root = pfx_root[k][d * PFX_WIDTH + j];
@@ -41,25 +41,22 @@ static inline void pfx_add_squares(pfx_state *s, int k, int d, pfx_real *cost)
     }
 }
 
-#if !PFX_PRICED
-/* Centre the squares on the best real-valued places, by one sweep back from the last step. */
+#if PFX_FREE
+/* Centre the squares on the best real-valued places. The aims are linear in the profiles. */
 static void pfx_aim_freely(pfx_state *s)
 {
-    enum { CARRIED = PFX_STATES + PFX_COORDINATES, ALL = CARRIED + PFX_COORDINATES };
-    pfx_real carry[CARRIED] = {0};
-    for (int k = PFX_HORIZON - 1; k >= 0; k--) {
-        const pfx_real *reference = pfx_row(s, PFX_X_REF, k + 1);
-        pfx_real sum[ALL] = {0};
-        PFX_FOR(j, PFX_STATES) PFX_FOR(i, ALL) sum[i] += pfx_sweep[k][CARRIED + j][i] * reference[j];
-#if PFX_DRIFTS
-        pfx_real b[PFX_STATES];
-        pfx_drift(s, k, 0, b);
-        PFX_FOR(j, PFX_STATES) PFX_FOR(i, ALL) sum[i] += pfx_sweep[k][CARRIED + PFX_STATES + j][i] * b[j];
+    enum { AIMS = sizeof pfx_still_aim / sizeof pfx_still_aim[0] };
+    pfx_real aim[AIMS];
+    for (int i = 0; i < AIMS; i++) aim[i] = pfx_still_aim[i];
+#if PFX_FEEDS
+    for (int k = 0; k < PFX_HORIZON; k++)
+        PFX_FOR(j, PFX_FEEDS) {
+            int profile = pfx_feeds[j][0] ? PFX_X_REF : PFX_FORECAST;
+            pfx_real value = pfx_row(s, profile, k + pfx_feeds[j][0])[pfx_feeds[j][1]];
+            for (int i = 0; i < AIMS; i++) aim[i] += pfx_fed[k][j][i] * value;
+        }
 #endif
-        PFX_FOR(j, CARRIED) PFX_FOR(i, ALL) sum[i] += pfx_sweep[k][j][i] * carry[j];
-        PFX_FOR(i, CARRIED) carry[i] = sum[i];
-        PFX_FOR(i, PFX_COORDINATES) s->aim[k][i] = sum[CARRIED + i];
-    }
+    for (int i = 0; i < PFX_HORIZON * PFX_COORDINATES; i++) s->aim[i] = aim[i];
 }
 #endif
 
@@ -151,11 +148,11 @@ static int pfx_aim_at_anchor(pfx_state *s, int rounds)
     for (int k = 0; k < PFX_HORIZON; k++) PFX_FOR(j, PFX_COORDINATES) s->v[k + 1][j] = s->anchor[k][j];
     pfx_follow(s);
     for (int k = 0; k < PFX_HORIZON; k++) {
-        PFX_FOR(i, PFX_COORDINATES) s->aim[k][i] = 0;
+        PFX_FOR(i, PFX_COORDINATES) s->aim[k * PFX_COORDINATES + i] = 0;
         pfx_enter(s, k);
         PFX_FOR(i, PFX_COORDINATES) {
-            s->aim[k][i] = -s->miss[k][i];
-            PFX_FOR(j, PFX_COORDINATES) s->aim[k][i] -= pfx_root[k][i][j] * s->anchor[k][j];
+            s->aim[k * PFX_COORDINATES + i] = -s->miss[k][i];
+            PFX_FOR(j, PFX_COORDINATES) s->aim[k * PFX_COORDINATES + i] -= pfx_root[k][i][j] * s->anchor[k][j];
         }
     }
     return round;

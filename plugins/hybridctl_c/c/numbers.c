@@ -9,8 +9,10 @@
 /* Sizes are constants, so the short loops over them can be laid out flat. */
 #if defined(__clang__) || defined(__OPTIMIZE_SIZE__) || !defined(__GNUC__) || __GNUC__ < 8
 #define PFX_FOR(i, count) for (int i = 0; i < (count); i++)
+#define PFX_INLINE static inline
 #else
 #define PFX_FOR(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
+#define PFX_INLINE static inline __attribute__((always_inline))
 #endif
 
 static inline pfx_real pfx_abs(pfx_real a) { return a < 0 ? -a : a; }

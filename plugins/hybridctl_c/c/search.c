@@ -3,7 +3,7 @@
  * Only differences between plans matter, so every cost here lacks some constant. */
 
 /* Bound each choice of digit d at step k, on a path whose digits have come to `tally`. */
-static inline void pfx_open(pfx_state *s, int k, int d, pfx_real tally)
+PFX_INLINE void pfx_open(pfx_state *s, int k, int d, pfx_real tally)
 {
     int before = pfx_after(s->run[k][d].choice);
     pfx_real cost[PFX_CHOICES];
@@ -72,69 +72,92 @@ static void pfx_keep(pfx_state *s, pfx_real cost)
     if (s->nodes < 1) s->nodes = 1; /* the first dive is over */
 }
 
-/* Search until `nodes` reaches `until`, and return whether the search came to its end.
- *
- * While there is no `best`, it follows the plan wherever it can. Only the steps before `wide` are
- * searched in full: from there on, it makes a single dive. */
+/* The open choice of digit d at step k to try next, or -1 if none can beat the best plan. While
+ * there is no `best`, the search follows the last plan wherever it can. */
+PFX_INLINE int pfx_next(const pfx_state *s, int k, int d)
+{
+    const pfx_real *open = s->open[k][d];
+    pfx_real least = s->best;
+    int choice = s->plan[k][d];
+    if (least >= PFX_HUGE && choice >= 0 && open[choice] < least) return choice;
+    choice = -1;
+    PFX_FOR(i, PFX_CHOICES) {
+        choice = open[i] < least ? i : choice;
+        least = open[i] < least ? open[i] : least;
+    }
+    return choice;
+}
+
+/* Close a choice and put it on the path. Returns what the path's digits then come to. */
+PFX_INLINE pfx_real pfx_choose(pfx_state *s, int k, int d, int choice)
+{
+    pfx_real *open = s->open[k][d], tally = open[choice], rival = PFX_BARRED;
+    open[choice] = PFX_BARRED;
+    PFX_FOR(i, PFX_CHOICES) rival = open[i] < rival ? open[i] : rival;
+    s->rival[k * PFX_DIGITS + d] = rival;
+    pfx_take(s, k, d, choice);
+#if PFX_CONVEX
+    PFX_FOR(j, PFX_WIDTH) s->v[k + 1][d * PFX_WIDTH + j] = pfx_place[d][choice][j];
+#endif
+#if PFX_CHARGED
+    tally = s->tally[k][d][choice];
+#endif
+    return tally;
+}
+
+/* Whether the path goes on past step k, whose digits are all chosen. */
+static inline int pfx_goes_on(pfx_state *s, int k, pfx_real bound)
+{
+    if ((PFX_CHARGED || k + 1 < PFX_HORIZON) && !pfx_finish(s, k)) return 0;
+#if PFX_CHARGED
+    int d = PFX_DIGITS - 1, choice = s->run[k + 1][d].choice;
+    int led = s->best >= PFX_HUGE && choice == s->plan[k][d];
+    bound += s->floor[k + 1];
+    if (!(bound < s->best)) return 0;
+    /* Now that its bound is known, it waits if another choice looks better. */
+    if (k + 1 < PFX_HORIZON && !led && !s->seen[k][choice] && s->rival[k * PFX_DIGITS + d] < bound) {
+        s->seen[k][choice] = 1;
+        s->open[k][d][choice] = bound;
+        return 0;
+    }
+#endif
+    if (k + 1 == PFX_HORIZON) pfx_keep(s, bound);
+    return k + 1 < PFX_HORIZON;
+}
+
+/* Search until `nodes` reaches `until`, and return whether the search came to its end. It goes on
+ * where it `paused`, if it did. Only the steps before `wide` are searched in full: from there on,
+ * it makes a single dive. */
 static int pfx_search(pfx_state *s, long until, int wide)
 {
-    int k = 0, d = 0;
+    int fresh = s->paused < 0;
+    int k = fresh ? 0 : s->paused / PFX_DIGITS, from = fresh ? 0 : s->paused % PFX_DIGITS;
     pfx_real tally = 0;
+    s->paused = -1;
     for (;;) {
-        pfx_open(s, k, d, tally);
-        for (;;) {
-            pfx_real *open = s->open[k][d], least = s->best;
-            int choice = -1;
-            PFX_FOR(i, PFX_CHOICES) {
-                choice = open[i] < least ? i : choice;
-                least = open[i] < least ? open[i] : least;
+        int chosen = from;
+        PFX_FOR(d, PFX_DIGITS) {
+            if (d != chosen) continue;
+            if (fresh) pfx_open(s, k, d, tally);
+            int choice = pfx_next(s, k, d);
+            if (choice < 0) continue;
+            if (s->nodes >= until) {
+                s->paused = k * PFX_DIGITS + d;
+                return 0;
             }
-            if (choice < 0) {
-                if (d > 0 && k < wide) d--;
-                else if (k == 0) return 1;
-                else k = (k < wide ? k : wide) - 1, d = PFX_DIGITS - 1;
-                continue;
-            }
-            if (s->nodes >= until) return 0;
             s->nodes++;
-            int led = s->best >= PFX_HUGE && s->plan[k][d] >= 0 && open[s->plan[k][d]] < PFX_HUGE;
-            if (led) choice = s->plan[k][d];
-#if PFX_CHARGED
-            tally = s->tally[k][d][choice];
-#else
-            tally = open[choice];
-#endif
-            open[choice] = PFX_BARRED;
-            pfx_take(s, k, d, choice);
-#if PFX_CONVEX
-            PFX_FOR(j, PFX_WIDTH) s->v[k + 1][d * PFX_WIDTH + j] = pfx_place[d][choice][j];
-#endif
-            if (d + 1 < PFX_DIGITS) {
-                d++;
-                break;
-            }
-            pfx_real bound = tally;
-            if ((PFX_CHARGED || k + 1 < PFX_HORIZON) && !pfx_finish(s, k)) continue;
-#if PFX_CHARGED
-            bound += s->floor[k + 1];
-            if (!(bound < s->best)) continue;
-#endif
-            if (k + 1 == PFX_HORIZON) {
-                pfx_keep(s, bound);
-                continue;
-            }
-#if PFX_CHARGED
-            /* Now that its bound is known, it waits if another choice looks better. */
-            int waits = 0;
-            PFX_FOR(i, PFX_CHOICES) waits |= open[i] < bound;
-            if (waits && !led && !s->seen[k][choice]) {
-                s->seen[k][choice] = 1;
-                open[choice] = bound;
-                continue;
-            }
-#endif
-            k++, d = 0;
-            break;
+            tally = pfx_choose(s, k, d, choice);
+            chosen++, fresh = 1;
         }
+        if (chosen == PFX_DIGITS && pfx_goes_on(s, k, tally)) {
+            k++, from = 0;
+            continue;
+        }
+        int slot = k * PFX_DIGITS + chosen - 1;
+        if (k >= wide && (chosen < PFX_DIGITS || !(s->rival[slot] < s->best)))
+            slot = wide * PFX_DIGITS - 1;
+        while (slot >= 0 && !(s->rival[slot] < s->best)) slot--;
+        if (slot < 0) return 1;
+        k = slot / PFX_DIGITS, from = slot % PFX_DIGITS, fresh = 0;
     }
 }

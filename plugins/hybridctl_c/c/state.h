@@ -40,12 +40,14 @@ typedef struct {
     const pfx_real *first[PFX_PROFILES]; /* each profile's present row */
     long last[PFX_PROFILES];             /* and how many rows follow it */
     long nodes;
+    int paused;   /* k * PFX_DIGITS + d where the search stopped, or -1 to start it afresh */
     int found;    /* whether this step has a plan */
     int scored;   /* whether `ahead` and `to_go` count */
     int lenient;  /* whether a hard limit may be passed */
     int overflow; /* whether a path was dropped as its cost overflowed */
     pfx_real best;
     pfx_real open[PFX_HORIZON][PFX_DIGITS][PFX_CHOICES];  /* a bound on each choice not yet tried */
+    pfx_real rival[PFX_HORIZON * PFX_DIGITS];             /* the least of those */
     pfx_real ahead[PFX_HORIZON][PFX_DIGITS][PFX_CHOICES]; /* its score, and its digit's to_go */
     pfx_real to_go[PFX_HORIZON][PFX_DIGITS][PFX_BEFORE];
 #if PFX_CHARGED
@@ -62,7 +64,7 @@ typedef struct {
 #endif
 #if PFX_CONVEX
     pfx_real v[PFX_HORIZON + 1][PFX_COORDINATES];
-    pfx_real aim[PFX_HORIZON][PFX_COORDINATES], miss[PFX_HORIZON][PFX_COORDINATES];
+    pfx_real aim[PFX_HORIZON * PFX_COORDINATES], miss[PFX_HORIZON][PFX_COORDINATES];
     pfx_real anchor[PFX_HORIZON][PFX_COORDINATES];
     pfx_real slope[PFX_HORIZON][PFX_COORDINATES], other[PFX_HORIZON][PFX_COORDINATES];
 #elif PFX_PRICED

@@ -2,24 +2,15 @@
 
 #define PFX_SLOTS ((long)PFX_HORIZON * PFX_DIGITS)
 #define PFX_DIVE (PFX_SLOTS + (long)PFX_HORIZON * PFX_CHOICES) /* the most nodes of one dive */
-#ifndef PFX_PATIENCE
-#define PFX_PATIENCE (12 * PFX_SLOTS) /* nodes that an easy step needs at most */
-#endif
-#ifndef PFX_ROUNDS
-#define PFX_ROUNDS 8                  /* of Frank-Wolfe; each counts as PFX_SLOTS nodes */
-#endif
-
-/* The count of nodes after some more, within a limit. */
-static inline long pfx_within(const pfx_state *s, long more, long limit)
-{
-    return more < limit - s->nodes ? s->nodes + more : limit;
-}
+#define PFX_PATIENCE (6 * PFX_SLOTS) /* nodes before a better bound is worth its cost */
+#define PFX_ROUNDS 4                 /* of Frank-Wolfe; each counts as PFX_SLOTS nodes */
 
 /* Lay the bounds that every step starts with. */
 static void pfx_prepare(pfx_state *s, const pfx_real *x)
 {
     pfx_start_at(s, x);
     s->scored = 0;
+    s->paused = -1;
     s->best = PFX_HUGE;
 #if PFX_CHARGED
     s->paid[0] = s->floor[0] = 0;
@@ -37,7 +28,7 @@ static void pfx_prepare(pfx_state *s, const pfx_real *x)
         s->v[0][j] = choice < 0 ? 0 : pfx_place[d][choice][j % PFX_WIDTH];
     }
 #endif
-#if PFX_CONVEX && PFX_PRICED
+#if PFX_CONVEX && !PFX_FREE
     pfx_aim_at_anchor(s, PFX_ROUNDS);
 #else
     if (PFX_LEVEL_PRICED || PFX_CHOICE_PRICED) pfx_lay_paths(s, 0);
@@ -50,15 +41,19 @@ static void pfx_prepare(pfx_state *s, const pfx_real *x)
 #endif
 }
 
-#if PFX_CONVEX && !PFX_PRICED
-/* Change to the anchored bound, if that comes nearer to the cost of the plan. */
+#if PFX_FREE
+/* Change to the anchored bound, if that comes nearer to the cost of the plan. It cannot where the
+ * plan is within PFX_ROUNDING of the free bound: the levels are too coarse there, not too few. */
 static void pfx_tighten(pfx_state *s, long limit)
 {
     pfx_real gap = s->best;
-    if (!s->found || limit - s->nodes < (PFX_ROUNDS + 4) * PFX_SLOTS) return;
+    if (gap <= PFX_ROUNDING || limit - s->nodes < (PFX_ROUNDS + 3) * PFX_SLOTS) return;
     s->nodes += pfx_aim_at_anchor(s, PFX_ROUNDS) * PFX_SLOTS;
+    s->paused = -1;
+    if (!s->found) return;
     s->best = PFX_HUGE;
     pfx_search(s, s->nodes + PFX_SLOTS, PFX_HORIZON); /* prices the plan anew */
+    s->paused = -1;
     if (s->best < gap) return;
     s->best = gap;
     s->scored = 0;
@@ -67,20 +62,24 @@ static void pfx_tighten(pfx_state *s, long limit)
 }
 #endif
 
+/* A search that is cut short has only varied its last steps, and it is the first that acts. This
+ * one varies the first step, then the first two, and so on. */
+static int pfx_widen(pfx_state *s, long limit)
+{
+    s->paused = -1;
+    for (int wide = 1; pfx_search(s, limit, wide); wide++)
+        if (wide == PFX_HORIZON) return 1;
+    return 0;
+}
+
 /* Look for the best plan within a limit on the nodes, and return whether the search ended. */
 static int pfx_solve(pfx_state *s, long limit)
 {
-    long patience = PFX_PATIENCE < limit / 4 ? PFX_PATIENCE : limit / 4;
-    if (pfx_search(s, patience > 1 ? patience : 1, PFX_HORIZON)) return 1;
-#if PFX_CONVEX && !PFX_PRICED
+#if PFX_FREE
+    if (pfx_search(s, PFX_PATIENCE < limit / 4 ? PFX_PATIENCE : limit / 4 + 1, PFX_HORIZON)) return 1;
     pfx_tighten(s, limit);
 #endif
-    /* A search that is cut short has only varied its last steps, and it is the first that acts. */
-    if (s->node_limit < PFX_NO_LIMIT) {
-        long until = pfx_within(s, (limit - s->nodes) / 3, limit);
-        for (int wide = 1; 2 * wide <= PFX_HORIZON && pfx_search(s, until, wide);) wide *= 2;
-    }
-    return pfx_search(s, limit, PFX_HORIZON);
+    return pfx_search(s, limit - limit / 3, PFX_HORIZON) || pfx_widen(s, limit);
 }
 
 static int pfx_plan(pfx_state *s, const pfx_real *x)
@@ -98,7 +97,7 @@ static int pfx_plan(pfx_state *s, const pfx_real *x)
         s->lenient = 1;
         s->nodes = 1 - PFX_DIVE;
         for (int k = 0; k < PFX_HORIZON; k++) PFX_FOR(d, PFX_DIGITS) s->plan[k][d] = -1;
-        for (int wide = 1; pfx_search(s, reserve + 1, wide) && wide < PFX_HORIZON;) wide *= 2;
+        pfx_widen(s, reserve + 1);
         s->nodes = nodes + (s->nodes > 1 ? s->nodes - 1 : 0);
     }
     return status;
