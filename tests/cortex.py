@@ -31,7 +31,9 @@ class Chip:
             elf = ELFFile(file)
             for segment in elf.iter_segments("PT_LOAD"):
                 core.mem_write(segment["p_vaddr"], segment.data())
-            self.symbols = {x.name: x.entry for x in elf.get_section_by_name(".symtab").iter_symbols()}
+            self.symbols = {
+                x.name: x.entry for x in elf.get_section_by_name(".symtab").iter_symbols()
+            }
             sections = [(x["sh_flags"], x["sh_size"]) for x in elf.iter_sections()]
         self.flash = sum(size for flags, size in sections if flags & 3 == 2)
         self.ram = sum(size for flags, size in sections if flags & 3 == 3)

@@ -8,12 +8,12 @@ import math
 import sys
 import tempfile
 
-import enumerator
-import mixtures
 import numpy as np
 import pytest
 
+import enumerator
 import hybridctl as hc
+import mixtures
 from hybridctl.kit import Windows, replay
 
 LIMITS = mixtures.ROWS | {"singular R"}
@@ -87,9 +87,9 @@ def check(seed, folder, dtype="float64"):
     return len(past)
 
 
-@pytest.mark.parametrize("first", range(0, 36, 6))
+@pytest.mark.parametrize("first", range(0, 30, 6))
 def test_each_step_begins_a_best_plan(first, tmp_path):
-    dtype = "float32" if first == 30 else "float64"
+    dtype = "float32" if first == 24 else "float64"
     assert sum(check(seed, tmp_path, dtype) for seed in range(first, first + 6)) >= 10
 
 

@@ -68,21 +68,22 @@ def search_work(c: Source, digits: list[int], capped: bool) -> str:
         node += z["COORDINATES"] * (n + 2 * z["COORDINATES"]) + max(digits) * z["WIDTH"] ** 2
     else:
         node += 4 * n * (n + m + 1) * (n + 2 * m) if m else 2 * n * n
+    choice = "a device's level" if z["DEVICES"] else "a mode"
     text = (
-        f"It looks {N} steps ahead. A node is one choice of one {'device' if z['DEVICES'] else 'mode'}"
-        f" at one step, and takes up to about {node:,} multiply-adds. `a.nodes` counts them. A step "
-        f"also lays its bound and makes a first dive, of up to {dive:,} nodes, which counts as one."
+        f"It looks {N} steps ahead. A node is the choice of {choice} at one of them, and takes up "
+        f"to about {node:,} multiply-adds. `a.nodes` counts them. A step also lays its bound and "
+        f"makes a first dive, of up to {dive:,} nodes, which counts as one."
     )
     if capped:
         return (
-            f"{text}\n\nIn the worst case a step takes {limit:,} nodes (`PFX_NODE_LIMIT`), or about "
-            f"{(limit + dive) * node:,} multiply-adds. Time it on the target; `s.node_limit` may be "
-            "set after a reset."
+            f"{text}\n\nIn the worst case a step takes {limit:,} nodes (`PFX_NODE_LIMIT`), or "
+            f"about {(limit + dive) * node:,} multiply-adds. Time it on the target; "
+            "`s.node_limit` may be set after a reset."
         )
     return (
-        f"{text}\n\n**There is no node limit.** In the worst case a step tries all {z['MODES']}^{N} "
-        f"plans, and stops only at {limit:,} nodes. For real time, export it with `node_limit`, or "
-        "set `s.node_limit` after a reset."
+        f"{text}\n\n**There is no node limit.** In the worst case a step tries all "
+        f"{z['MODES']}^{N} plans, and stops only at {limit:,} nodes. For real time, export it "
+        "with `node_limit`, or set `s.node_limit` after a reset."
     )
 
 

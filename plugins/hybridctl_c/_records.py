@@ -15,7 +15,7 @@ from hybridctl_c._source import Source
 STEPS = 12
 _RADII = (0.03, 0.3, 1.0, 0.1)  # of the states around the reference, in turn
 _TRIES = 4  # states at each step, to find one that has a plan
-_NODES = 100_000  # for each solve
+_NODES = 50_000  # for each solve
 
 
 class Record(NamedTuple):
@@ -32,10 +32,6 @@ class Record(NamedTuple):
 def record_search(c: Source, problem: hc.Problem, lookahead: int) -> list[Record]:
     """Solve the windows of a run whose states jump about, so that many modes come up."""
     rng, n = np.random.default_rng(0), problem.system.n_states
-    if not problem.tracks:  # a window narrows its first modes only where there is some rule
-        problem = problem.replace(
-            switching=hc.Switching(max_dwell=lookahead + STEPS + problem.horizon)
-        )
     windows, records = Windows(problem, lookahead), list[Record]()
     for k in range(STEPS):
         window = windows.current(None)
@@ -93,7 +89,7 @@ def _foreseen(
 
 def _best(window: hc.Problem, x: hc.Array, gap: float) -> tuple[hc.Result | None, float]:
     """Return the best plan that is found, and a bound."""
-    solver = hc.make_controller("branch-and-bound", gap=gap, node_limit=_NODES, time_limit=2.0)
+    solver = hc.make_controller("branch-and-bound", gap=gap, node_limit=_NODES)
     try:
         policy = solver.design(window, x)
         run = replay(window, policy, x)
@@ -115,7 +111,12 @@ def _solved(c: Source, windows: Windows, x: hc.Array, legal: list[int]) -> Recor
     others = tuple(other for other in legal if other != mode)
     clear = cost - bound <= 1e-8 * size
     if clear and others:
-        clear = _best(windows.current(others), x, margin)[1] > cost + margin * size
+        rival = windows.current(others)
+        if not window.tracks:  # with no rule to carry them, the first modes are not narrowed
+            price = np.array(window.mode_price)
+            price[0, mode] += 4 * margin * size
+            rival = window.replace(mode_price=price)
+        clear = _best(rival, x, margin / 4)[1] > cost + margin * size
     return Record(x, "OPTIMAL", mode, clear, run.inputs[0], legal)
 
 

@@ -79,7 +79,9 @@ def write_rules(
     if len(digits.tracks) > count:
         c.reals("whole_change", digits.changes(count), "[1 + mode before][mode]: the plant's own.")
     ruling = [_ruling(tracks) for tracks in digits.tracks]
-    _write_runs(c, ruling)
+    mode = problem.initial_mode
+    before = [-1] * count if mode is None else np.unravel_index(mode, sizes)
+    _write_runs(c, ruling, [int(choice) for choice in before])
     _write_caps(c, ruling, problem.horizon)
     _write_graphs(c, ruling if lookahead < problem.horizon else [])
 
@@ -99,13 +101,14 @@ def _steps(count: hc.Array | float) -> hc.Array:
     return np.where(np.isinf(count), -1, np.minimum(count, _LONGEST))
 
 
-def _write_runs(c: Source, tracks: list[Track | None]) -> None:
+def _write_runs(c: Source, tracks: list[Track | None], before: list[int]) -> None:
+    """`before` is each digit's choice before step 0, for those that have no track to say so."""
     none = np.zeros(1)
     must = [none if x is None else x.rules.min_dwell - 1 for x in tracks]
     may = [none + np.inf if x is None else x.rules.max_dwell - 1 for x in tracks]
     dwells = any(x.any() for x in must) or any(np.isfinite(x).any() for x in may)
     c.sizes["DWELLS"] = dwells
-    runs = [(-1, 0, math.inf) if x is None else x.run for x in tracks]
+    runs = [(before[t], 0, math.inf) if x is None else x.run for t, x in enumerate(tracks)]
     fields = [[mode, *(int(_steps(x)) for x in counts if dwells)] for mode, *counts in runs]
     c.records("pfx_run", "first_run", fields, "Each track before step 0.")
     if dwells:

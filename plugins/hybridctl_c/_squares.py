@@ -76,7 +76,7 @@ def write_squares(
         order = [*range(count, len(upper)), *range(count - 1, -1, -1)]  # carry, then aim
         turn, F = turn[: len(on_v), order], upper[count:, count:]
         roots.append(upper[:count, :count][::-1, ::-1])
-        gains.append(upper[:count, count:][::-1].T)
+        gains.append(upper[:count, count:][::-1])
         sweeps.append((turn[: n + count], -weight.T @ turn[n + count :], on_next.T @ turn))
     c.sizes |= {"WIDTH": width, "COORDINATES": count}
     c.reals("place", padded(places.coordinates, 0), "[digit][choice]: its coordinates.")
@@ -84,7 +84,7 @@ def write_squares(
     c.reals("stiffness", stiffness, "Each digit's weight on the square of a change of place.")
     c.reals("Q", [G.T @ G, Gf.T @ Gf], "Q and Qf.")
     c.reals("root", roots[::-1], "[step][square][coordinate].")
-    c.reals("gain", gains[::-1], "[step][entry of x(k), then of v(k-1)][square].")
+    c.reals("gain", gains[::-1], "[step][square][entry of x(k), then of v(k-1)].")
     # If the places went on without end, the nearest would be within half a gap of each aim.
     gaps = [np.diff(np.sort(x, axis=0), axis=0).max(axis=0, initial=0) for x in places.coordinates]
     halves = np.diagonal(roots, axis1=1, axis2=2) * np.concatenate(gaps) / 2

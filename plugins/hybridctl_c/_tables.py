@@ -32,7 +32,11 @@ def lay_out(c: Source, problem: hc.Problem, lookahead: int) -> Layout:
     _write_prices(c, problem, data, len(digits.sizes))
     pushes, offset = _write_plant(c, problem.system)
     by_step = max(len(_compact(x)) for x in problem.factors[:3])
-    alike = offset is not None and not problem.system.n_inputs and by_step == 1 == len(_weights(problem)[0][0])
+    alike = (
+        offset is not None
+        and not problem.system.n_inputs
+        and by_step == 1 == len(_weights(problem)[0][0])
+    )
     places = Places.of(problem.system, pushes) if alike else None
     changes = [digits.changes(d) for d in range(len(digits.sizes))]
     c.sizes |= {"CONVEX": places is not None, "WEIGHT_STEPS": by_step}

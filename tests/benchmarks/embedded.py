@@ -14,8 +14,9 @@ from hybridctl_c._build import compiler
 HERE = Path(__file__).parent
 sys.path[:0] = [str(HERE), str(HERE.parent)]
 
-import cortex  # noqa: E402
 from common import table  # noqa: E402
+
+import cortex  # noqa: E402
 
 STEPS = 2400  # three periods of the drive
 CAPS = (100, 300, 1000)
@@ -52,7 +53,13 @@ def _write_sphere(problem, N, folder, dtype):
         "from_last": np.linalg.solve(V.T, switch * change.T[:, :phases]).T,
         "references": sources(problem).profiles["x_ref"][:, outputs].ravel(),
     }
-    sizes = {"STATES": n, "PHASES": phases, "HORIZON": N, "OUTPUTS": len(outputs), "SIZE": phases * N}
+    sizes = {
+        "STATES": n,
+        "PHASES": phases,
+        "HORIZON": N,
+        "OUTPUTS": len(outputs),
+        "SIZE": phases * N,
+    }
     (folder / "sphere.h").write_text(
         "".join(f"#define {name} {value}\n" for name, value in sizes.items())
         + f"typedef {'float' if dtype == 'float32' else 'double'} sphere_real;\n"

@@ -1,5 +1,5 @@
-#ifndef PFX_H
-#define PFX_H
+#ifndef PFX_INCLUDED
+#define PFX_INCLUDED
 
 #ifdef __cplusplus
 extern "C" {

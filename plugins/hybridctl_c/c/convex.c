@@ -17,22 +17,29 @@
 /* Set `miss` to the squares' arguments at step k, for v(k) = 0. */
 PFX_INLINE void pfx_enter(pfx_state *s, int k)
 {
-    pfx_real miss[PFX_COORDINATES];
-    PFX_FOR(i, PFX_COORDINATES) miss[i] = s->aim[k * PFX_COORDINATES + i];
-    PFX_FOR(j, PFX_COORDINATES)
-        PFX_FOR(i, PFX_COORDINATES) miss[i] += pfx_gain[k][PFX_STATES + j][i] * s->v[k][j];
-    PFX_FOR(j, PFX_STATES) PFX_FOR(i, PFX_COORDINATES) miss[i] += pfx_gain[k][j][i] * s->x[k][j];
-    PFX_FOR(i, PFX_COORDINATES) s->miss[k][i] = miss[i];
+    PFX_FOR(i, PFX_COORDINATES) {
+        const pfx_real *gain = pfx_gain[k][i];
+        pfx_real miss = s->aim[k * PFX_COORDINATES + i];
+        PFX_FOR(j, PFX_COORDINATES) miss += gain[PFX_STATES + j] * s->v[k][j];
+        s->miss[k][i] = miss + pfx_dot(gain, s->x[k]);
+    }
+}
+
+/* Whether the squares of step k are well short of overflow. */
+static int pfx_sound_squares(const pfx_state *s, int k)
+{
+    pfx_real sum = 0;
+    for (int i = 0; i < PFX_COORDINATES; i++) sum += s->miss[k][i] * s->miss[k][i];
+    return pfx_sound(sum * PFX_HORIZON);
 }
 
 /* Add to each choice of digit d the squares that it settles. */
-PFX_INLINE void pfx_add_squares(pfx_state *s, int k, int d, pfx_real *cost)
+PFX_INLINE void pfx_add_squares(const pfx_state *s, int k, int d, pfx_real *cost)
 {
     PFX_FOR(j, PFX_WIDTH) {
         const pfx_real *root = pfx_root[k][d * PFX_WIDTH + j];
         pfx_real miss = s->miss[k][d * PFX_WIDTH + j];
         PFX_FOR(e, PFX_COORDINATES - PFX_WIDTH) if (e < d * PFX_WIDTH) miss += root[e] * s->v[k + 1][e];
-        if (!(miss * miss < PFX_HUGE)) s->overflow = 1;
         PFX_FOR(i, PFX_CHOICES) {
             pfx_real sum = miss;
             PFX_FOR(e, PFX_WIDTH) sum += root[d * PFX_WIDTH + e] * pfx_place[d][i][e];

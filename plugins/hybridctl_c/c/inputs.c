@@ -120,12 +120,12 @@ static void pfx_compress(pfx_reach *wide, pfx_reach *r)
     }
 }
 
-/* Take step k, which adds b to the state. Returns by how much the least cost rises. */
-static pfx_real pfx_advance(pfx_state *s, int k, int mode, const pfx_real *b)
+/* Take step k of the path. Returns by how much the least cost rises. */
+static pfx_real pfx_advance(pfx_state *s, int k, int mode)
 {
     const pfx_real *reference = pfx_row(s, PFX_X_REF, k + 1);
     pfx_reach wide, *r = &s->reach[k + 1];
-    pfx_real cost = 0;
+    pfx_real cost = 0, b[PFX_STATES];
     PFX_FOR(i, PFX_LENGTH) wide.mean[i] = s->reach[k].mean[i];
     for (int j = 0; j < PFX_STATES; j++) {
         wide.weight[j] = s->reach[k].weight[j];
@@ -138,6 +138,8 @@ static pfx_real pfx_advance(pfx_state *s, int k, int mode, const pfx_real *b)
     cost += pfx_charge(&wide, PFX_COLUMNS, PFX_STATES, PFX_INPUTS, pfx_row(s, PFX_U_PRICE, k));
 #endif
     pfx_move(k, mode, wide.mean);
+    pfx_drift(s, k, mode, b);
+    pfx_add_pushes(s, k, b);
     PFX_FOR(i, PFX_STATES) wide.mean[i] += b[i];
     for (int j = 0; j < PFX_COLUMNS; j++) pfx_move(k, mode, wide.column[j]);
     pfx_compress(&wide, r);

@@ -17,7 +17,7 @@ static int pfx_least_member(const pfx_real *x)
 {
     pfx_real unit[PFX_STATES], size = 0, least = 0;
     int best = 0;
-    PFX_FOR(i, PFX_STATES) if (pfx_abs(x[i]) > size) size = pfx_abs(x[i]);
+    PFX_FOR(i, PFX_STATES) if (PFX_ABS(x[i]) > size) size = PFX_ABS(x[i]);
     /* At unit size the squares neither underflow nor overflow. */
     PFX_FOR(i, PFX_STATES) unit[i] = size > 0 ? x[i] / size : 0;
     for (int member = 0; member < PFX_MEMBERS; member++) {

@@ -19,8 +19,8 @@ static pfx_real pfx_limits(const pfx_state *s, int k, int mode, int on_state, co
             charge += row->soft * excess;
             continue;
         }
-        pfx_real size = row->size + pfx_abs(value);
-        PFX_FOR(i, PFX_STATES) size += pfx_abs(pfx_H[j][i]) * (pfx_abs(x[i]) + pfx_abs(x0[i]));
+        pfx_real size = row->size + PFX_ABS(value);
+        PFX_FOR(i, PFX_STATES) size += PFX_ABS(pfx_H[j][i]) * (PFX_ABS(x[i]) + PFX_ABS(x0[i]));
         if (excess <= PFX_ROUND_OFF * size) continue;
         if (!s->lenient) return PFX_BARRED;
         charge += PFX_DEARLY * excess / (row->size > 0 ? row->size : size);

@@ -5,6 +5,7 @@
 #endif
 
 #define PFX_HALF ((pfx_real)0.5)
+#define PFX_ABS(a) ((a) < 0 ? -(a) : (a))
 
 /* Sizes are constants, so the short loops over them can be laid out flat. */
 #if defined(__clang__) || defined(__OPTIMIZE_SIZE__) || !defined(__GNUC__) || __GNUC__ < 8
@@ -14,8 +15,6 @@
 #define PFX_FOR(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
 #define PFX_INLINE static inline __attribute__((always_inline))
 #endif
-
-static inline pfx_real pfx_abs(pfx_real a) { return a < 0 ? -a : a; }
 
 /* False for NaN too. */
 static inline int pfx_sound(pfx_real a) { return a < PFX_HUGE && a > -PFX_HUGE; }

@@ -41,8 +41,7 @@ static void pfx_lay_paths(pfx_state *s, int sloped)
                     pfx_real length = pfx_change[d][before][i] + ahead[i];
                     least = length < least ? length : least;
                 }
-                /* Where no path is left, every choice must stay barred once this is taken off. */
-                s->to_go[k][d][before] = k > 0 || least < PFX_HUGE ? least : 0;
+                s->to_go[k][d][before] = least;
             }
         }
 }

@@ -8,7 +8,7 @@
 static pfx_real pfx_lowest(const pfx_real *middle, const pfx_real *radius, const pfx_real *z)
 {
     pfx_real sum = pfx_dot(middle, z);
-    PFX_FOR(i, PFX_STATES) sum -= radius[i] * pfx_abs(z[i]);
+    PFX_FOR(i, PFX_STATES) sum -= radius[i] * PFX_ABS(z[i]);
     return sum;
 }
 
@@ -91,7 +91,7 @@ static pfx_real pfx_prices_to_come(const pfx_state *s, int k)
     for (int j = 0; j < PFX_STATES; j++) {
         const pfx_real *column = s->reach[k].column[j];
         pfx_real centre = pfx_dot(s->middle[k], column);
-        pfx_real most = pfx_abs(centre) + centre - pfx_lowest(s->middle[k], s->radius[k], column);
+        pfx_real most = PFX_ABS(centre) + centre - pfx_lowest(s->middle[k], s->radius[k], column);
         bound -= PFX_HALF * s->reach[k].weight[j] * most * most;
     }
 #endif

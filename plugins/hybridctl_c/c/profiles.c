@@ -47,6 +47,12 @@ static inline void pfx_drift(const pfx_state *s, int k, int mode, pfx_real *b)
 #endif
 }
 
+/* Add to b the pushes of the digits at step k of the path. */
+static inline void pfx_add_pushes(const pfx_state *s, int k, pfx_real *b)
+{
+    PFX_FOR(d, PFX_DIGITS) PFX_FOR(i, PFX_STATES) b[i] += pfx_push[d][s->run[k + 1][d].choice][i];
+}
+
 /* Add A x to `next`. Like E and B, A is stored by columns. */
 static inline void pfx_add_motion(int mode, const pfx_real *x, pfx_real *next)
 {

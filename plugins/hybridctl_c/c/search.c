@@ -27,7 +27,6 @@ PFX_INLINE void pfx_open(pfx_state *s, int k, int d, pfx_real tally)
 /* Take step k, whose digits are all chosen. Returns whether the rules and the limits let it. */
 static inline int pfx_finish(pfx_state *s, int k)
 {
-    pfx_real b[PFX_STATES];
     int mode = 0;
     PFX_FOR(d, PFX_DIGITS) mode += s->run[k + 1][d].choice * pfx_stride[d];
     pfx_real charge = pfx_whole_charge(s, k, mode);
@@ -38,9 +37,7 @@ static inline int pfx_finish(pfx_state *s, int k)
     charge += pfx_limits(s, k, mode, 0, PFX_STATE_AT(s, k), PFX_STATE_AT(s, 0));
 #endif
     if (charge >= PFX_HUGE) return 0;
-    pfx_drift(s, k, mode, b);
-    PFX_FOR(d, PFX_DIGITS) PFX_FOR(i, PFX_STATES) b[i] += pfx_push[d][s->run[k + 1][d].choice][i];
-    charge += pfx_advance(s, k, mode, b);
+    charge += pfx_advance(s, k, mode);
 #if PFX_CHARGED
 #if PFX_MODE_PRICED
     charge += pfx_row(s, PFX_MODE_PRICE, k)[mode] - s->cheapest[k];
@@ -153,6 +150,9 @@ static int pfx_search(pfx_state *s, long until, int wide)
             k++, from = 0;
             continue;
         }
+#if PFX_CONVEX
+        if (!s->found) s->overflow |= !pfx_sound_squares(s, k);
+#endif
         int slot = k * PFX_DIGITS + chosen - 1;
         if (k >= wide && (chosen < PFX_DIGITS || !(s->rival[slot] < s->best)))
             slot = wide * PFX_DIGITS - 1;

@@ -41,7 +41,7 @@ static int pfx_agrees(const pfx_record *record, int status, const pfx_action *a)
 /* Returns the number of the first step that fails under a node limit, or 0. */
 static int pfx_replay(long node_limit, int *compared)
 {
-    pfx_state s;
+    static pfx_state s;
     pfx_action a;
     pfx_reset(&s);
     s.node_limit = node_limit;

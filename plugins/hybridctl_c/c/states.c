@@ -22,12 +22,14 @@ static pfx_real pfx_track(const pfx_state *s, int k, const pfx_real (*root)[PFX_
 }
 #endif
 
-/* Take step k, which adds b to the state. Returns the costs of the states that it settles. */
-static inline pfx_real pfx_advance(pfx_state *s, int k, int mode, pfx_real *b)
+/* Take step k of the path. Returns the costs of the states that it settles. */
+static inline pfx_real pfx_advance(pfx_state *s, int k, int mode)
 {
-    pfx_real cost = 0;
-    pfx_add_motion(mode, s->x[k], b);
-    PFX_FOR(i, PFX_STATES) s->x[k + 1][i] = b[i];
+    pfx_real cost = 0, next[PFX_STATES];
+    pfx_drift(s, k, mode, next);
+    pfx_add_motion(mode, s->x[k], next);
+    pfx_add_pushes(s, k, next);
+    PFX_FOR(i, PFX_STATES) s->x[k + 1][i] = next[i];
 #if !PFX_CONVEX
     if (PFX_WEIGHT_MODES > 1) cost += pfx_track(s, k, PFX_OF(PFX_NOW(pfx_G, s, k), mode));
     if (k + 1 == PFX_HORIZON) cost += pfx_track(s, k + 1, pfx_final_root);
@@ -35,7 +37,7 @@ static inline pfx_real pfx_advance(pfx_state *s, int k, int mode, pfx_real *b)
 #if PFX_PRICED
     pfx_real price[PFX_STATES];
     pfx_state_price(s, k + 1, price);
-    cost += pfx_dot(price, b);
+    cost += pfx_dot(price, next);
 #endif
 #endif
     return cost;

@@ -72,14 +72,16 @@ static int pfx_widen(pfx_state *s, long limit)
     return 0;
 }
 
-/* Look for the best plan within a limit on the nodes, and return whether the search ended. */
-static int pfx_solve(pfx_state *s, long limit)
+/* Look for the best plan within a limit on the nodes, and return whether the search ended. While
+ * there is no plan, it leaves a `reserve` of them. */
+static int pfx_solve(pfx_state *s, long limit, long reserve)
 {
 #if PFX_FREE
     if (pfx_search(s, PFX_PATIENCE < limit / 4 ? PFX_PATIENCE : limit / 4 + 1, PFX_HORIZON)) return 1;
-    pfx_tighten(s, limit);
+    pfx_tighten(s, limit - reserve);
 #endif
-    return pfx_search(s, limit - limit / 3, PFX_HORIZON) || pfx_widen(s, limit);
+    if (pfx_search(s, limit - limit / 3, PFX_HORIZON)) return 1;
+    return s->found ? pfx_widen(s, limit) : pfx_search(s, limit - reserve, PFX_HORIZON);
 }
 
 static int pfx_plan(pfx_state *s, const pfx_real *x)
@@ -89,7 +91,7 @@ static int pfx_plan(pfx_state *s, const pfx_real *x)
     pfx_prepare(s, x);
     /* Some nodes are held back for the case that no plan keeps the hard limits. */
     long reserve = !PFX_HARD ? 0 : limit / 4 < 16 * PFX_DIVE ? limit / 4 : 16 * PFX_DIVE;
-    int ended = pfx_solve(s, limit - reserve);
+    int ended = pfx_solve(s, limit, reserve);
     if (s->found) return ended ? PFX_OPTIMAL : PFX_LIMIT;
     int status = s->overflow ? PFX_BAD_INPUT : ended ? PFX_INFEASIBLE : PFX_LIMIT;
     if (PFX_HARD) {

@@ -1,0 +1,142 @@
+"""The exported C as a C programmer meets it: compilers, sanitizers, the linker and a chip.
+
+For a longer sweep of the self-tests: python tests/test_export_c.py COUNT FIRST
+"""
+
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cortex
+import enumerator
+import hybridctl as hc
+import mixtures
+from hybridctl_c._build import compiler
+from test_export import converter
+from test_export_plans import drawn
+
+STRICT = ["-Wall", "-Wextra", "-pedantic", "-Wshadow", "-Wdouble-promotion", "-Werror"]
+ZIG = [sys.executable, "-m", "ziglang", "cc"]
+
+
+def run(*command):
+    done = subprocess.run([*map(str, command)], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, ""), done.stdout + done.stderr
+    return done.stdout
+
+
+def program(folder, *sources):
+    """Build and run, under the sanitizers that the compiler has."""
+    checks = "undefined" if compiler() == ZIG else "address,undefined"
+    flags = ["-std=c99", *STRICT, f"-fsanitize={checks}", "-fno-sanitize-recover=all"]
+    run(*compiler(), *flags, *(folder / x for x in sources), "-o", folder / "program")
+    return run(folder / "program")
+
+
+def check(problem, controller, folder, dtype):
+    hc.export(problem, controller, folder, prefix="H", dtype=dtype)
+    for source in ("H.c", "H_selftest.c"):
+        build = [*STRICT, "-c", "-o", folder / "H.o"]
+        run(*ZIG, "-x", "c++", "-std=c++11", *build, folder / source)
+        run(*compiler(), "-std=c99", "-O2", *build, folder / source)
+    return int(re.search(r"(\d+) of them", program(folder, "H.c", "H_selftest.c"))[1])
+
+
+def check_drawn(seed, folder):
+    d = drawn(seed)
+    if not len(enumerator.sequences(d)):
+        return 0
+    mpc = {"name": "mpc", "horizon": max(d.N - seed % 2, 1), "node_limit": (None, 20)[seed % 5 < 2]}
+    return check(mixtures.build(d)[0], mpc, folder, ("float32", "float64")[seed % 4 == 0])
+
+
+def test_it_compiles_cleanly_and_passes_its_self_test(tmp_path):
+    assert sum(check_drawn(seed, tmp_path) for seed in range(6)) >= 20
+    assert check(hc.load("kreiss").problem, "infinite-horizon", tmp_path, "float32") >= 8
+
+
+def test_the_self_test_finds_a_wrong_table(tmp_path):
+    hc.export(converter(), "mpc", tmp_path, prefix="a")
+    source = tmp_path / "a.c"
+    source.write_text(source.read_text().replace("{0.98,", "{-0.98,"))
+    with pytest.raises(AssertionError, match="FAILED at step"):
+        program(tmp_path, "a.c", "a_selftest.c")
+
+
+MAIN = """
+#include <math.h>
+#include <stdio.h>
+#include "drive.h"
+#include "other.h"
+
+int main(void)
+{
+    static drive_state s;
+    static other_state t;
+    drive_action a;
+    other_action b;
+    drive_profiles p = {{{0}}};
+    const drive_real states[][2] = {{0, 0}, {NAN, 0}, {0, INFINITY}, {-1e20f, 0}, {2, 0}, {0, 0}};
+    const other_real y[OTHER_STATES] = {1, 2};
+    drive_reset(&s);
+    for (int k = 0; k < 8; k++) {
+        p.x_ref[DRIVE_HORIZON][0] = k == 6 ? NAN : 0;
+        int status = drive_step(&s, states[k < 6 ? k : 0], k < 6 ? NULL : &p, &a);
+        printf("%d %d %g\\n", status, a.mode, (double)a.levels[0]);
+    }
+    other_reset(&t);
+    return other_step(&t, y, NULL, &b) != OTHER_OPTIMAL || b.u[0] == 0;
+}
+"""
+
+
+def test_two_exports_link_and_every_status_has_a_legal_action(tmp_path):
+    rules = hc.per_device([hc.Switching(min_dwell=2, max_dwell=2)] * 3)
+    problem = converter(switching=rules, bounds=hc.Bounds(x_max=1.2))
+    hc.export(problem, "mpc", tmp_path, prefix="drive", dtype="float32")
+    hc.export(hc.load("kreiss").problem, "mpc", tmp_path, prefix="other")
+    (tmp_path / "main.c").write_text(MAIN)
+    printed = program(tmp_path, "main.c", "drive.c", "other.c")
+    statuses, modes, levels = np.array(printed.split(), int).reshape(-1, 3).T
+    assert statuses.tolist() == [0, 3, 3, 3, 2, 0, 3, 0]
+    assert len(problem.replace(horizon=8).automaton.walk(modes.tolist())) == 9
+    assert levels.tolist() == problem.system.levels[modes, 0].tolist()
+    assert levels[4] == -1 or levels[3] == -1  # it pulls the state back, if the rules let it
+
+
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("nm"), reason="reads ELF symbols")
+def test_it_has_no_writable_global_and_needs_no_library(tmp_path):
+    hc.export(converter(bounds=hc.Bounds(x_max=1.2)), "mpc", tmp_path, prefix="drive")
+    flags = ["-O1", "-fno-stack-protector", "-c", "-o", tmp_path / "drive.o"]
+    run(*compiler(), *flags, tmp_path / "drive.c")
+    for *_, kind, name in map(str.split, run("nm", tmp_path / "drive.o").splitlines()):
+        assert kind in "TtRr" or name in ("memcpy", "memmove", "memset")
+        assert name.startswith(("drive_", ".L", "mem"))
+
+
+def test_it_passes_its_self_test_on_a_cortex_m4(tmp_path):
+    hc.export(
+        converter(), {"name": "mpc", "node_limit": 300}, tmp_path, prefix="a", dtype="float32"
+    )
+    sources = [tmp_path / "a.c", tmp_path / "a_selftest.c"]
+    chip = cortex.Chip(cortex.build(sources, tmp_path / "a.elf", *STRICT))
+    assert chip.main() == 0
+    stated = re.search(r"about ([\d,]+) bytes on a 32-bit", (tmp_path / "README.md").read_text())
+    assert 0 <= int(stated[1].replace(",", "")) - chip.symbols["a_replay.s"]["st_size"] < 32
+    assert chip.stack() < 1000
+
+
+if __name__ == "__main__":
+    count, first = map(int, sys.argv[1:])
+    with tempfile.TemporaryDirectory() as scratch:
+        for seed in range(first, first + count):
+            try:
+                print(seed, check_drawn(seed, Path(scratch)), end="; ", flush=True)
+            except Exception as error:
+                print(f"\nseed {seed}: {type(error).__name__}: {str(error)[:1200]}")
