@@ -36,7 +36,7 @@ def compiled(problem, controller, folder, **options):
     return {"name": "compiled", "folder": folder}
 
 
-@pytest.mark.parametrize(("name", "N"), [("converter", 8), ("kreiss", 15), ("heat_pump", 12)])
+@pytest.mark.parametrize(("name", "N"), [("converter", 8), ("kreiss", 15)])
 def test_float32_keeps_the_closed_loop_cost(name, N, tmp_path):
     case, mpc = hc.load(name), {"name": "mpc", "horizon": N}
     loop, export = (

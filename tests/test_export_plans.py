@@ -93,12 +93,58 @@ def test_each_step_begins_a_best_plan(first, tmp_path):
     assert sum(check(seed, tmp_path, dtype) for seed in range(first, first + 6)) >= 10
 
 
+def check_transient(seed, folder):
+    """Longer plans from far away, under a node limit: a step that says it is optimal must be."""
+    rng = np.random.default_rng(seed)
+    n, N, sizes = int(rng.integers(1, 4)), int(rng.integers(4, 9)), rng.integers(2, 4, 2)
+    units = 10.0 ** rng.integers(-4, 5, n)
+    A = np.linalg.qr(rng.normal(size=(n, n)))[0] * rng.uniform(0.8, 1.1) * units[:, None] / units
+    levels = [np.sort(rng.choice(5, size, replace=False)) - 2.0 for size in sizes]
+    devices = [hc.Device(f"{j}", units * rng.normal(0, 0.3, n), v) for j, v in enumerate(levels)]
+    system = hc.SwitchedSystem(A, devices=devices, E=units)
+    options = {
+        "switch_cost": hc.per_device([0.1 * rng.random((s, s)) for s in sizes]),
+        "switching": hc.per_device([hc.Switching(min_dwell=2), hc.Switching(max_switches=3)]),
+        "level_price": rng.normal(0, 0.3, (N, 2)),
+    }
+    if seed % 3 == 0:
+        system = hc.SwitchedSystem(system.A, c=system.c, E=units)
+        options = {"switch_cost": 0.05, "mode_price": rng.random(system.n_modes)}
+    options |= {"bounds": hc.Bounds(x_max=2 * units, soft=3 / units), "x_price": 0.3 / units}
+    problem = hc.Problem(
+        system,
+        N,
+        1 / units**2,
+        x_ref=units * rng.normal(size=(N + 5, n)),
+        forecast=rng.normal(0, 0.2, (N + 2, 1)),
+        **{name: value for name, value in options.items() if rng.random() < 0.5},
+    )
+    if not problem.tracks:
+        problem = problem.replace(switching=hc.Switching(max_dwell=1000))
+    hc.export(problem, {"name": "mpc", "node_limit": (300, 3000)[seed % 2]}, folder)
+    policy = hc.make_controller("compiled", folder=folder).design(problem, units)
+    windows, mode, compared = Windows(problem, N), None, 0
+    for k in range(10):
+        x, limited = units * rng.normal(0, 4, n), policy.stats["limited_steps"]
+        mode = policy.act(hc.Step(k, x, mode, ())).mode
+        if policy.stats["limited_steps"] == limited:
+            least, _ = best(windows.current(None), x)
+            assert best(windows.current((mode,)), x)[0] == pytest.approx(least, rel=1e-8)
+            compared += 1
+        windows.advance(mode)
+    return compared
+
+
+def test_the_anchored_bound_cuts_off_no_best_plan(tmp_path):
+    assert sum(check_transient(seed, tmp_path) for seed in range(6)) >= 20
+
+
 if __name__ == "__main__":
     count, first, steps = int(sys.argv[1]), int(sys.argv[2]), 0
     with tempfile.TemporaryDirectory() as scratch:
         for seed in range(first, first + count):
             try:
-                steps += check(seed, scratch, *sys.argv[3:])
+                steps += check(seed, scratch, *sys.argv[3:]) + check_transient(seed, scratch)
             except (Exception, pytest.fail.Exception) as error:
                 print(f"seed {seed}: {type(error).__name__}: {str(error)[:400]}", flush=True)
     print(f"{steps} steps compared")

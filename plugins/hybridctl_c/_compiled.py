@@ -27,7 +27,7 @@ class _Export(NamedTuple):
     prefix: str
     header: bytes
     code: bytes
-    dtype: type
+    dtype: type[np.floating[Any]]
     sizes: dict[str, int]
     fields: list[Field]
 

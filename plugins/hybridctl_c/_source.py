@@ -64,7 +64,7 @@ class Source:
         return f"{np.float32(value if abs(value) > 1e-37 else 0)!s}f"
 
     def macro(self, name: str, value: float | str) -> None:
-        """Define a number that only the tables' readers need."""
+        """Define a number that the header does not need. Those that it needs are in `sizes`."""
         self._lines.append(f"#define PFX_{name} {self._braced(value)}")
 
     def reals(self, name: str, values: Any, note: str) -> None:

@@ -8,6 +8,7 @@ may be singular.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -93,7 +94,7 @@ def write_squares(
 
 
 def _write_aims(
-    c: Source, problem: hc.Problem, offset: hc.Array, sweeps: list[tuple[hc.Array, ...]]
+    c: Source, problem: hc.Problem, offset: hc.Array, sweeps: Sequence[tuple[hc.Array, ...]]
 ) -> None:
     """Add the aims with no slope, as a linear map of the profiles, if that is small enough.
 

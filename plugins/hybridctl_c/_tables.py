@@ -54,11 +54,14 @@ def lay_out(c: Source, problem: hc.Problem, lookahead: int) -> Layout:
     has["CHARGED"] = bool(
         not has["CONVEX"] or has["ROWS"] or has["MODE_PRICED"] or has["TRACKS"] > has["DIGITS"]
     )
-    needed = {"numbers": True, "profiles": True, "rules": True, "paths": True}
-    needed |= {"convex": has["CONVEX"], "limits": has["ROWS"]}  # type: ignore[dict-item]
-    needed |= {"inputs" if problem.system.n_inputs else "states": True}
-    needed |= {"prices": bool(has["PRICED"] and not has["CONVEX"]), "search": True, "step": True}
-    return Layout([f"{name}.c" for name, wanted in needed.items() if wanted], fields, digits.sizes)
+    return Layout(_files_for(has), fields, digits.sizes)
+
+
+def _files_for(has: dict[str, int]) -> list[str]:
+    names = ["numbers", "profiles", "rules", "paths", "inputs" if has["INPUTS"] else "states"]
+    names += ["limits"] * bool(has["ROWS"])
+    names += ["convex"] if has["CONVEX"] else ["prices"] * has["PRICED"]
+    return [f"{name}.c" for name in (*names, "search", "step")]
 
 
 def _check_inputs(problem: hc.Problem, data: Sources) -> None:
@@ -105,7 +108,7 @@ def _compact(stack: hc.Array) -> hc.Array:
 def _weights(problem: hc.Problem) -> list[hc.Array]:
     """Return G, Uw, Ue and which inputs are used, each (steps, 1 or q, ...)."""
     factors = problem.factors
-    stacks = [*factors[:3], 1.0 - factors.held]
+    stacks = [*factors[:3], np.where(factors.held, 0.0, 1.0)]
     steps = max(len(_compact(x)) for x in stacks)
     return [_compact(x[:steps].swapaxes(0, 1)).swapaxes(0, 1) for x in stacks]
 
@@ -148,7 +151,7 @@ def _write_plant(c: Source, system: hc.SwitchedSystem) -> tuple[list[hc.Array], 
 
 def _write_weights(c: Source, problem: hc.Problem) -> None:
     (G, Uw, Ue, used), Gf = _weights(problem), problem.factors.Gf
-    kept = G.any(axis=(0, 1, 3)) | Gf.any(axis=1)
+    kept = np.asarray(G.any(axis=(0, 1, 3)) | Gf.any(axis=1))
     kept[-1] |= not kept.any()
     c.macro("RANK", int(kept.sum()))
     c.macro("WEIGHT_MODES", G.shape[1])

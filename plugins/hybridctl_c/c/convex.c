@@ -39,7 +39,8 @@ PFX_INLINE void pfx_add_squares(const pfx_state *s, int k, int d, pfx_real *cost
     PFX_FOR(j, PFX_WIDTH) {
         const pfx_real *root = pfx_root[k][d * PFX_WIDTH + j];
         pfx_real miss = s->miss[k][d * PFX_WIDTH + j];
-        PFX_FOR(e, PFX_COORDINATES - PFX_WIDTH) if (e < d * PFX_WIDTH) miss += root[e] * s->v[k + 1][e];
+        PFX_FOR(e, PFX_COORDINATES - PFX_WIDTH)
+            if (e < d * PFX_WIDTH) miss += root[e] * s->v[k + 1][e];
         PFX_FOR(i, PFX_CHOICES) {
             pfx_real sum = miss;
             PFX_FOR(e, PFX_WIDTH) sum += root[d * PFX_WIDTH + e] * pfx_place[d][i][e];
@@ -73,7 +74,8 @@ static void pfx_follow(pfx_state *s)
     for (int k = 0; k < PFX_HORIZON; k++) {
         pfx_real next[PFX_STATES];
         pfx_drift(s, k, 0, next);
-        PFX_FOR(j, PFX_COORDINATES) PFX_FOR(i, PFX_STATES) next[i] += pfx_basis[j][i] * s->v[k + 1][j];
+        PFX_FOR(j, PFX_COORDINATES)
+            PFX_FOR(i, PFX_STATES) next[i] += pfx_basis[j][i] * s->v[k + 1][j];
         pfx_add_motion(0, s->x[k], next);
         PFX_FOR(i, PFX_STATES) s->x[k + 1][i] = next[i];
     }
@@ -111,7 +113,8 @@ static pfx_real pfx_corner(pfx_state *s, int guided)
             const pfx_real *change = pfx_change[d][pfx_after(choice)], *ahead = s->ahead[k][d];
             int hint = guided ? s->plan[k][d] : -1;
             choice = 0;
-            PFX_FOR(i, PFX_CHOICES) if (change[i] + ahead[i] < change[choice] + ahead[choice]) choice = i;
+            PFX_FOR(i, PFX_CHOICES)
+                if (change[i] + ahead[i] < change[choice] + ahead[choice]) choice = i;
             if (hint >= 0 && change[hint] < PFX_HUGE) choice = hint;
             charge += change[choice] + pfx_price_of(s, k, d, choice);
             PFX_FOR(j, PFX_WIDTH) s->v[k + 1][d * PFX_WIDTH + j] = pfx_place[d][choice][j];
@@ -152,14 +155,16 @@ static int pfx_aim_at_anchor(pfx_state *s, int rounds)
             }
         pfx_lay_paths(s, 1);
     }
-    for (int k = 0; k < PFX_HORIZON; k++) PFX_FOR(j, PFX_COORDINATES) s->v[k + 1][j] = s->anchor[k][j];
+    for (int k = 0; k < PFX_HORIZON; k++)
+        PFX_FOR(j, PFX_COORDINATES) s->v[k + 1][j] = s->anchor[k][j];
     pfx_follow(s);
     for (int k = 0; k < PFX_HORIZON; k++) {
-        PFX_FOR(i, PFX_COORDINATES) s->aim[k * PFX_COORDINATES + i] = 0;
+        pfx_real *aim = &s->aim[k * PFX_COORDINATES];
+        PFX_FOR(i, PFX_COORDINATES) aim[i] = 0;
         pfx_enter(s, k);
         PFX_FOR(i, PFX_COORDINATES) {
-            s->aim[k * PFX_COORDINATES + i] = -s->miss[k][i];
-            PFX_FOR(j, PFX_COORDINATES) s->aim[k * PFX_COORDINATES + i] -= pfx_root[k][i][j] * s->anchor[k][j];
+            aim[i] = -s->miss[k][i];
+            PFX_FOR(j, PFX_COORDINATES) aim[i] -= pfx_root[k][i][j] * s->anchor[k][j];
         }
     }
     return round;

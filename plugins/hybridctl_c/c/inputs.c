@@ -21,7 +21,8 @@ static void pfx_start_at(pfx_state *s, const pfx_real *x)
 }
 
 /* Add the tracking cost of the state, and return by how much the least cost rises. */
-static pfx_real pfx_track(pfx_reach *r, const pfx_real *reference, const pfx_real (*root)[PFX_STATES])
+static pfx_real pfx_track(pfx_reach *r, const pfx_real *reference,
+    const pfx_real (*root)[PFX_STATES])
 {
     pfx_real cost = 0;
     for (int row = 0; row < PFX_RANK; row++) {
@@ -79,7 +80,8 @@ static void pfx_open_inputs(const pfx_state *s, int k, int mode, pfx_reach *r)
     PFX_FOR(a, PFX_INPUTS) {
         pfx_real *fresh = r->column[PFX_STATES + a];
         PFX_FOR(j, PFX_STATES)
-            r->column[j][PFX_STATES + a] = pfx_dot(PFX_OF(PFX_NOW(pfx_Ue, s, k), mode)[a], r->column[j]);
+            r->column[j][PFX_STATES + a] =
+                pfx_dot(PFX_OF(PFX_NOW(pfx_Ue, s, k), mode)[a], r->column[j]);
         PFX_FOR(i, PFX_LENGTH) fresh[i] = 0;
         PFX_FOR(i, PFX_INPUTS) fresh[PFX_STATES + i] = PFX_OF(PFX_NOW(pfx_Uw, s, k), mode)[a][i];
         r->weight[PFX_STATES + a] = 1;

@@ -30,7 +30,8 @@ static void pfx_lay_paths(pfx_state *s, int sloped)
                 pfx_real score = pfx_price_of(s, k, d, i);
 #if PFX_CONVEX
                 if (sloped)
-                    PFX_FOR(j, PFX_WIDTH) score += s->slope[k][d * PFX_WIDTH + j] * pfx_place[d][i][j];
+                    PFX_FOR(j, PFX_WIDTH)
+                        score += s->slope[k][d * PFX_WIDTH + j] * pfx_place[d][i][j];
 #endif
                 s->overflow |= !pfx_sound(score);
                 ahead[i] = score + (k + 1 < PFX_HORIZON ? s->to_go[k + 1][d][pfx_after(i)] : 0);

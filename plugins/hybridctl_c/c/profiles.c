@@ -21,11 +21,12 @@ static int pfx_read(pfx_state *s, const pfx_profiles *given)
     for (int p = 0; p < PFX_PROFILES; p++) {
         const pfx_source *source = &pfx_sources[p];
         if (given && source->given) {
-            const pfx_real *rows = (const pfx_real *)(const void *)((const char *)given + source->at);
+            const void *field = (const char *)given + source->at;
+            const pfx_real *rows = (const pfx_real *)field, side = (pfx_real)source->side;
             s->first[p] = rows;
             s->last[p] = source->given - 1;
             for (long i = source->unread * source->width; i < source->given * source->width; i++)
-                sound &= source->side ? (pfx_real)source->side * rows[i] > -PFX_HUGE : pfx_sound(rows[i]);
+                sound &= source->side ? side * rows[i] > -PFX_HUGE : pfx_sound(rows[i]);
         } else {
             long now = s->time < source->rows ? s->time : source->rows - 1;
             s->first[p] = pfx_own_rows + source->start + now * source->width;

@@ -108,8 +108,8 @@ static void pfx_move_on(pfx_state *s)
     PFX_FOR(t, PFX_TRACKS) pfx_take(s, 0, t, pfx_choice_in(s->applied, t));
 #if PFX_CAPS
     for (int c = 0; c < PFX_CAPS; c++) {
-        int t = pfx_caps[c].track;
-        s->past[s->oldest][c] = (unsigned char)pfx_spends(c, s->run[0][t].choice, s->run[1][t].choice);
+        int t = pfx_caps[c].track, spends = pfx_spends(c, s->run[0][t].choice, s->run[1][t].choice);
+        s->past[s->oldest][c] = (unsigned char)spends;
         s->spent[0][c] = s->spent[1][c];
     }
     s->oldest = (s->oldest + 1) % PFX_SPAN;

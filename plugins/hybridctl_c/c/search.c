@@ -62,7 +62,8 @@ static void pfx_keep(pfx_state *s, pfx_real cost)
 {
     s->best = cost;
     s->found = 1;
-    for (int k = 0; k < PFX_HORIZON; k++) PFX_FOR(d, PFX_DIGITS) s->plan[k][d] = s->run[k + 1][d].choice;
+    for (int k = 0; k < PFX_HORIZON; k++)
+        PFX_FOR(d, PFX_DIGITS) s->plan[k][d] = s->run[k + 1][d].choice;
 #if PFX_INPUTS
     PFX_FOR(a, PFX_INPUTS) s->u[a] = s->reach[PFX_HORIZON].mean[PFX_COLUMNS + a];
 #endif
@@ -112,7 +113,8 @@ static inline int pfx_goes_on(pfx_state *s, int k, pfx_real bound)
     bound += s->floor[k + 1];
     if (!(bound < s->best)) return 0;
     /* Now that its bound is known, it waits if another choice looks better. */
-    if (k + 1 < PFX_HORIZON && !led && !s->seen[k][choice] && s->rival[k * PFX_DIGITS + d] < bound) {
+    int waits = !led && !s->seen[k][choice] && s->rival[k * PFX_DIGITS + d] < bound;
+    if (waits && k + 1 < PFX_HORIZON) {
         s->seen[k][choice] = 1;
         s->open[k][d][choice] = bound;
         return 0;

@@ -19,7 +19,8 @@ static void pfx_prepare(pfx_state *s, const pfx_real *x)
     for (int k = 0; k < PFX_HORIZON; k++) {
         const pfx_real *price = pfx_row(s, PFX_MODE_PRICE, k);
         s->cheapest[k] = price[0];
-        for (int i = 1; i < PFX_MODES; i++) if (price[i] < s->cheapest[k]) s->cheapest[k] = price[i];
+        for (int i = 1; i < PFX_MODES; i++)
+            if (price[i] < s->cheapest[k]) s->cheapest[k] = price[i];
     }
 #endif
 #if PFX_CONVEX
@@ -77,7 +78,8 @@ static int pfx_widen(pfx_state *s, long limit)
 static int pfx_solve(pfx_state *s, long limit, long reserve)
 {
 #if PFX_FREE
-    if (pfx_search(s, PFX_PATIENCE < limit / 4 ? PFX_PATIENCE : limit / 4 + 1, PFX_HORIZON)) return 1;
+    long patience = PFX_PATIENCE < limit / 4 ? PFX_PATIENCE : limit / 4 + 1;
+    if (pfx_search(s, patience, PFX_HORIZON)) return 1;
     pfx_tighten(s, limit - reserve);
 #endif
     if (pfx_search(s, limit - limit / 3, PFX_HORIZON)) return 1;

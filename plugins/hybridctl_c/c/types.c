@@ -8,7 +8,7 @@ typedef struct {
     long given;              /* its rows in pfx_profiles, or 0 if it is constant */
     size_t at;               /* and its offset there */
     int unread;              /* whether row 0 is not read */
-    int side;                /* -1 for a lower limit and 1 for an upper one, which may be infinite */
+    int side;                /* -1 or 1 for a lower or an upper limit, which may be infinite */
 } pfx_source;
 
 typedef struct {

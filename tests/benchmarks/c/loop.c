@@ -39,6 +39,7 @@ int main(void)
             for (int i = 0; i < LENGTH; i++) x[i] = next[i];
         }
     }
-    for (int k = 0; k < STEPS; k++) printf("%d %ld %.0f\n", actions[k].mode, actions[k].nodes, least[k]);
+    for (int k = 0; k < STEPS; k++)
+        printf("%d %ld %.0f\n", actions[k].mode, actions[k].nodes, least[k]);
     return 0;
 }
