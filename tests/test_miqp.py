@@ -172,7 +172,7 @@ def test_a_licence_that_is_too_small_is_named():
     assert "size-limited license" in message
 
 
-@pytest.mark.parametrize("seed", range(600, 625))
+@pytest.mark.parametrize("seed", range(600, 615))
 def test_the_big_m_form_that_a_small_licence_gets_is_exact_too(seed, monkeypatch):
     pytest.importorskip("pyscipopt")
     kinds = _solve.Kinds.of

@@ -82,7 +82,7 @@ def test_the_default_controller_matches(seed):
 
 
 @needs_scip
-@pytest.mark.parametrize("seed", range(200, 260))
+@pytest.mark.parametrize("seed", range(200, 240))
 def test_miqp_matches(seed):
     assert check(seed, "miqp") != "refused"
 

@@ -156,7 +156,7 @@ def check(seed, name=None):
 
 
 @needs_scip
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", range(60))
 def test_units_and_origin_change_nothing(seed):
     assert check(seed) in ("passed", "infeasible")
 

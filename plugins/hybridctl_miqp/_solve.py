@@ -130,8 +130,8 @@ class Solve:
             return nothing
         self._valid &= box.valid
         form = Form(self._stages, self._kinds, box, self._groups, self._problem.tracks)
-        for modes in self._tried:
-            form.choice.exclude(modes)
+        for tried in self._tried:
+            form.choice.exclude(tried)
         if (program := form.builder.program(self._cost_size)) is None:
             return nothing
         request = self._request._replace(
