@@ -15,11 +15,13 @@ from surface import MODULES, PAGES, ROOT, blocks
 
 
 def run_examples(examples, cli, capsys):
-    """Run a page's examples in order. A TOML example is the file plant.toml."""
+    """Run a page's examples in order. A TOML example is the file plant.toml, and a CSV site.csv."""
     names = {"__name__": "example"}
     for language, code in examples:
-        assert language in ("python", "sh", "toml", "text")
-        if language == "toml":
+        assert language in ("python", "sh", "toml", "text", "csv", "c")
+        if language == "csv":
+            Path("site.csv").write_text(code, encoding="utf-8")
+        elif language == "toml":
             Path("plant.toml").write_text(code, encoding="utf-8")
         elif language == "python":
             exec(code, names)
@@ -45,7 +47,10 @@ def test_the_table_of_controllers_matches_the_code():
     for name in hc.available()["controllers"]:
         cls = registry().find("controller", name)
         refused = ", ".join(f for f in hc.Feature if f not in cls.supports) or "nothing"
-        options = ", ".join(f"`{key}={x.default!r}`" for key, x in options_of(cls).items())
+        options = ", ".join(
+            f"`{key}`" if x.default is x.empty else f"`{key}={x.default!r}`"
+            for key, x in options_of(cls).items()
+        )
         assert f"| `{name}` | {refused} | {options} |".replace("  ", " ") in text
     assert all(f"`{name}`" in text for names in hc.available().values() for name in names)
 
