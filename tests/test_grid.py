@@ -140,5 +140,16 @@ def test_the_converter_is_proven_and_a_node_limit_repeats_exactly():
     assert (a.cost, a.lower_bound, a.stats["nodes"]) == (b.cost, b.lower_bound, b.stats["nodes"])
 
 
+@pytest.mark.parametrize("level", [1234567.0, 1.5e6, 1.1e103])
+def test_a_heavy_weight_that_is_met_exactly_far_from_zero_proves_nothing_false(level):
+    system = hc.SwitchedSystem(1.03125, c=[-level / 32] * 2)
+    prices = np.outer(np.linspace(0.01, 0.05, 40), [1, 1.0001])
+    problem = hc.Problem(system, 40, Qf=1e6, x_ref=level, mode_price=prices, switch_cost=1)
+    search = Search(problem, np.array([level]), 1e-6, Budget(node_limit=1e6))
+    search.offer(np.ones(40, int))
+    _grid.stage(search).run(math.inf)
+    assert search.bound <= prices[:, 0].sum() * (1 + 1e-12)
+
+
 if __name__ == "__main__":
     sweep(check, __doc__)

@@ -13,6 +13,7 @@ from hybridctl_search._grid.envelopes import curvatures, extent, hard_box, reach
 
 MAX_STEP_EDGES = 1_500_000  # vertices × modes, as one step of a level cannot pause
 _LEAST_CELLS = 6  # across the widest window, so that the limits are seen
+_LARGEST = 1e80  # of a state: well inside the sizes at which the reachable boxes are cut off
 
 
 class Aims(NamedTuple):
@@ -47,6 +48,8 @@ def first_layout(
     least = plant.mode_price.min(axis=1)
     excess = cost - least.sum() - np.vdot(plant.x_price, states)
     if not (np.isfinite(bends).all() and excess > 0):
+        return None
+    if np.abs([states, plant.x_ref]).max() > _LARGEST:
         return None
     exit_cost = aims.edge * excess / N
     half = np.sqrt(2 * exit_cost * spread(plant.G))

@@ -123,7 +123,9 @@ class Levels:
         bound = table.values.item(table.shapes[plant.start - self._counts.size, -1])
         prices = np.abs(plant.mode_price).max(axis=1).sum()
         terms = abs(self._search.cost) + prices + np.abs(plant.x_price * self.states()).sum()
-        return float(bound - 1e-15 * (N + 100) * terms)
+        # A vertex is placed to the round-off in the state, and its neighbours may be far dearer.
+        misplaced = np.vdot(table.bends * table.cells[0], np.abs(self.states()))
+        return float(bound - 1e-15 * ((N + 100) * terms + 4 * misplaced))
 
     def _beam(self, plant: Plant, ceiling: float) -> Generator[float, None, Beam]:
         """Run a beam that takes a small share of the finest level's work."""
