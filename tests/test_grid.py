@@ -147,7 +147,7 @@ def test_a_heavy_weight_that_is_met_exactly_far_from_zero_proves_nothing_false(l
     problem = hc.Problem(system, 40, Qf=1e6, x_ref=level, mode_price=prices, switch_cost=1)
     search = Search(problem, np.array([level]), 1e-6, Budget(node_limit=1e6))
     search.offer(np.ones(40, int))
-    _grid.stage(search).run(math.inf)
+    stage(search).run(math.inf)
     assert search.bound <= prices[:, 0].sum() * (1 + 1e-12)
 
 

@@ -19,7 +19,11 @@ def machine():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    packages = [name for name in ("numba", "clarabel", "pyscipopt", "gurobipy") if installed(name)]
+    packages = [
+        name
+        for name in ("numba", "clarabel", "highspy", "pyscipopt", "gurobipy")
+        if installed(name)
+    ]
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     processor = names[0] if names else platform.machine()
     return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}"
@@ -39,7 +43,8 @@ def warm_up():
     problem, x0 = families.unstable(2, 2, 5, 0)
     for controller in ("pruned-dp", "four-stage", "fixed-sequence"):
         hc.solve(problem, x0, controller)
-    hc.solve(problem.replace(bounds=hc.Bounds(u_min=-0.01, u_max=0.01)), x0)
+    for name in ("wall", "heat_pump", "converter"):
+        hc.make_controller("branch-and-bound").prepare(hc.load(name).problem)
 
 
 def table(header, rows):

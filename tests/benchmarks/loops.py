@@ -92,12 +92,9 @@ def studies():
         line = [sys.executable, "-m", "hybridctl", "study", "paper", *arguments]
         return timed(subprocess.run, line, capture_output=True, check=True)[0]
 
-    one, two = np.median(
-        [[command("--count=500", f"--workers={workers}") for workers in (1, 2)] for _ in range(3)],
-        axis=0,
-    )
+    one, two = (command("--count=250", f"--workers={workers}") for workers in (1, 2))
     return (
-        f"`hybridctl study paper` takes {command():.0f} s. With 1,000 problems it takes "
+        f"`hybridctl study paper` takes {command():.0f} s. With 500 problems it takes "
         f"{one:.0f} s on one worker and {two:.0f} s on two, which is {one / two:.2f} times faster "
-        "(medians of three runs, start-up included)."
+        "(start-up included)."
     )
