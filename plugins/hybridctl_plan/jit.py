@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Annotated, Any, TypeAlias, TypeVar
 
 import numpy as np
-from numba import types
+from numba import types, version_info
 from numba.core import caching, codegen, compiler, config, event, serialize
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
@@ -130,11 +130,29 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
             super().save_overload(signature, result)
 
 
-class _Inner(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """Code that is only linked into its callers, and becomes machine code there."""
+class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Code that is optimised by one pass of LLVM's. numba's others serve its reference counts."""
 
-    def _optimize_functions(self, _: object) -> None:
-        pass
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        if version_info[:2] < (0, 68):  # which build their passes in other ways
+            super()._optimize_final_module()
+        else:  # level 3 takes longer, and the kernels are no faster for it
+            passes, builder = self._codegen._module_pass_manager(opt=min(config.OPT, 2))
+            passes.run(self._final_module, builder)
+
+
+class _Compiler(compiler.Compiler):  # type: ignore[misc]
+    def __init__(self, typing_context: Any, target: Any, _: None, *others: Any) -> None:
+        library = _Library(target.codegen(), "kernel")
+        library.enable_object_caching()
+        super().__init__(typing_context, target, library, *others)
+
+
+class _Inner(_Library):
+    """Code that is only linked into its callers, and becomes machine code there."""
 
     def _finalize_final_module(self) -> None:
         self._finalize_dynamic_globals()
@@ -214,7 +232,8 @@ def _dispatcher(function: _Function, **options: bool) -> _Function:
         return function
     # numba watches only the defining file. The name keys its cache, so it carries the others.
     function.__qualname__ += f"_{_digest(function):08x}"
-    return typing.cast(_Function, _Kernel(function, targetoptions=_OPTIONS | options))
+    dispatcher = _Kernel(function, targetoptions=_OPTIONS | options, pipeline_class=_Compiler)
+    return typing.cast(_Function, dispatcher)
 
 
 def kernel(function: _Function) -> _Function:
