@@ -12,6 +12,7 @@ from types import ModuleType
 from hybridctl_plan.jit import clock
 
 SLICE = 0.01  # seconds of compiled work between two looks at the clock and at Ctrl-C
+_imported: dict[str, ModuleType] = {}  # unlike sys.modules, it holds none that is half imported
 
 
 @dataclass
@@ -31,11 +32,12 @@ class Budget:
 
     def imported(self, name: str) -> ModuleType:
         """Return a module. If it has yet to be imported, the time for that is not charged."""
-        new, started = name not in sys.modules, self.elapsed()
-        module = importlib.import_module(name)
-        seconds = new * (self.elapsed() - started)
-        self.started, self.excused = self.started + seconds, self.excused + seconds
-        return module
+        if name not in _imported:
+            new, started = name not in sys.modules, self.elapsed()
+            _imported[name] = importlib.import_module(name)
+            seconds = new * (self.elapsed() - started)
+            self.started, self.excused = self.started + seconds, self.excused + seconds
+        return _imported[name]
 
     def elapsed(self) -> float:
         return clock() - self.started

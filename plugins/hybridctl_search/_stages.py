@@ -52,7 +52,10 @@ def work(search: Search) -> None:
     if search.proven:
         return
     tree = _Seat(_TREE, 1.0, _effort.tree_delay(search))
-    _take_rounds(search, _seats(search, tree, first))
+    if search.discrete:
+        _take_rounds(search, _seats(search, tree, first))
+    elif not search.done():
+        tree.run(search, math.inf)
     # If a limit came first, the tree makes do. But a loop that is out of time has its last plan.
     late = search.earlier is not None and search.budget.seconds_left() <= 0
     if search.modes is None and not (search.proven or late):
@@ -60,12 +63,12 @@ def work(search: Search) -> None:
 
 
 def _seats(search: Search, tree: _Seat, tangent: Stage | None) -> list[_Seat]:
-    """Return the stages of the rounds, in the order of their turns."""
+    """Return the stages for a plant with no input, in the order of their turns."""
     hurried = tangent is not None and _effort.too_late_for_tree(search)
     seats = [] if hurried else [tree]
     if not hurried and _grid.applies(search.problem):
         seats.append(_Seat(_grid.__name__, _effort.GRID_SHARE, _effort.GRID_DELAY))
-    if search.discrete and (not hurried or _effort.linear(search)):
+    if not hurried or _effort.linear(search):
         seats.append(_Seat(_LAYERS, *_effort.layers_turns(search)))
     if tangent is not None and (share := _effort.tangent_share(search) if seats else 1.0):
         seats.append(_Seat(turns.__name__, share, stage=tangent))

@@ -28,8 +28,8 @@ is flat: with no price on x, f is not negative, so v = g = 0 will do.
 
 Round-off comes off each score. Its share goes with the terms of `pull` times those of the states
 that the bound is used on. Those lie within `spread` of the anchor, which for this reason alone must
-be a convex combination of runs from x0. Each limit counts as twice `FEASIBLE` wider, so the bound
-holds for every schedule that `plant.price` accepts.
+be a convex combination of runs from x0. A hard limit counts as twice `FEASIBLE` wider, so the
+bound holds for every schedule that `plant.price` accepts.
 """
 
 from __future__ import annotations
@@ -129,7 +129,8 @@ def _touch(plant: Plant, k: int, x: Vector, multipliers: Vector, scratch: Scratc
                 size += abs(row[a]) * (abs(x[a]) + spread[k, a])
                 work[0, a] += mu * row[a]
                 work[1, a] += abs(mu * row[a])
-            value += mu * excess - 2.0 * FEASIBLE * abs(mu) * size
+            room = 2.0 * FEASIBLE if row[SOFT] == math.inf else (4 * n + 16) * EPS
+            value += mu * excess - room * abs(mu) * size
     return value
 
 
