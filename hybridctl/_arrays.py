@@ -6,7 +6,8 @@ import dataclasses
 import math
 import numbers
 import reprlib
-from typing import Any, TypeAlias, TypeVar, cast
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,25 @@ def frozen(array: _AnyArray) -> _AnyArray:
     """Make an array read-only, in place."""
     array.setflags(write=False)
     return array
+
+
+class _Cached:
+    """`functools.cached_property` without Python 3.11's lock, which all instances would share."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        value = vars(instance)[self._function.__name__] = self._function(instance)
+        return value
+
+
+if TYPE_CHECKING:
+    from functools import cached_property as cached_property
+else:
+    cached_property = _Cached
 
 
 class Sealed:

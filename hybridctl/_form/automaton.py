@@ -41,7 +41,8 @@ class Automaton:
     @classmethod
     def free(cls, q: int, horizon: int) -> Automaton:
         """Return the automaton of one node, in which any mode may follow any other at no cost."""
-        live = np.ones((horizon + 1, 1), bool)
+        live = np.empty((horizon + 1, 1), bool)
+        live.fill(True)
         return cls(np.zeros((1, q), np.int64), np.zeros((1, q)), 0, live, live)
 
     def edges(self, k: int, node: int) -> Iterator[tuple[int, int]]:

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from hybridctl._arrays import Array, BoolArray, IntArray, Sealed
+from hybridctl._arrays import Array, BoolArray, IntArray, Sealed, cached_property
 from hybridctl._errors import InfeasibleError, TooLargeError
 from hybridctl._form.automaton import Automaton
 from hybridctl._form.history import Rulebook, Run, caps_of

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybridctl._arrays import Array, Sealed
+from hybridctl._arrays import Array, Sealed, cached_property
 from hybridctl._model.features import Feature
 from hybridctl._model.switching import Ruleset, Switching
 

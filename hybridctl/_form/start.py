@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from hybridctl._arrays import Array, BoolArray, IntArray, Sealed
+from hybridctl._arrays import Array, BoolArray, IntArray, Sealed, cached_property
 from hybridctl._errors import TooLargeError
 from hybridctl._form.automaton import Automaton
 from hybridctl._form.graphs import Graphs

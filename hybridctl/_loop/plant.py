@@ -32,15 +32,15 @@ def check_plant(model: SwitchedSystem, plant: Any) -> None:
         raise ProblemError("plant must be a SwitchedSystem or a function of (k, x, mode, u).")
 
 
-def dynamics(problem: Problem, plant: Any) -> Callable[[int, Array, int, Array], Array]:
-    """Return the function from (k, x, mode, u) to the next state."""
+def dynamics(problem: Problem, plant: Any) -> Callable[[int, int, Array], Array]:
+    """Return the function from a step k, its mode and its ``[x u 1]`` to the next state."""
     if not isinstance(plant, SwitchedSystem):
-        name = "plant(k, x, mode, u)"
-        return lambda k, x, mode, u: _vector(name, plant, len(x), k, x.copy(), mode, u.copy())
-    step, w = plant.step, problem._course.profiles["forecast"]
+        name, n = "plant(k, x, mode, u)", problem.system.n_states
+        return lambda k, mode, y: _vector(name, plant, n, k, y[:n].copy(), mode, y[n:-1].copy())
+    maps, w = plant._maps, problem._course.profiles["forecast"]
     if not w.size:
-        return lambda k, x, mode, u: step(x, mode, u)
-    return lambda k, x, mode, u: step(x, mode, u, w[min(k, len(w) - 1)])
+        return lambda k, mode, y: maps[mode].dot(y)
+    return lambda k, mode, y: maps[mode].dot(y) + plant.E[mode].dot(w[min(k, len(w) - 1)])
 
 
 def called(name: str, function: Callable[..., Any], k: int, *arguments: Any) -> Any:

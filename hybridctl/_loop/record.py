@@ -34,7 +34,8 @@ class Record:
         self._stepper, self._problem, self.done = stepper, stepper.problem, 0
         self._started, self._designed = started, time.perf_counter()
         _, n, m = self._problem.system.B.shape
-        self.states, self.inputs = np.empty((steps + 1, n)), np.empty((steps, m))
+        self.rows = np.ones((steps + 1, n + m + 1))  # [x u 1], which one product takes a step on
+        self.states, self.inputs = self.rows[:, :n], self.rows[:-1, n:-1]
         self.modes = np.empty(steps, np.int64)
         self.states[0] = x0
 
@@ -88,7 +89,7 @@ class Record:
         verdict: tuple[float | None, float | None, Status] = None, None, Status.HEURISTIC
         if provable and math.isfinite(cost):
             verdict = judge(problem, policy, self._stepper.name, cost, run)
-        states, inputs, modes = run
+        states, inputs, modes = run[0].copy(), run[1].copy(), run[2]
         seconds = time.perf_counter() - self._started - own.get("compile_seconds", 0.0)
         design = self._designed - self._started
         if policy.plan() is None:  # one that replans has compiled in its steps

@@ -82,7 +82,7 @@ class Referee:
             nodes = nodes if all(alive) else None
         if told:
             told = {name: rows[1:] if len(rows) > 1 else rows for name, rows in told.items()}
-        return Position(k + 1, mode, history, nodes, told)
+        return tuple.__new__(Position, (k + 1, mode, history, nodes, told))  # at half the time
 
     def check(
         self, at: Position, action: Any, allowed: tuple[int, ...], x0: Array

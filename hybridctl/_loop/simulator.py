@@ -134,13 +134,13 @@ class Simulator:
                     mode, u = stepper.act(at, seen)
                     if guards:
                         mode = guards.taken(k, x, mode, u)
-                    at, x = stepper.after(at, mode), plant(k, x, mode, u)
+                    run.modes[k], run.inputs[k] = mode, u
+                    at, x = stepper.after(at, mode), plant(k, mode, run.rows[k])
                     if disturb:
                         x = disturb(k, x)
                     if not math.isfinite(sum(x.tolist())):
                         raise overflow_error(f"the state after step {k}")
-                    run.modes[k], run.inputs[k], run.states[k + 1] = mode, u, x
-                    run.done = k + 1
+                    run.states[k + 1], run.done = x, k + 1
                 return run.finish(nominal)
         except HybridctlError as error:
             error.partial = run.partial()

@@ -52,7 +52,7 @@ class Stepper:
         if self._telling:
             self.policy.foresee(at.told)
         allowed = self._referee.allowed(at)
-        action = self.policy.act(Step(at.k, x.copy(), at.mode, allowed))
+        action = self.policy.act(tuple.__new__(Step, (at.k, x.copy(), at.mode, allowed)))
         return self._referee.check(at, action, allowed, self.x0)
 
 

@@ -6,13 +6,21 @@ import math
 import reprlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridctl._arrays import ONE, Array, Sealed, as_array, check_number, compact, frozen
+from hybridctl._arrays import (
+    ONE,
+    Array,
+    Sealed,
+    as_array,
+    cached_property,
+    check_number,
+    compact,
+    frozen,
+)
 from hybridctl._errors import ProblemError, TooLargeError
 from hybridctl._model.devices import Device, level_table, read_devices
 from hybridctl._model.sampling import aligned, common_timebase, hold
@@ -20,6 +28,17 @@ from hybridctl._model.sampling import aligned, common_timebase, hold
 MAX_SIZE = 1_000  # states, inputs or modes
 MAX_ENTRIES = 30_000_000  # numbers in the matrices of all modes and steps
 _NOT_A_FORECAST = "c does not change in time: give what does as Problem(forecast=), through E."
+
+
+class _Maps(dict[int, Array]):
+    """[A B c] by mode, each made when it is first asked for, as there may be thousands."""
+
+    def __init__(self, A: Array, B: Array, c: Array) -> None:
+        self._parts = A, B, c[..., None]
+
+    def __missing__(self, mode: int) -> Array:
+        matrix = self[mode] = np.concatenate([part[mode] for part in self._parts], axis=1)
+        return matrix
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -192,16 +211,12 @@ class SwitchedSystem(Sealed):
         return len(self.B)
 
     @cached_property
-    def _maps(self) -> dict[int, Array]:
-        """[A B c] of the modes that have been stepped."""
-        return {}
+    def _maps(self) -> _Maps:
+        return _Maps(self.A, self.B, self.c)
 
     def step(self, x: Array, mode: int, u: Array, w: Array | None = None) -> Array:
         """Return the state (n,) after `x` (n,) in a mode, under `u` (m,) and forecast `w` (p,)."""
-        if (matrix := self._maps.get(mode)) is None:
-            parts = self.A[mode], self.B[mode], self.c[mode, :, None]
-            matrix = self._maps[mode] = np.concatenate(parts, axis=1)
-        following: Array = matrix.dot(np.concatenate((x, u, ONE)))
+        following: Array = self._maps[mode].dot(np.concatenate((x, u, ONE)))
         return following if w is None else following + self.E[mode].dot(w)
 
     def with_input_rates(self) -> SwitchedSystem:

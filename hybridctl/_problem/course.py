@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from hybridctl._arrays import Array, Sealed, rows_from
+from hybridctl._arrays import Array, Sealed, cached_property, rows_from
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._form.history import Rulebook
 from hybridctl._form.rows import Matrices, Rows, bounded_entries, stack_rows

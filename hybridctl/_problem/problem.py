@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridctl._arrays import Array, IntArray, Sealed, frozen, rows_from
+from hybridctl._arrays import Array, IntArray, Sealed, cached_property, frozen, rows_from
 from hybridctl._errors import UnsupportedProblemError
 from hybridctl._form.automaton import Automaton
 from hybridctl._form.graphs import Graphs

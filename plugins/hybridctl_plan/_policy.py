@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ from hybridctl_plan.kernels import choose, rehearse, switching_tails
 from hybridctl_plan.model import Model, by_step
 
 # A state whose every entry is this near the planned one gets the planned action.
-_on_plan = partial(math.isclose, rel_tol=1e-12)
+_ON_PLAN = 1e-12
 _NEAR_PLAN = 1e-9  # and under limits, one this near needs no new QP
 _WIDER = 0.2  # limits widened by this share of what the Simulator allows absorb round-off
 
@@ -81,8 +81,12 @@ class PlanPolicy(hc.Policy):
         k, x, previous, allowed = step
         node, (states, inputs) = self._cursor.node(k, previous), self._rehearsed
         self._deviated = k > 0 and (self._deviated or previous != self._planned[k - 1])
-        if k < len(states) and not self._deviated and all(map(_on_plan, x.tolist(), states[k])):
-            return hc.Action(self._planned[k], inputs[k].copy())
+        if k < len(states) and not self._deviated:
+            for seen, planned in zip(x.tolist(), states[k], strict=False):
+                if not abs(seen - planned) <= _ON_PLAN * abs(planned):
+                    break
+            else:
+                return tuple.__new__(hc.Action, (self._planned[k], inputs[k].copy()))
         z, options = self._form.lift(k, x), self._options
         if not self._model.plain:
             return self._nudged(k, z) or self._act_within_limits(k, node, z, allowed)

@@ -17,6 +17,7 @@ FEASIBLE = tolerances.FEASIBLE
 # its price (inf: hard), its own size, that flag, and its place in `Model.limits`.
 SOFT, SIZE, AFTER, PLACE = range(-4, 0)
 _NONE = np.empty((0, 0, 0))
+_NO_ROWS = _NONE, _NONE, 0
 
 
 class Model(NamedTuple):
@@ -39,18 +40,19 @@ class Model(NamedTuple):
     def of(cls, problem: hc.Problem, x0: hc.Array) -> Model:
         """Lay out a problem. `x0` (n,) sets only the sizes of the rows."""
         form = problem.normal_form
-        G = form.G[:, :1]
+        G, limited = form.G[:, :1], form.A.shape[2] > len(x0)  # rows come with the constant
+        alike = problem.factors.G.shape[1] == 1 and form.potential is None
         return cls(
             form.A.copy(),
             np.concatenate([form.B, form.A], axis=3).mT.copy(),
-            (G if not form.G.strides[1] or (G == form.G).all() else form.G).copy(),
+            (G if alike or (G == form.G).all() else form.G).copy(),
             np.ascontiguousarray(np.concatenate([form.Uw, form.Uz], axis=3)),
             np.array(form.Gf, order="C"),
             writable(form.automaton.successor),
             writable(form.automaton.cost),
             form.x_ref.copy(),
             _NONE if form.slopes is None else form.slopes.copy(),
-            *_lay_out(problem.rows, form.x_ref, form.A.shape[1]),
+            *(_lay_out(problem.rows, form.x_ref, form.A.shape[1]) if limited else _NO_ROWS),
         ).sized(problem, x0)
 
     def within(self, automaton: Automaton, rows: Rows) -> Model:
@@ -88,7 +90,7 @@ def _lay_out(rows: Rows, x_ref: hc.Array, q: int) -> tuple[hc.Array, hc.Array, i
     """Return the last three fields of a model."""
     (r, n), m = rows.H.shape, rows.G.shape[1]
     if not r:
-        return _NONE, _NONE, 0
+        return _NO_ROWS
     limits, centre = np.empty((len(x_ref) - 1, r + 1, 2)), x_ref @ rows.H.T
     limits[:, :r, 0] = by_step(rows, rows.low - centre)
     limits[:, :r, 1] = by_step(rows, rows.high - centre)

@@ -78,7 +78,8 @@ def piecewise(folder, count=20, limit=1.0):
     header = ["case", "cost", "from its x0", "proven", "median", *(x.title() for x in peers)]
     return (
         f"To a gap of 1e-6, from each case's x0 and {count - 1} feasible states around it. Our "
-        "time is the whole call on a new `Problem`. A peer's is the median of its solver's time alone, "
+        "time is the whole call on a new `Problem`. A peer's is the median of its solver's time "
+        "alone, "
         f"on `miqp`'s convex-hull form, cut off at {limit:g} s.\n\n"
         + table([name.replace("Scip", "SCIP") for name in header], rows)
     )

@@ -30,9 +30,9 @@ python tests/benchmarks/run.py --cases FOLDER --release CHECKOUT
 
 Words from the titles run only those sections. `FOLDER` holds JSON problem files, and more in its
 folder `field`; [methods](methods.md#benchmark-plants) has their sources. `CHECKOUT` is the last
-release. Gurobi is timed only where `gurobipy` is installed, under its size-limited licence. Times on
-a shared virtual machine vary by up to a factor of two from minute to minute, so each section times
-its peers beside us.
+release. Gurobi is timed only where `gurobipy` is installed, under its size-limited licence. Times
+on a shared virtual machine vary by up to a factor of two from minute to minute, so each section
+times its peers beside us.
 
 Machine: {}.
 """

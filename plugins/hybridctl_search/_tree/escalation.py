@@ -29,7 +29,8 @@ class Escalation:
     def __init__(self, search: Search) -> None:
         self._search, self._pace = search, Pace.of(search.pricer.model)
         # Once there is a schedule, a long QP gives up with the search.
-        search.pricer.expired = lambda: search.modes is not None and search.budget.expired()
+        if self._pace.refined:
+            search.pricer.expired = lambda: search.modes is not None and search.budget.expired()
         self._pricer, self._table, self._name = search.pricer, _cheap_table(search), "cheap"
         self._priced = math.inf  # the cost of the schedule whose multipliers are in the table
         self._first = Pass(search, self._table, self._name)
