@@ -1,5 +1,6 @@
 """hc.export, its command, and the controller "compiled"."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -67,6 +68,14 @@ def test_a_capped_step_keeps_the_rules(cap, tmp_path):
     stats = loop.run(export, [0, 0], steps=30, rng=0).stats  # it refuses a mode that breaks a rule
     assert stats["limited_steps"] > 0
     assert 1 <= stats["step_nodes"].min() <= stats["step_nodes"].max() <= cap
+
+
+def test_an_unstable_plant_loses_no_digits_in_float32(tmp_path):
+    system = hc.SwitchedSystem([[1.8]], devices=[hc.Device("valve", [1], (-1, -0.3, 0.4, 1))])
+    problem, mpc = hc.Problem(system, 14, 1, x_price=0.1), {"name": "mpc"}
+    loop, export = hc.Simulator(problem), compiled(problem, mpc, tmp_path, dtype="float32")
+    for x0 in np.linspace(-1.1, 1.1, 12):
+        assert loop.run(export, [x0], steps=1).modes == loop.run(mpc, [x0], steps=1).modes
 
 
 def test_a_dead_end_past_the_look_ahead_is_foreseen(tmp_path):
@@ -215,3 +224,28 @@ def test_compiled_says_what_is_wrong(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "ziglang", None)
     with pytest.raises(hc.PluginError, match=r"needs a C compiler.*ziglang"):
         run(prefix="b")
+
+
+@pytest.mark.parametrize("floor_max", [None, 32])
+def test_a_houses_self_test_starts_from_a_warm_floor(floor_max, tmp_path):
+    problem = hc.load("heat_pump").problem
+    bounds = hc.Bounds(x_min=[19, None], x_max=[23, floor_max])
+    hc.export(problem.replace(bounds=bounds, constraints=[]), MPC, tmp_path)
+    assert decisions(tmp_path) > 6
+
+
+def decisions(folder):
+    text = (folder / "controller_selftest.c").read_text()
+    return len(re.findall(r"CONTROLLER_OPTIMAL, \d+, 1,", text))
+
+
+def test_a_device_with_no_rule_does_not_hide_the_self_tests_decisions(tmp_path):
+    rules = hc.per_device([hc.Switching(min_dwell=2), None, None])
+    hc.export(converter(switching=rules, switch_cost=None, level_price=0.01), MPC, tmp_path)
+    assert decisions(tmp_path) > 6
+
+
+def test_a_self_test_that_checks_no_decision_is_said_to(tmp_path):
+    problem = hc.Problem(hc.SwitchedSystem([0, 0], c=[0, 1]), 4, 1, bounds=hc.Bounds(x_min=2))
+    with pytest.warns(UserWarning, match="checks no decision"):
+        hc.export(problem, MPC, tmp_path)

@@ -111,8 +111,9 @@ class Windows:
     ) -> Problem:
         """Return the present window, whose step 0 may take only `first_modes`, if any are given.
 
-        `x` (n,) is the measured state, which `expect` may have foreseen. `profiles` replace
-        the problem's own, as `Policy.foresee` gets them.
+        A mode that the rules cannot tell from one of those stays open too. `x` (n,) is the measured
+        state, which `expect` may have foreseen. `profiles` replace the problem's own, as
+        `Policy.foresee` gets them.
         """
         shared = self._shared
         horizon = shared.horizon or shared.problem.horizon - self._k

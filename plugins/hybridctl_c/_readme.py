@@ -19,13 +19,15 @@ def page(
     arrays = ", ".join(f"`{name}[{rows}][{width}]`" for name, rows, width in fields)
     profiles = (
         f"In the place of `NULL` you may pass a `pfx_profiles` with {arrays}. Row 0 is the "
-        "present. With `NULL` the problem's own rows move on one a step, and keep the last."
+        "present. The columns are the states, inputs, forecasts, modes, devices or a limit's rows, "
+        "in the order of the signals below. A free side of a limit is `INFINITY` or `-INFINITY`, "
+        "from math.h. With `NULL` the problem's own rows move on one a step, and keep the last."
         if fields
         else "No profile varies, so the third argument is always `NULL`."
     )
     memory = (
         f"- RAM: `pfx_state` takes about {_state_bytes(c):,} bytes on a 32-bit target. There is "
-        "no heap, no recursion and no writable global.\n"
+        "no heap, no recursion and no writable global, so the stack is small and bounded.\n"
         f"- Flash: about {c.table_bytes:,} bytes of constant tables in {c.dtype}, and the code."
     )
     text = prefixed(written("README.md", profiles=profiles, memory=memory, work=work), prefix)
@@ -33,7 +35,10 @@ def page(
     names = {"x": system.state_names, "a.u": system.input_names}
     names |= {"a.levels": tuple(device.name for device in system.devices)}
     names |= {"a.mode": () if system.devices else system.mode_names}
+    names |= {"forecast": system.forecast_names}
     lines = [f"- `{key}`: {_listed(values)}" for key, values in names.items() if values]
+    if system.devices:
+        lines.append("- `a.mode` counts the combinations of levels, the last device's fastest.")
     period = f"Call it once every {system.dt:g} units of time. " if system.dt else ""
     signals = f"## Signals\n\n{period}In order, from 0:\n\n" + "\n".join(lines)
     return f"<!-- {mark} -->\n\n{text}\n{signals}\n"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from hybridctl_c._source import Source
 
 STEPS = 12
 _RADII = (0.03, 0.3, 1.0, 0.1)  # of the states around the reference, in turn
-_TRIES = 4  # states at each step, to find one that has a plan
+_TRIES = 4  # states at each step, to find one at which a mode is clearly the best
 _NODES = 50_000  # for each solve
 
 
@@ -31,30 +32,54 @@ class Record(NamedTuple):
 
 def record_search(c: Source, problem: hc.Problem, lookahead: int) -> list[Record]:
     """Solve the windows of a run whose states jump about, so that many modes come up."""
-    rng, n = np.random.default_rng(0), problem.system.n_states
+    rng = np.random.default_rng(0)
     windows, records = Windows(problem, lookahead), list[Record]()
     for k in range(STEPS):
         window = windows.current(None)
         if not (legal := _legal(window)):
             break
-        size, box = scales(window, np.zeros(n))[:n], window.bounds
-        low, high = (np.atleast_2d(side)[-1] for side in (box.x_min, box.x_max))
+        tried = []
         for attempt in range(_TRIES):
-            spread = np.minimum(np.where(size > 0, size, 1), (high - low) / 2)
-            spread *= _RADII[(k + attempt) % len(_RADII)]
-            x = window.x_ref[0].clip(low + spread / 2, high - spread / 2) + spread * rng.uniform(
-                -1, 1, n
-            )
-            record = _solved(c, windows, x.astype(c.dtype).astype(float), legal)
-            if record.status != "INFEASIBLE":
+            x = _state(window, _RADII[(k + attempt) % len(_RADII)], rng)
+            tried.append(_solved(c, windows, x.astype(c.dtype).astype(float), legal))
+            if tried[-1].clear or tried[-1].status == "LIMIT":
                 break
+        record = max(tried, key=lambda x: (x.clear, x.status == "OPTIMAL"))
         if c.sizes["NODES"] and k < problem.horizon:  # the C foresees dead ends, and a window not
             record = _foreseen(c, problem, windows, record, [x.mode for x in records])
         records.append(record)
         windows.advance(record.mode)
     if not records:
         raise hc.InfeasibleError("The switching rules leave no mode for the first step.")
+    if all(record.status == "INFEASIBLE" for record in records):
+        warnings.warn(
+            "No plan keeps the hard limits from any state of the self-test, so it checks no "
+            "decision. Try the export with the controller 'compiled'.",
+            stacklevel=2,
+        )
     return records
+
+
+def _state(window: hc.Problem, radius: float, rng: np.random.Generator) -> hc.Array:
+    """Draw a state near the reference and within the bounds of the next step.
+
+    A state with no weight and no band lies near where the others would bring it to rest.
+    """
+    system, box, n = window.system, window.bounds, window.system.n_states
+    low, high = (np.atleast_2d(side)[:2][-1] for side in (box.x_min, box.x_max))
+    size = scales(window, np.zeros(n))[:n]
+    spread = radius * np.minimum(np.where(size > 0, size, 1), (high - low) / 2)
+    x = window.x_ref[0].clip(low + spread, high - spread)
+    free = np.isinf(high - low) & ~window.Q[0].any(axis=(0, 1))
+    decay = np.eye(n) - system.A.mean(axis=0)
+    push = system.c.mean(axis=0) + window.terms.drift[0].mean(axis=0)
+    while free.any() and np.linalg.svd(own := decay[free][:, free], compute_uv=False).min() > 1e-4:
+        x[free] += np.linalg.solve(own, (push - decay @ x)[free])
+        rest, x = x, x.clip(low + spread, high - spread)
+        if (x == rest)[free].all():
+            break
+        free &= x == rest
+    return np.asarray(x + spread * rng.uniform(-1, 1, n))
 
 
 def _legal(window: hc.Problem) -> list[int]:
@@ -108,14 +133,11 @@ def _solved(c: Source, windows: Windows, x: hc.Array, legal: list[int]) -> Recor
         return Record(x, "INFEASIBLE" if bound > 0 else "LIMIT", legal[0], False, idle, legal)
     mode, cost = int(run.modes[0]), window.cost(run.states, run.inputs, run.modes)
     size = sum(map(abs, window.cost_parts(run.states, run.inputs, run.modes).values()))
-    others = tuple(other for other in legal if other != mode)
     clear = cost - bound <= 1e-8 * size
-    if clear and others:
-        rival = windows.current(others)
-        if not window.tracks:  # with no rule to carry them, the first modes are not narrowed
-            price = np.array(window.mode_price)
-            price[0, mode] += 4 * margin * size
-            rival = window.replace(mode_price=price)
+    if clear and len(legal) > 1:  # it must stay the best first mode at a small surcharge
+        price = np.array(window.mode_price)
+        price[0, mode] += 4 * margin * size or 1.0
+        rival = windows.current(tuple(legal), profiles={"mode_price": price})
         clear = _best(rival, x, margin / 4)[1] > cost + margin * size
     return Record(x, "OPTIMAL", mode, clear, run.inputs[0], legal)
 

@@ -31,15 +31,11 @@ def lay_out(c: Source, problem: hc.Problem, lookahead: int) -> Layout:
     _check_size(problem, data, digits, lookahead)
     _write_prices(c, problem, data, len(digits.sizes))
     pushes, offset = _write_plant(c, problem.system)
-    by_step = max(len(_compact(x)) for x in problem.factors[:3])
-    alike = (
-        offset is not None
-        and not problem.system.n_inputs
-        and by_step == 1 == len(_weights(problem)[0][0])
+    places = (
+        Places.of(problem.system, pushes) if offset is not None and _convex(c, problem) else None
     )
-    places = Places.of(problem.system, pushes) if alike else None
     changes = [digits.changes(d) for d in range(len(digits.sizes))]
-    c.sizes |= {"CONVEX": places is not None, "WEIGHT_STEPS": by_step}
+    c.sizes |= {"CONVEX": places is not None, "WEIGHT_STEPS": len(_weights(problem)[0])}
     if places is None or offset is None:
         c.macro("FREE", False)
         _write_weights(c, problem)
@@ -62,6 +58,17 @@ def _files_for(has: dict[str, int]) -> list[str]:
     names += ["limits"] * bool(has["ROWS"])
     names += ["convex"] if has["CONVEX"] else ["prices"] * has["PRICED"]
     return [f"{name}.c" for name in (*names, "search", "step")]
+
+
+def _convex(c: Source, problem: hc.Problem) -> bool:
+    """Whether the squares serve a plant whose modes share their matrices.
+
+    They follow schedules with no feedback, so a plant that grows fast would leave them no digits.
+    """
+    if problem.system.n_inputs or _weights(problem)[0].shape[:2] != (1, 1):
+        return False
+    growth = np.log(max(np.abs(np.linalg.eigvals(problem.system.A[0])).max(), 1))
+    return bool(growth * c.sizes["HORIZON"] <= -np.log(np.finfo(c.dtype).eps) / 4)
 
 
 def _check_inputs(problem: hc.Problem, data: Sources) -> None:

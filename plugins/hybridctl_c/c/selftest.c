@@ -11,6 +11,10 @@
 #define PFX_SAY(...) (void)0
 #endif
 
+#ifndef PFX_TEST_NODES
+#define PFX_TEST_NODES 100000L /* a step that needs more is checked against the rules alone */
+#endif
+
 typedef struct {
     pfx_real x[PFX_STATES];
     int status; /* PFX_LIMIT if it is not known */
@@ -39,7 +43,7 @@ static int pfx_agrees(const pfx_record *record, int status, const pfx_action *a)
 }
 
 /* Returns the number of the first step that fails under a node limit, or 0. */
-static int pfx_replay(long node_limit, int *compared)
+static int pfx_replay(long node_limit, int *compared, long *most)
 {
     static pfx_state s;
     pfx_action a;
@@ -51,6 +55,7 @@ static int pfx_replay(long node_limit, int *compared)
         int status = pfx_step(&s, record->x, 0, &a);
         if (!pfx_agrees(record, status, &a)) return k + 1;
         *compared += status == PFX_OPTIMAL && record->clear;
+        if (a.nodes > *most) *most = a.nodes;
         pfx_applied(&s, record->mode);
     }
     volatile pfx_real zero = 0;
@@ -62,10 +67,15 @@ static int pfx_replay(long node_limit, int *compared)
 int main(void)
 {
     /* A step that is cut short can only be checked against the rules, so it also runs longer. */
-    const long longer = 100000L;
-    int compared = 0, failed = PFX_NODE_LIMIT < longer ? pfx_replay(PFX_NODE_LIMIT, &compared) : 0;
-    if (!failed) failed = pfx_replay(longer, &compared);
+    const long longer = PFX_TEST_NODES;
+    long most = 0;
+    int compared = 0, failed = 0;
+    if (PFX_NODE_LIMIT < longer) failed = pfx_replay(PFX_NODE_LIMIT, &compared, &most);
+    if (!failed) failed = pfx_replay(longer, &compared, &most);
     if (failed) PFX_SAY("pfx: FAILED at step %d\n", failed);
     else PFX_SAY("pfx: passed %d steps, %d of them against the optimum\n", PFX_RECORDS, compared);
+    if (most > PFX_NODE_LIMIT)
+        PFX_SAY("pfx: the node limit cuts some short; one needs %ld nodes or more\n", most);
+    if (most >= longer) PFX_SAY("pfx: to compare more, define a higher PFX_TEST_NODES\n");
     return failed;
 }
