@@ -149,3 +149,24 @@ def test_a_long_schedule_with_many_active_limits_is_priced_exactly():
     stopped = hc.solve(problem, [8, 0], gap=0, time_limit=None, callback=lambda _: True)
     assert stopped.status == "limit"
     assert stopped.lower_bound <= held.cost
+
+
+@pytest.mark.parametrize("seed", [23, 53])
+def test_a_priced_table_does_not_blur_the_leaves(seed):
+    rng = np.random.default_rng(seed)
+    system = hc.SwitchedSystem(
+        np.eye(2) + 0.25 * rng.normal(size=(3, 2, 2)), 0.3 * rng.normal(size=(3, 2, 1))
+    )
+    goal, bounds = hc.Constraint(x=np.eye(2), min=2, max=2.1), hc.Bounds(u_min=-1, u_max=1)
+    problem = hc.Problem(system, 12, 1e-8, 1, bounds=bounds, terminal=[goal])
+    assert hc.solve(problem, rng.normal(size=2), time_limit=None).status == "optimal"
+
+
+def test_where_intervals_show_nothing_shorter_searches_find_the_step_at_fault():
+    """The state is a whole number, and the band of time 4 lies between two."""
+    system, low, high = hc.SwitchedSystem([1, 1], c=[0, 1]), np.zeros(8), np.full(8, 9.0)
+    low[4], high[4] = 2.2, 2.8
+    with pytest.raises(hc.InfeasibleError, match=r"first 4 step\(s\), though one does for 3"):
+        hc.solve(hc.Problem(system, 7, 1, bounds=hc.Bounds(x_min=low, x_max=high)), [0])
+    with pytest.raises(hc.InfeasibleError, match="none of those ends in the terminal set"):
+        hc.solve(hc.Problem(system, 7, 1, terminal=[hc.Constraint(x=1, min=2.2, max=2.8)]), [0])

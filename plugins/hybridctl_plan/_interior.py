@@ -122,7 +122,8 @@ class _Iterate:
 
     def by_row(self, values: hc.Array) -> hc.Array:
         """Sum values by side into values (K, slots) by row."""
-        return np.bincount(self._row, values, len(self._seen)).reshape(self._newton.weights.shape)
+        sums = np.bincount(self._row, values, len(self._seen))
+        return np.asarray(sums, float).reshape(self._newton.weights.shape)
 
     def multipliers(self) -> hc.Array:
         price = self._seen[self._row, PRICE]

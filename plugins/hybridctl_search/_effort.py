@@ -99,3 +99,8 @@ def tangent_share(search: Search) -> float:
 def may_explain(search: Search) -> bool:
     """Whether there is time to look for the limit at fault. Only a loop's step can lack it."""
     return not search.replanning or search.budget.seconds_left() > 4e-4 * search.problem.horizon
+
+
+def explain_seconds(search: Search) -> float:
+    """Return the time for searching shorter horizons, to find the step at fault."""
+    return 0.0 if search.replanning else min(search.budget.seconds_left(), 1.0)

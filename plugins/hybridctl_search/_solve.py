@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ import hybridctl as hc
 from hybridctl.kit import explain_infeasible, overflow_error
 from hybridctl_plan.jit import compile_seconds
 from hybridctl_search._budget import Budget
-from hybridctl_search._effort import may_explain, search_seconds
+from hybridctl_search._effort import explain_seconds, may_explain, search_seconds
 from hybridctl_search._policy import LightPlan, SteeredPlan
 from hybridctl_search._settings import Progress, Settings
 from hybridctl_search._stages import prepare, work
@@ -99,6 +100,32 @@ def _reporter(search: Search, callback: Callable[[Progress], object]) -> Callabl
     return report
 
 
+def _last_step(search: Search) -> str | None:
+    """Say at which step every schedule has broken the limits, if brief searches can tell."""
+    problem, budget = search.problem, Budget(explain_seconds(search))
+    kept, broken = 0, problem.horizon + 1
+    while broken - kept > 1 and not budget.expired():
+        N = (kept + broken) // 2
+        try:
+            trial = Search(problem.replace(horizon=N, terminal=None), search.x0, 1.0, budget)
+            with contextlib.closing(trial):
+                work(trial)
+        except hc.HybridctlError:
+            return None
+        if trial.modes is not None:
+            kept = N
+        elif trial.bound == math.inf:
+            broken = N
+        else:
+            break
+    if kept == problem.horizon:
+        return "Some schedule keeps the other limits, but none of those ends in the terminal set."
+    if broken > problem.horizon:
+        return None
+    lasts = f", though one does for {kept}" if kept else ""
+    return f"No schedule keeps them for the first {broken} step(s){lasts}."
+
+
 def _failure(search: Search) -> hc.HybridctlError:
     problem = search.problem
     if not (problem.rows.soft == math.inf).any():
@@ -107,7 +134,7 @@ def _failure(search: Search) -> hc.HybridctlError:
     limits = "limits" if named else "bounds"
     cause = explain_infeasible(problem, search.x0) if may_explain(search) else None
     if cause is not None or search.bound == math.inf:
-        cause = cause or "Every admissible sequence of modes breaks them, whatever the inputs."
+        cause = cause or _last_step(search) or "Every admissible schedule breaks them."
         return hc.InfeasibleError(
             f"The {limits} cannot be kept from this x0. {cause} Widen the {limits}, make them "
             "soft, or start nearer."

@@ -17,6 +17,7 @@ from hybridctl_search._tree.table import Table, cell_seconds, cheap_table
 
 _MAX_TABLE = 15_000_000  # numbers
 _MAX_TABLE_SECONDS = 3.0
+_HUGE = 1e150  # past this, a table's round-off overflows
 _DEPTHS = (0.2, 0.3, 0.15, 0.4, 0.25, 0.35, 0.1)  # of the branchings, as shares of the horizon
 
 
@@ -125,7 +126,10 @@ class PricedBound:
         pricer.cost(search.modes)
         with np.errstate(all="ignore"):
             L = priced_table(pricer, pricer.dual.y, table, search.budget)
-        return None if L is None or not np.isfinite(L).all() else _with_signed(table, L[:, None])
+        if L is None or not (np.abs(L) < _HUGE).all():
+            return None
+        L[table.cell[-1][table.cell[-1] >= 0]] = np.nan  # a leaf gets its exact cost, not a bound
+        return _with_signed(table, L[:, None])
 
 
 def _with_signed(table: Table, signed: hc.Array) -> Table:

@@ -27,7 +27,7 @@ from hybridctl_search._tree.descent import (
     appraise,
 )
 from hybridctl_search._tree.prefix import step_seconds
-from hybridctl_search._tree.table import Table, gain
+from hybridctl_search._tree.table import Table
 from hybridctl_search._tree.walker import Walker
 
 
@@ -63,9 +63,7 @@ class Pass:
         pricer = search.pricer
         self._pace, self._offset = Pace.of(pricer.model), pricer.offset
         # The squares cancel against the offset.
-        self._blur = self._offset and 16 * EPS * (1 + gain(pricer.model, table.sizes)) * abs(
-            self._offset
-        )
+        self._blur = self._offset and 16 * EPS * abs(self._offset) * (1 + table.gain)
         self._walkers = [self._walker(Plan(pricer.plan.modes.copy(), *pricer.plan[1:]))]
         tree, plan, start = self._walkers[0].tree, pricer.plan, pricer.form.automaton.start
         tree.Z[0, 0, -1], root = pricer.z0, tree.labels[0, 0]

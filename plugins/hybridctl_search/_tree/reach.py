@@ -162,15 +162,20 @@ def narrowed(pricer: Pricer) -> Pricer | None:
     problem, whole = pricer.problem, pricer.form.automaton
     (q, n, m), N, rows = problem.system.B.shape, problem.horizon, problem.rows
     guarded = bool((rows.mode >= 0).any())
-    edges = whole.successor.size * (q if guarded and len(whole.successor) == 1 else 1)
-    if N * edges * (n + 2 * pricer.model.rows.shape[1]) * (2 * n + m) > _MAX_WORK:
+    work = N * (n + 2 * pricer.model.rows.shape[1]) * (2 * n + m)  # for each edge
+    if max(whole.successor.size, guarded * q * q) * work > _MAX_WORK:
         return pricer
     automaton, last = _with_last_mode(whole) if guarded else (whole, None)
+    if automaton.successor.size * work > _MAX_WORK:
+        return pricer
     size, boxes = scales(problem, pricer.x0), np.empty((*automaton.live.shape, 2, n))
     boxes[:] = np.where(automaton.live[..., None, None], 1, -1) * [[-np.inf], [np.inf]]
     boxes[0, automaton.start] = pricer.x0
-    with np.errstate(all="ignore"):
-        steps = *_steps(problem, size), np.array(automaton.successor, order="C")
+    try:
+        with np.errstate(all="ignore"):
+            steps = *_steps(problem, size), np.array(automaton.successor, order="C")
+    except np.linalg.LinAlgError:  # the units' ratios overflow
+        return pricer
     scratch, reached = (boxes[0].copy(), np.empty((2, 2 * n + m))), boxes
     for turn in range(2 * _SWEEPS):
         _sweep(*steps, boxes, *scratch, turn % 2 == 0)
@@ -192,11 +197,10 @@ def _as_rows(
     A row holds in one mode where the nodes know their `last` one, and else in all.
     """
     n, signs = len(size), np.array([[-1.0], [1.0]])
-    groups = (
-        {-1: slice(None)} if last is None else {i: np.flatnonzero(last == i) for i in set(last)}
-    )
+    last = np.full(boxes.shape[1], -1) if last is None else last
     modes, entries, sides = [], [], []
-    for mode, nodes in sorted(groups.items()):
+    for mode in np.unique(last).tolist():
+        nodes = np.flatnonzero(last == mode)
         outer, before = ((signs * x[:, nodes]).max(axis=1) for x in (boxes, reached))
         with np.errstate(invalid="ignore"):
             gains = np.isfinite(outer) & (before - outer > _GAIN * size)

@@ -28,6 +28,7 @@ class Table(NamedTuple):
     roots: Cube  # (cells, d, d)
     sizes: Matrix  # (cells, d): the size of each column of its root and that step's G
     signed: Stack  # (cells, count, d, d)
+    gain: float = 0.0  # that of the roots and G, if there are prices
 
 
 @kernel
@@ -145,7 +146,7 @@ def cheap_table(model: Model, mask: NDArray[np.bool_], budget: Budget) -> Table:
         _fill(model, table, steps, nodes, max(high - stride, 0), high, work)
     if not math.isfinite(table.sizes.sum()):
         raise overflow_error("the cost-to-go")
-    return table
+    return table._replace(gain=gain(model, table.sizes)) if d > model.x_ref.shape[1] else table
 
 
 def gain(model: Model, roots: hc.Array) -> float:
