@@ -20,7 +20,9 @@ def test_the_wheel_has_every_package_typed_and_the_examples(tmp_path):
     files = set(zipfile.ZipFile(build("wheel", tmp_path)).namelist())
     packages = ["hybridctl", *(path.name for path in (ROOT / "plugins").glob("hybridctl_*"))]
     assert {f"{package}/py.typed" for package in packages} <= files
-    assert "hybridctl/examples/kreiss.toml" in files
+    data = [*ROOT.glob("hybridctl/examples/*.*"), *ROOT.glob("plugins/hybridctl_c/c/*.*")]
+    assert {x.relative_to(ROOT).as_posix().removeprefix("plugins/") for x in data} <= files
+    assert "hybridctl/examples/heat_pump.csv" in files
     assert not [file for file in files if "template" in file or "__pycache__" in file]
 
 
@@ -29,8 +31,8 @@ def test_installed_from_the_sdist_it_compares_with_no_writable_cache(tmp_path):
     run(*PIP_INSTALL, "--no-compile", build("sdist", tmp_path / "dist"))
     # A file in the place of each cache folder stops even a superuser from writing there.
     (blocked := tmp_path / "blocked").touch()
-    for package in (tmp_path / "venv").glob("**/site-packages/hybridctl_*"):
-        (package / "__pycache__").touch()
+    for module in (tmp_path / "venv").glob("**/site-packages/hybridctl_*/**/__init__.py"):
+        module.with_name("__pycache__").touch()
     homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     out, err = run("hybridctl", "compare", "kreiss", **homes)
     assert "compiling" in err

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hybridctl._arrays import Array, check_number
+from hybridctl._arrays import Array, BoolArray, check_number
 from hybridctl._errors import ProblemError
 
 
@@ -26,11 +26,20 @@ def hold(A: Array, dt: float) -> tuple[Array, Array]:
         ratio = units[:, None, :] / units[:, :, None]
         generator[:, :n, :n] = A * dt * ratio
         step = expm(generator)[:, :n]
+        step[:, :, :-2] *= np.tile(_linked(A), 2)  # round-off must not couple what is apart
         sampled = step[:, :, :n] / ratio, step[:, :, n:-2] / ratio * dt
     for part in sampled:
         for i in np.flatnonzero(~np.isfinite(part).all(axis=(1, 2))):
             raise ProblemError(f"Sampling A of mode {i} at dt = {dt:g} overflows. Shorten dt.")
     return sampled
+
+
+def _linked(A: Array) -> BoolArray:
+    """Mark (count, n, n) where a chain of A's entries leads from a column to a row."""
+    linked: BoolArray = (A != 0) | np.eye(A.shape[-1], dtype=bool)
+    for _ in range(A.shape[-1].bit_length()):
+        linked = np.matmul(linked, linked, dtype=float) > 0
+    return linked
 
 
 def _units(A: Array) -> Array:

@@ -64,6 +64,7 @@ class ConeProgram:
         for i, penalties in enumerate(self._penalties):
             objective += ratio / unit * (self._weights[:, i] @ penalties)
         constraints, charges = _limits(problem, y, size, reference)
+        self._limited = bool(constraints)
         constraints.insert(0, y[0, :n] == start / size)
         self._program = cp.Problem(cp.Minimize(objective + charges / unit), constraints)
 
@@ -77,7 +78,7 @@ class ConeProgram:
         )
         raw = chain.solve_via_data(program, data, solver_opts=dict(_SETTINGS))
         solution = chain.invert(raw, inverse)
-        if solution.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        if self._limited and solution.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
             raise hc.SolverError(
                 "The relaxation found no point that keeps the limits. 'branch-and-bound' can tell "
                 "whether a schedule does."
