@@ -26,9 +26,10 @@ def test_each_state_has_a_panel_with_its_reference_band_and_violations(result):
     room, _, valve, lanes, prices, outdoor = axes = hc.plot(result)
     assert labels(axes) == ["room", "wall", "valve", "", "price", "outdoor"]
     states = result.states[:, 0].tolist()
-    assert drawn(room) == [states, [1] * 4, [0.5, 0.5, 1, 2], [2.5] * 4, states[2:]]
+    low = [0.5] * 7 + [1] * 3 + [2] * 2  # three corners a time
+    assert drawn(room) == [states, [1] * 4, low, [2.5] * 4, states[2:]]
     assert drawn(valve)[0] == [-0.25, 0.5, 0.125, 0.125]
-    assert [text.get_text() for text in lanes.get_yticklabels()] == ["pump", "fan (-1 to 1)"]
+    assert [text.get_text() for text in lanes.get_yticklabels()] == ["pump", "fan\n-1 to 1"]
     assert drawn(prices) == [[1, -1, 0.5, 0.5], [1, -2, 0.5, 0.5], [0, 0.5, 0, 0]]
     assert drawn(outdoor) == [[1, 2, 0, 0]]
 
@@ -84,3 +85,10 @@ def test_a_state_with_no_weight_has_no_reference():
     problem = hc.Problem(hc.SwitchedSystem(np.eye(2)), 1, [1, 0], x_ref=[21, 0])
     axes = hc.plot(hc.solve(problem, [20, 30], "greedy"), signals="all")
     assert [drawn(ax) for ax in axes[:2]] == [[[20, 20], [21, 21]], [[30, 30]]]
+
+
+def test_a_moving_band_is_drawn_only_where_it_holds():
+    bounds = hc.Bounds(x_min=[0, 0, 1, 1, 0, 0])
+    run = hc.solve(hc.Problem(hc.SwitchedSystem([0, 0], c=[0, 1]), 5, 1, bounds=bounds), [0])
+    time, limit = hc.plot(run)[0].lines[-1].get_data()
+    assert (time[limit == 1].min(), time[limit == 1].max()) == (2, 3)

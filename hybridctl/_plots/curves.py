@@ -46,19 +46,14 @@ def draw_curves(ax: Any, runs: Mapping[str, Result], panel: Panel, log: bool) ->
     entries |= {key: Line2D([], [], **(_GREY | _KEYS[key])) for key in keys}
     kinds = {signal.kind for signal in panel}
     label = panel[0].name if len(panel) == 1 else kinds.pop() if len(kinds) == 1 else ""
-    ax.set_ylabel(
-        literal(
-            textwrap.fill(
-                label, 18 if panel[0].kind == "state" else 14, max_lines=3, placeholder="..."
-            )
-        )
-    )
+    size = "small" if len(label) > (18 if panel[0].kind == "state" else 12) else "medium"
+    ax.set_ylabel(literal(textwrap.fill(label, 17, max_lines=3, placeholder="...")), size=size)
     if entries:
         legend_beside(ax, entries)
 
 
-def _steps(signal: Signal, drawstyle: str = "default") -> dict[str, str]:
-    return {"drawstyle": drawstyle if signal.kind == "state" else "steps-post"}
+def _steps(signal: Signal) -> dict[str, str]:
+    return {"drawstyle": "default" if signal.kind == "state" else "steps-post"}
 
 
 def _draw_aims(ax: Any, run: Result, panel: Panel, tones: list[str], log: bool) -> list[str]:
@@ -74,17 +69,26 @@ def _draw_aims(ax: Any, run: Result, panel: Panel, tones: list[str], log: bool) 
     low, high = ax.dataLim.intervaly
     reach = 4 * (high - low or abs(high) or 1)  # a bound further off would flatten the run
     for signal, tone in zip(panel, tones, strict=True):
-        for side in signal.limits:
+        for looser, side in zip((np.fmin, np.fmax), signal.limits, strict=False):
             limit = held(side, length, length - (signal.kind != "state"))
-            lines.append(np.where((low - reach < limit) & (limit < high + reach), limit, np.nan))
-            if np.isfinite(lines[-1]).any():
-                ax.plot(
-                    run.time, lines[-1], color=tone, **_KEYS["bound"], **_steps(signal, "steps-mid")
-                )
+            time, limit = _outline(run.time, limit, looser if signal.kind == "state" else None)
+            shown = np.where((low - reach < limit) & (limit < high + reach), limit, np.nan)
+            lines.append((time, shown))
+            if np.isfinite(shown).any():
+                ax.plot(time, shown, color=tone, **_KEYS["bound"], **_steps(signal))
                 keys.append("bound")
     if len(panel) == 1 and "bound" in keys:
-        _shade_outside(ax, run, lines, "mid" if panel[0].kind == "state" else "post")
+        _shade_outside(ax, lines)
     return keys
+
+
+def _outline(time: Any, limit: Any, looser: Any) -> tuple[Any, Any]:
+    """A state's limit holds at the samples, so between two of them the looser one is drawn."""
+    if looser is None or (limit == limit[0]).all():
+        return time, limit
+    between = looser(limit[:-1], limit[1:])
+    corners = np.column_stack([np.append(limit[0], between), limit, np.append(between, limit[-1])])
+    return time.repeat(3), corners.ravel()
 
 
 def _scale_logarithmically(ax: Any) -> None:
@@ -99,11 +103,11 @@ def _scale_logarithmically(ax: Any) -> None:
         ax.yaxis.get_major_locator().set_params(numticks=7)
 
 
-def _shade_outside(ax: Any, run: Result, limits: list[Any], step: str) -> None:
+def _shade_outside(ax: Any, limits: list[Any]) -> None:
     ax.margins(y=0.1)
     edges = ax.get_ylim()
-    for limit, edge in zip(limits, edges, strict=True):
-        ax.fill_between(run.time, limit, edge, step=step, color="0.5", alpha=0.15, lw=0)
+    for (time, limit), edge in zip(limits, edges, strict=True):
+        ax.fill_between(time, limit, edge, step="post", color="0.5", alpha=0.15, lw=0)
     ax.set_ylim(edges)
 
 

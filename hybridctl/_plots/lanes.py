@@ -41,7 +41,7 @@ def draw_devices(ax: Any, runs: Mapping[str, Result], panel: Panel) -> None:
     for lane, signal in enumerate(panel):
         levels = devices[signal.place].levels
         low, high = min(levels.min(), 0), max(levels.max(), 0)
-        span = "" if (low, high) == (0, 1) else f" ({low:g} to {high:g})"
+        span = "" if (low, high) == (0, 1) else f"\n{low:g} to {high:g}"
         labels.append(literal(signal.name + span))
         ax.axhspan(-lane, _LANE - lane, color="0.5", alpha=0.08, lw=0)
         for i, (label, run) in enumerate(runs.items()):

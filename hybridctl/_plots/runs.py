@@ -76,6 +76,7 @@ def plot(
         legend_beside(axes[-1], _run_keys(runs))
     axes[-1].set_xlabel("step" if problem.system.dt is None else "time")
     if ax is None:
+        axes[-1].ticklabel_format(axis="x", scilimits=(-3, 6), useMathText=True)
         axes[0].figure.align_ylabels()
     return axes
 
@@ -141,7 +142,7 @@ def _draw(ax: Any, runs: Mapping[str, Result], panel: Panel, log: bool) -> None:
     if panel[0].kind in LANES:  # any hard limit, be it a guard or a constraint on many states
         for run in (run for run in runs.values() if len(run.violations)):
             place = {"transform": ax.get_xaxis_transform(), "clip_on": False}
-            ax.scatter(
+            marks = ax.scatter(
                 run.time[run.violations],
                 [1] * len(run.violations),
                 20,
@@ -149,6 +150,8 @@ def _draw(ax: Any, runs: Mapping[str, Result], panel: Panel, log: bool) -> None:
                 marker="x",
                 **place,
             )
+            if len(runs) == 1:
+                legend_beside(ax, {"violation": marks})
     ax.grid(alpha=0.25, axis="x" if panel[0].kind == "device" else "both")
 
 
