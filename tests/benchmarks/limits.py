@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
+import daqp
 import numpy as np
 from common import installed, table, timed
 
 import hybridctl as hc
 from hybridctl import families
+from hybridctl_plan import Pricer
 
 NAMES = (
     "rotation",
@@ -119,6 +121,37 @@ def pricing():
         f"Pricing one schedule whose input is at a limit on {shares[1]:.0%} of the steps takes "
         f"{1e3 * seconds[0]:.1f} ms at N = 200 and {1e3 * seconds[1]:.1f} ms at N = 2,000, which "
         f"is {seconds[1] / seconds[0]:.1f} times as long."
+    )
+
+
+def _by_daqp(problem):
+    """Return the cost of mode 0 throughout from rest, and DAQP's time on its condensed QP."""
+    N, A, B = problem.horizon, problem.system.A[0], problem.system.B[0, :, 0]
+    reach = np.zeros((N + 1, len(A), N))
+    for k in range(N):
+        reach[k + 1] = A @ reach[k]
+        reach[k + 1, :, k] = B
+    root = np.sqrt(np.diag(problem.Qf))
+    M, aim = (reach * root[:, None]).reshape(-1, N), (problem.x_ref * root).ravel()
+    H, box = M.T @ M + problem.R[0, 0] * np.eye(N), (np.ones(N), -np.ones(N))
+    seconds, (_, cost, _, _) = timed(daqp.solve, H, -M.T @ aim, np.empty((0, N)), *box)
+    return cost + aim @ aim / 2, seconds
+
+
+def beside_daqp():
+    rows = []
+    for N in (20, 50, 200, 1000):
+        problem, times = _tracking(N), []
+        for _ in range(7):
+            ours, cost = timed(Pricer(problem, np.zeros(2)).cost, np.zeros(N, int))
+            expected, theirs = _by_daqp(problem)
+            assert np.isclose(cost, expected, rtol=1e-5), (cost, expected)
+            times.append([ours, theirs])
+        rows.append([N, *(f"{1e3 * x:.3g} ms" for x in np.median(times, axis=0))])
+    return (
+        "That QP from a cold start, beside DAQP's dense active set. DAQP's time leaves out the "
+        "condensing, which each node of a search would need anew.\n\n"
+        + table(["N", "ours", "DAQP"], rows)
     )
 
 

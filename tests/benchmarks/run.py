@@ -56,7 +56,9 @@ def sections(cases, release):
         "Generated houses": horizons.houses,
         "Long quadratic horizons": grids.quadratic,
         "Piecewise-affine plants": lambda: f"{limits.piecewise(cases)}\n\n{limits.walls(cases)}",
-        "Saturated inputs": lambda: f"{limits.saturated()}\n\n{limits.pricing()}",
+        "Saturated inputs": lambda: "\n\n".join(
+            [limits.saturated(), limits.pricing(), limits.beside_daqp()]
+        ),
         "Time limits": limits.deadlines,
         "The default controller on every field case": lambda: forms.defaults(cases),
         "Linear programs by hand": lambda: forms.beside_hand_written(cases),
