@@ -88,7 +88,7 @@ def test_a_saved_schedule_has_levels_and_mode_names(tmp_path):
         ("min = [0.5]", 'min = "0,5"', r"terminal\[0\]\.min = '0,5' cannot be read"),
         ("switch = { per_device", "switch = { per_mode", "Unknown key 'per_mode' in switch"),
         ("final_price", "forecast", "belongs before the first table"),
-        ("soft = [4.0, inf]", "soft = true", "soft must hold numbers"),
+        ("soft = [4.0, inf]", "soft = true", "soft is a price for each unit"),
     ],
 )
 def test_a_broken_file_is_named_with_its_key(tmp_path, old, new, message):
@@ -181,3 +181,35 @@ def test_fractions_in_a_matrix_string():
     for text, message in (("[1/0 1]", "divides by zero"), ("[1/2/3 1]", "not a number")):
         with pytest.raises(hc.ProblemError, match=message):
             hc.load("kreiss", x0=text)
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("dt = 0.5\nA = [[-0.4, 0.3], [0.1, -0.1]]", "looks like a continuous-time model"),
+        (
+            "A = [0.5, 0.9]\n[[guards]]\nmode = 0\nx = 1\nmax = 1\n"
+            "[[guards]]\nmode = 0\nx = 1\nmin = 1",
+            "leave the mode '0' no room",
+        ),
+    ],
+)
+def test_a_likely_slip_in_a_file_is_doubted(text, doubt, tmp_path):
+    (file := tmp_path / "slip.toml").write_text(f"horizon = 3\n[cost]\nQ = 1\n[system]\n{text}")
+    with pytest.warns(UserWarning, match=doubt):
+        hc.load(file)
+
+
+def test_forecasts_take_their_headers_as_names_and_a_missing_last_row_is_named(tmp_path):
+    (tmp_path / "site.csv").write_text("sun,low\n1,2\n3,4\n")
+    text = (
+        'horizon = 2\nforecast = {file = "site.csv", columns = ["sun"]}\n[system]\nA = 1\nE = 1\n'
+    )
+    (file := tmp_path / "plant.toml").write_text(text + "[bounds]\nx_min = 0")
+    assert hc.load(file).problem.system.forecast_names == ("sun",)
+    file.write_text(text + '[bounds]\nx_min = {file = "site.csv", columns = ["low"]}')
+    with pytest.raises(hc.ProblemError, match="Add a row for the time at which the last step ends"):
+        hc.load(file)
+    file.write_text(text + "[bounds]\nx_min = 0\nsoft = true")
+    with pytest.raises(hc.ProblemError, match="soft is a price for each unit outside"):
+        hc.load(file)

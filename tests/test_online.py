@@ -282,3 +282,28 @@ def test_python_control_designs_once_for_each_state_and_takes_dotted_names(kreis
     np.testing.assert_allclose(response.outputs.T, result.states, atol=1e-12)
     assert sorted(designs) == [[0, 0], [1, 2]]
     assert result.to_control().state_labels == ["a_b", "c"]
+
+
+def test_applied_may_be_the_devices_levels():
+    devices = [hc.Device("compressor", 1.0, (0, 0.5, 2)), hc.Device("rod", 0.3)]
+    rules = hc.per_device([hc.Switching(min_dwell=3), hc.Switching(min_dwell=3)])
+    problem = hc.Problem(hc.SwitchedSystem(0.9, devices=devices), 4, 1, switching=rules)
+    for applied in ([0.5, True], np.array([0.5, 1]), 3):
+        live = hc.Online(problem)
+        live.step([0])
+        assert live.step([0], applied=applied).mode == 3
+    with pytest.raises(hc.ProblemError, match="no such levels"):
+        live.step([0], applied=[1, 0])
+    with pytest.raises(hc.ProblemError, match="a list with each device's level"):
+        live.step([0], applied=True)
+
+
+def test_a_run_that_outlasts_its_rows_says_so_once(caplog):
+    problem = room(3, forecast=OUTSIDE[:4], level_price=TARIFF[:4])
+    live = hc.Online(problem)
+    for _ in range(7):
+        live.step([20], level_price=TARIFF[:3])
+    hc.Simulator(problem).run("mpc", [20], steps=4)
+    hc.Simulator(problem).run("mpc", [20], steps=5)
+    said = [x.split(" end before step 4")[0] for x in caplog.messages if "rows of" in x]
+    assert said == [f"hybridctl: the rows of forecast{x}" for x in ("", " and level_price")]

@@ -68,7 +68,7 @@ def _values(table: Mapping[str, Any], keys: Iterable[str], owner: str = "") -> d
 def read_entry(key: str, value: Any, owner: str = "") -> Any:
     """Return an entry as the constructors take it. `owner` comes before the key in messages."""
     named = key in ("initial_mode", "mode") and isinstance(value, str) and not value.isdigit()
-    if named or key in (*NAMES, "name"):
+    if named or key in (*NAMES, "name") or (key == "soft" and isinstance(value, bool)):
         return value
     if key == "continuous":
         return _flag(key, value)

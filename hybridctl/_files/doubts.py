@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -19,13 +20,34 @@ def plant_doubts(problem: Problem, entries: Mapping[str, Any], timed: bool) -> I
             "There is an R but no B, so the plant has no continuous input and R is not used. If "
             "it has one, give B (from a workspace: --map B=NAME, or B=NAME,NAME for one a mode)."
         )
-    unsaid = timed and entries.get("continuous") is None
-    if unsaid and _looks_continuous(compact(system.A), system.dt is not None):
+    yield from _flat_guards(problem)
+    A, has_period = compact(system.A), system.dt is not None
+    decaying = has_period and (np.diagonal(A, axis1=1, axis2=2) < 0).all()
+    unsaid = (timed or decaying) and entries.get("continuous") is None
+    if unsaid and _looks_continuous(A, has_period):
         yield (
             "A looks like a continuous-time model, but is taken as discrete. To sample it, give "
             "continuous=True and dt (--continuous --dt ...). If it is discrete, say so by "
             "continuous=False (--discrete)."
         )
+
+
+def _flat_guards(problem: Problem) -> Iterator[str]:
+    """Two guards that face each other in one mode were likely meant for two modes."""
+    for mode, guards in problem.guards.items():
+        for j, k in itertools.permutations(range(min(len(guards), 20)), 2):
+            one, other = guards[j], guards[k]
+            keys = ("x", "u", "levels")
+            alike = all(np.array_equal(getattr(one, x), getattr(other, x)) for x in keys)
+            if alike and len(problem.guards) < problem.system.n_modes:
+                count = min(len(np.atleast_2d(side)) for side in (one.min, other.max))
+                low, high = (np.atleast_2d(side)[:count] for side in (one.min, other.max))
+                if (low >= high).all():
+                    yield (
+                        f"Two guards leave the mode {problem.system.mode_names[mode]!r} no room "
+                        "between them, and another mode has none. Check the mode of each guard."
+                    )
+                    break
 
 
 def _looks_continuous(A: Array, has_period: bool) -> bool:

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hybridctl._arrays import Array, as_vector
+from hybridctl._arrays import Array, as_array, as_vector
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._files import disk, schema, text, workspaces
-from hybridctl._files.building import build_problem
+from hybridctl._files.building import build_problem, read_entry
 from hybridctl._files.doubts import plant_doubts
 from hybridctl._files.format1 import mended
 from hybridctl._files.numbers import read_numbers
@@ -94,6 +94,7 @@ def load(
         disk.warn(path, [*read.doubts, *repairs])
         entries = tables.filled(entries, source.parent) | tables.filled(given, Path())
         try:
+            entries = _with_forecast_names(entries, tables.headers.get("forecast", []))
             case = _case(entries, read.variables, tuple(tables.paths))
         except ProblemError as error:
             notes = [*tables.notes(str(error)), *read.notes(str(error))]
@@ -115,6 +116,16 @@ def _read(source: Path, names: Names, encoding: str | None, given: Mapping[str, 
             "hybridctl: %s is in discrete time, so the given dt only relabels its steps.", source
         )
     return Reading(entries, {})
+
+
+def _with_forecast_names(entries: dict[str, Any], headers: list[str | float]) -> dict[str, Any]:
+    """Name forecasts that have no names after their columns, where those fit."""
+    names = {header for header in headers if isinstance(header, str)}
+    if not names or entries.get("forecast_names") is not None or entries.get("E") is None:
+        return entries
+    E = as_array("E", read_entry("E", entries["E"]), stack=(3, "mode"))
+    fits = len(names) == len(headers) == (E.shape[-1] if E.ndim > 1 else 1)
+    return entries | {"forecast_names": headers} if fits else entries
 
 
 def _case(entries: dict[str, Any], variables: dict[str, str], tables: tuple[Path, ...]) -> Case:

@@ -27,6 +27,7 @@ class Tables:
 
     def __init__(self, encoding: str | None) -> None:
         self.paths: dict[Path, None] = {}  # those that have been read, in order
+        self.headers: dict[str, list[str | float]] = {}  # the columns of each profile
         self._encoding = encoding
         self._workbooks: dict[tuple[Path, str | None], Table] = {}
         self._origins: dict[str, str] = {}  # a sentence for each profile
@@ -72,7 +73,7 @@ class Tables:
                 name: _numbers(key, table, column, spec.get("decimal"))
                 for name, column in zip(names, read, strict=True)
             }
-        rows, self.paths[path] = read[0].rows, None
+        rows, self.paths[path], self.headers[key] = read[0].rows, None, columns
         self._origins[key] = (
             f"{key} is the column(s) {', '.join(map(repr, names))} of {path}, which has "
             f"{len(rows)} value(s), from row {rows[0]} to row {rows[-1]}."

@@ -6,15 +6,18 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, as_vector, check_count
 from hybridctl._errors import HybridctlError, ProblemError, SolverError
 from hybridctl._loop.referee import Position
 from hybridctl._loop.result import Result
-from hybridctl._loop.simulator import check_problem, replay
+from hybridctl._loop.simulator import check_problem, ends_of, replay, say_spent
 from hybridctl._loop.stepper import Stepper, check_horizon
+from hybridctl._model.devices import mode_of_levels
 from hybridctl._model.switching import read_mode
+from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.memory import history_from, history_to, read_array
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.interfaces import Action, Controller, check_support
@@ -48,6 +51,7 @@ class Online:
         self._last: tuple[Position, Array, int] | None = None  # its position, state and mode
         self._past: list[tuple[Array, int | None]] = []  # for a policy with an end and no memory
         self._result: Result | None = None
+        self._ends = ends_of(problem)
 
     @property
     def steps(self) -> int:
@@ -55,28 +59,27 @@ class Online:
         return 0 if self._last is None else self._last[0].k + 1
 
     def step(
-        self, x: ArrayLike, *, applied: int | str | None = None, **profiles: ArrayLike | None
+        self, x: ArrayLike, *, applied: ArrayLike | None = None, **profiles: ArrayLike | None
     ) -> Action:
         """Return the action for the measured state `x` (n,). A step that raises changes nothing.
 
         Parameters
         ----------
-        applied : int or str, optional
-            The mode that the plant really took, if not that of the last action. It is taken as a
-            fact even against the rules, and then its dwell counts anew.
+        applied : int, str or (devices,) array_like, optional
+            The mode that the plant really took, if not that of the last action, or a list of its
+            devices' levels. It is a fact even against the rules, and then its dwell counts anew.
         **profiles
             Any profile, such as ``forecast=rows``, with row 0 the present and at least the
             look-ahead's worth of rows. It replaces the problem's own until it is given again.
         """
         x, stepper = as_vector("x", x, self.problem.system.n_states), self._stepper
-        if applied is not None:
-            applied = read_mode("applied", applied, self.problem.system.mode_names)
+        taken = None if applied is None else _read_applied(applied, self.problem.system)
         try:
             if stepper is None or self._last is None:
-                stepper = self._designed(x, applied)
+                stepper = self._designed(x, taken)
                 at = stepper.start
             else:
-                at = stepper.after(self._last[0], self._last[2] if applied is None else applied)
+                at = stepper.after(self._last[0], self._last[2] if taken is None else taken)
                 check_horizon(stepper.policy, stepper.name, at.k + 1)
             at = stepper.tell(at, profiles) if profiles else at
             mode, u = stepper.act(at, x)
@@ -88,6 +91,8 @@ class Online:
             ) from cause
         self._stepper, self._last, self._result = stepper, (at, x, mode), None
         self.problem = stepper.problem
+        if at.k in self._ends:
+            say_spent(self._ends[at.k], at.k, at.told)
         if stepper.policy.horizon is not None:
             self._past.append((x, at.mode))
         return Action(mode, u)
@@ -117,6 +122,17 @@ class Online:
 
     def __repr__(self) -> str:
         return f"Online({self.problem!r}, steps={self.steps})"
+
+
+def _read_applied(applied: Any, system: SwitchedSystem) -> int:
+    if system.devices and (isinstance(applied, list | tuple) or np.ndim(applied)):
+        flags = [float(x) if isinstance(x, bool | np.bool_) else x for x in applied]
+        return mode_of_levels("applied", flags, system.levels)
+    try:
+        return read_mode("applied", applied, system.mode_names)
+    except ProblemError as error:
+        levels = ", or a list with each device's level" * bool(system.devices)
+        raise ProblemError(f"{error} Give a mode's number or name{levels}.") from None
 
 
 def _starting_in(problem: Problem, mode: int) -> Problem:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,6 +35,7 @@ from hybridctl._loop.record import Record, check_length
 from hybridctl._loop.result import Result
 from hybridctl._loop.stepper import Stepper
 from hybridctl._model.features import Feature
+from hybridctl._model.profiles import PRICES
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.default import SECOND_CONTROLLER, make_default, make_second
@@ -106,6 +108,9 @@ class Simulator:
         disturb = adder("disturbance", self._disturbance, steps, generator)
         measure = adder("noise", self._noise, steps, generator)
         stepper = Stepper.designed(problem, controller, measure(0, x0) if measure else x0, steps)
+        for k, names in ends_of(problem).items() if steps > problem.horizon else ():
+            if k < steps:
+                say_spent(names, k)
         return self._drive(
             stepper, Record(stepper, x0, steps, started), disturb, measure, generator
         )
@@ -158,8 +163,28 @@ class Simulator:
 def check_problem(problem: Any) -> Problem:
     """Return a Problem, and refuse anything else."""
     if not isinstance(problem, Problem):
-        raise ProblemError(f"problem must be a Problem, got {type(problem).__name__}.")
+        hint = " Give its .problem." if hasattr(problem, "problem") else ""
+        raise ProblemError(f"problem must be a Problem, got {type(problem).__name__}.{hint}")
     return problem
+
+
+def ends_of(problem: Problem) -> dict[int, list[str]]:
+    """Return the names of the forecast and the prices that move, by the step past their rows."""
+    ends: dict[int, list[str]] = {}
+    for name in ("forecast", *PRICES):
+        if (count := len(problem._course.profiles[name])) > 1:
+            ends.setdefault(count, []).append(name)
+    return ends
+
+
+def say_spent(names: list[str], k: int, told: Container[str] = ()) -> None:
+    """Say that some profiles have no row for step k, unless they have been `told` anew."""
+    if spent := [name for name in names if name not in told]:
+        logging.getLogger("hybridctl").warning(
+            "hybridctl: the rows of %s end before step %d, so the last one goes on.",
+            " and ".join(spent),
+            k,
+        )
 
 
 def _generator(seed: Any) -> np.random.Generator:

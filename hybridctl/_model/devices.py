@@ -82,6 +82,15 @@ def level_indices(devices: Sequence[Device]) -> IntArray:
     return frozen(np.array(indices, np.int64).reshape(len(sizes), len(modes)))
 
 
+def mode_of_levels(name: str, levels: object, table: Array) -> int:
+    """Return the mode in which the devices have some levels, by their `level_table`."""
+    given = as_vector(name, levels, table.shape[1])
+    misses = np.abs(table - given).max(axis=1)
+    if misses.min() > 1e-6 * np.abs(table).max():
+        raise ProblemError(f"{name} is {given}, and the devices have no such levels.")
+    return int(misses.argmin())
+
+
 def level_table(devices: Sequence[Device], q: int) -> Array:
     """Return each device's level (q, devices) in each mode."""
     levels = np.empty((q, len(devices)))

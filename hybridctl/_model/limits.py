@@ -100,7 +100,7 @@ def soft_argument(soft: Array) -> Array | None:
 def read_soft(name: str, value: object, count: int, unit: str) -> Array:
     """Return a price (count,) for each row, with inf for a hard one."""
     if isinstance(value, bool | np.bool_):
-        raise ProblemError(f"{name} is a price for each unit outside, or None; got {value}.")
+        raise ProblemError(f"{name} is a price for each unit outside, such as 10; got {value}.")
     layout = Layout(count, unit, False, Feature.SOFT_LIMITS, np.inf)
     soft: Array = read_profile(name, value, layout, None)[0]
     if value is not None and (soft < 0).any():

@@ -68,7 +68,9 @@ def read_profile(name: str, value: object, layout: Layout, horizon: int | None) 
         return frozen(np.full((1, width), given.ravel()))
     rows = given[:, None] if width == 1 == given.ndim else given
     if horizon is None or rows.shape[1:] != (width,) or len(rows) < horizon + layout.on_states:
-        raise ProblemError(f"{name} has shape {given.shape}; {_wanted(layout, horizon)}.")
+        short = layout.on_states and rows.shape == (horizon, width)
+        hint = " Add a row for the time at which the last step ends." * short
+        raise ProblemError(f"{name} has shape {given.shape}; {_wanted(layout, horizon)}.{hint}")
     unread = layout.on_states and layout.feature is not Feature.REFERENCES  # x(0) is a fact
     return rows if len(constant := compact(rows[int(unread) :])) > 1 else constant
 

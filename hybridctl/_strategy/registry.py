@@ -185,7 +185,8 @@ def make(kind: str, spec: object, options: dict[str, Any]) -> Any:
     known = options_of(cls)
     if not any(option.kind is option.VAR_KEYWORD for option in known.values()):
         for key in options.keys() - known.keys():
-            raise ProblemError(f"{spec!r} has no option {key!r}. {suggest(key, known)}")
+            hint = "It is one of Simulator.run." if key in ("steps", "rng") else suggest(key, known)
+            raise ProblemError(f"{spec!r} has no option {key!r}. {hint}")
     try:
         return cls(**options)
     except TypeError as error:
