@@ -1,6 +1,7 @@
 """The searches that merge states or planes, against enumeration."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from hybridctl_search import _layers
 from hybridctl_search._budget import Budget
 from hybridctl_search._discrete.plant import price
 from hybridctl_search._layers import envelopes, potential, refinement
+from hybridctl_search._layers.boxes import carry
 from hybridctl_search._state import Search
 from test_tangent import drawn, runs
 
@@ -78,6 +80,8 @@ def test_passes_that_halve_boxes_or_keep_no_graph_bound_a_longer_problem(seed, m
     monkeypatch.setattr(refinement, "_MOST_EDGES", 50_000)
     monkeypatch.setattr(refinement, "GROWTH", 1.5)
     monkeypatch.setattr(refinement, "_PRUNED", -1 if seed % 2 else 0.3)
+    if seed % 4 == 0:  # wide enough at once to have tiers
+        monkeypatch.setattr(refinement, "FIRST_WIDTH", 30)
     if seed % 3 == 0:
         monkeypatch.setattr(refinement.Refinement, "_with_graphs", lambda _: (yield 0.0) or 2)
     search = searched(problem, np.zeros(2), best, 1e-12)
@@ -121,12 +125,35 @@ def test_every_schedule_is_a_path_of_each_graph_at_no_more_than_its_cost(seed, m
             break
     for modes in schedules:
         cost = price(search.plant, modes, states)
+        price(passes._plant, modes, states)  # in the coordinates of the boxes
         lengths, halved = zip(
             *(length_along(x, modes, states) for x in graphs.values()), strict=True
         )
         assert list(lengths) == sorted(lengths)
         assert passes._base + lengths[-1] <= cost + 1e-9
     assert any(halved)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_box_in_modal_coordinates_holds_the_exact_state(seed):
+    rng, N, n = np.random.default_rng(seed), 150, 2 + seed % 3
+    basis = np.linalg.qr(rng.normal(size=(n, n)))[0] + 0.2 * rng.normal(size=(n, n))
+    units = 10.0 ** rng.integers(-8, 9, n)
+    A = basis * np.append(1, rng.uniform(-0.9, 0.99, n - 1)) @ np.linalg.inv(basis)
+    A, c, x0 = A * units[:, None] / units, rng.normal(size=(2, n)) * units, 30 * units
+    bounds = hc.Bounds(x_min=-units, soft=1 / units)
+    problem = hc.Problem(hc.SwitchedSystem([A, A], c=c), N, bounds=bounds)
+    plant, guide, _ = potential.first_guide(Search(problem, x0, 0, Budget()))
+    assert np.count_nonzero(plant.A) == n
+    exact = np.vectorize(Fraction)
+    x, box = exact(x0), np.append(plant.x0 - guide.potential.blur, plant.x0 + guide.potential.blur)
+    for k, mode in enumerate(rng.integers(2, size=N)):
+        x = exact(A) @ x + exact(c[mode])
+        carry(plant, guide.potential, k, mode, box.copy(), box)
+        ends = exact(plant.rows[:, :n]) * exact(box).reshape(2, 1, n)
+        low, high = ends.min(axis=0).sum(axis=1), ends.max(axis=0).sum(axis=1)
+        assert ((low <= x) & (x <= high)).all()
+    assert ((high - low) / units < 1e-5).all()
 
 
 @pytest.mark.parametrize("seed", range(60))

@@ -30,6 +30,6 @@ def stage(search: Search) -> Stage | None:
 
 def prepare(problem: hc.Problem) -> None:
     """Compile or load the kernels that the stage could need for such a problem."""
-    load(lay, measure_spread, sweep.advance, graph.settle)
+    load(lay, measure_spread, sweep.advance, graph.settle, graph.compact)
     if (problem.system.A[0] != problem.system.A).any():
         load(planes.recede)

@@ -30,6 +30,7 @@ class Potential(NamedTuple):
     anchor: Matrix  # (N + 1, n)
     multipliers: Matrix  # (N + 1, rows), each within its row's price, and 0 at an infinite limit
     weights: Vector  # (n,)
+    blur: Vector  # (n,): what each step adds to a box besides its own round-off
 
 
 @inlined
@@ -104,7 +105,7 @@ def carry(plant: Plant, potential: Potential, k: int, i: int, box: Vector, out: 
     for a in range(n):
         least, most, terms = _span(A[a], box)
         c, drift = plant.c[i, a], plant.drift[k, at(i, plant.drift.shape[1]), a]
-        blur = (n + 3) * EPS * (terms + abs(c) + abs(drift))
+        blur = (n + 3) * EPS * (terms + abs(c) + abs(drift)) + potential.blur[a]
         if not blur < 1e270:
             return math.nan
         out[a], out[n + a] = least + c + drift - blur, most + c + drift + blur

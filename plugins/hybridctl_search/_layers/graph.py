@@ -22,6 +22,7 @@ from hybridctl_search._discrete.plant import Plant
 from hybridctl_search._discrete.tangent import Tangent
 
 Links: TypeAlias = Annotated[NDArray[np.int32], types.int32[::1]]
+LinkTable: TypeAlias = Annotated[NDArray[np.int32], types.int32[:, ::1]]
 
 
 class Graph(NamedTuple):
@@ -100,3 +101,38 @@ def settle(graph: Graph, slack: float, modes: Indices) -> float:
                 least, label = graph.cost[edge] + graph.rest[target], target
                 modes[k] = graph.mode[edge]
     return float(graph.rest[0])
+
+
+@kernel
+def compact(graph: Graph, slack: float, number: Links) -> None:
+    """Move the labels and edges that are on a path below `slack` to the front, in their order."""
+    count = 0
+    for label in range(graph.layers[-1]):
+        kept = label == 0 or graph.value[label] + graph.rest[label] < slack
+        number[label] = count if kept else -1
+        count += kept
+    label, count, edges, start = 0, 0, 0, 0
+    for k in range(len(graph.alive)):
+        while label < graph.layers[k + 1]:
+            end = graph.first[label + 1] if k + 1 < len(graph.alive) else start
+            for edge in range(start, end if number[label] >= 0 else start):
+                target = graph.target[edge]
+                length = graph.value[label] + graph.cost[edge] + graph.rest[target]
+                if length < slack and number[target] >= 0:
+                    graph.target[edges], graph.mode[edges] = number[target], graph.mode[edge]
+                    graph.cost[edges], graph.cut[edges] = graph.cost[edge], graph.cut[edge]
+                    graph.side[edges], edges = graph.side[edge], edges + 1
+            if number[label] >= 0:
+                graph.value[count], graph.rest[count] = graph.value[label], graph.rest[label]
+                graph.first[count + 1], count = edges, count + 1
+            label, start = label + 1, end
+        graph.layers[k + 1], graph.alive[k] = count, count - graph.layers[k]
+
+
+def pruned(graph: Graph, slack: float) -> Graph:
+    """Return what is left of a relaxed pass's settled graph below `slack`. It uses that one up."""
+    compact(graph, slack, np.empty(graph.layers[-1], np.int32))
+    labels = graph.layers[-1]
+    by_label = graph.first[: labels + 1], graph.value[:labels], graph.rest[:labels]
+    by_edge = (x[: graph.first[labels]] for x in graph[5:])
+    return Graph._make([graph.layers, graph.alive, *(x.copy() for x in (*by_label, *by_edge))])

@@ -13,6 +13,7 @@ from hybridctl_search._discrete.tangent import HUGE, Scratch, Tangent, lay, meas
 from hybridctl_search._discrete.turns import Turns
 from hybridctl_search._layers.boxes import Potential
 from hybridctl_search._layers.graph import detours, of_automaton
+from hybridctl_search._layers.modal import modal
 from hybridctl_search._layers.program import multipliers
 from hybridctl_search._layers.sweep import Guide
 from hybridctl_search._state import Search
@@ -43,8 +44,11 @@ def _relaxed(search: Search, anchor: hc.Array, moved: hc.Array) -> hc.Array:
     return found
 
 
-def first_guide(search: Search) -> tuple[Guide, float] | None:
-    """Return the guide of the first pass, and the bound that its costs add to; None on overflow."""
+def first_guide(search: Search) -> tuple[Plant, Guide, float] | None:
+    """Return the plant for the boxes, the first pass's guide, and the bound that its costs add to.
+
+    It is None on overflow.
+    """
     plant, mu = search.plant, np.zeros(search.plant.low.shape)
     tangent, scratch = Tangent.empty(plant), Scratch.empty(plant)
     price(plant, np.array(search.guess()) if search.modes is None else search.modes, tangent.anchor)
@@ -61,5 +65,11 @@ def first_guide(search: Search) -> tuple[Guide, float] | None:
         return None
     first = np.square(plant.G[0, 0] @ (plant.x0 - plant.x_ref[0])).sum() / 2
     base, lengths = float(first + tangent.to_go[0, plant.start]), detours(plant, tangent)
-    potential = Potential(tangent.anchor, mu, _weights(plant, moved))
-    return (Guide(lengths, potential, of_automaton(plant, lengths)), base) if base < HUGE else None
+    anchor, blur = tangent.anchor, np.zeros(len(moved))
+    if found := modal(plant, (np.abs(anchor) + scratch.spread).max(axis=0)):
+        plant, to_z, blur, misses = found
+        anchor, moved = anchor @ to_z.T, np.abs(to_z) @ moved
+        base -= float(np.abs(mu).sum(axis=0) @ misses)
+    potential = Potential(anchor, mu, _weights(plant, moved), blur)
+    guide = Guide(lengths, potential, of_automaton(plant, lengths))
+    return (plant, guide, base) if base < HUGE else None

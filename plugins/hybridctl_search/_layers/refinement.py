@@ -8,17 +8,18 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from hybridctl_plan.linalg import EPS
-from hybridctl_search._layers.graph import Graph, settle
+from hybridctl_search._layers.graph import Graph, pruned, settle
 from hybridctl_search._layers.potential import first_guide
 from hybridctl_search._layers.sweep import FAILED, Guide, Sweep, advance
 from hybridctl_search._state import Search
 
 FIRST_WIDTH = 30  # labels a layer
-GROWTH = 2.5  # of the width from pass to pass
-_BEAM = 0.3  # a restricted pass's width, over the next relaxed one's
+GROWTH = 2.0  # of the width from pass to pass
+_HASTE = 1.7  # and that much more, while next to nothing is cut off
+_BEAM = 0.2  # a restricted pass's width, over the next relaxed one's
 # A graph splits the labels of a pass that follows it. That pays once this share of it is cut off.
-_PRUNED = 0.3
-_MOST_EDGES = 7_000_000  # in a graph, each of about 40 bytes; two graphs are held at a time
+_PRUNED = 0.5
+_MOST_EDGES = 14_000_000  # in the two graphs that are held at a time, each of about 36 bytes
 _MOST_NUMBERS = 8_000_000  # in the children of one layer
 
 
@@ -43,7 +44,7 @@ class Refinement:
             search.lift(0.0, "layers")
         if (found := first_guide(search)) is None:
             return
-        self._guide, self._base = found
+        self._plant, self._guide, self._base = found
         self._lift(0.0)
         yield 1e-4 * search.problem.horizon
         width = yield from self._with_graphs()
@@ -56,19 +57,26 @@ class Refinement:
 
     def _with_graphs(self) -> Generator[float, None, int]:
         """Take the passes whose graphs fit in memory, and return the next width."""
-        latest, width, edges = self._guide, FIRST_WIDTH, 0.0
+        width, fits = FIRST_WIDTH, True
         while True:
-            yield from self._pass(latest, int(_BEAM * width) + 1, False)
-            latest, fine = self._guide, None  # which frees the last graph, unless it is the guide
-            if max(edges, width) > _MOST_EDGES:
-                return width
-            if (fine := (yield from self._pass(self._guide, width, True))) is None:
+            yield from self._pass(self._guide, int(_BEAM * width) + 1, False)
+            if not fits or (fine := (yield from self._pass(self._guide, width, True))) is None:
                 return width
             self._lift(float(fine.rest[0]))
-            latest, width = self._guide._replace(coarse=fine), math.ceil(GROWTH * width)
-            edges = GROWTH * float(fine.first[fine.layers[-2]])
-            if fine.alive.sum() < (1 - _PRUNED) * fine.layers[-1]:
-                self._guide, edges = latest, edges * fine.alive.sum() / fine.layers[-1]
+            edges = float(fine.first[fine.layers[-2]]) + 1
+            alive = fine.alive.sum() / max(fine.layers[-1], 1)
+            if alive < 1 - _PRUNED:
+                self._guide = self._guide._replace(coarse=pruned(fine, self._slack()))
+                edges = edges * alive + 1
+            del fine  # before the next one is made
+            growth, most = GROWTH * (_HASTE if alive > 0.97 else 1), 0.9 * self._room() / edges
+            fits = most > 1.25 and width < _MOST_EDGES
+            width = math.ceil(width * (min(growth, most) if fits else GROWTH))
+
+    def _room(self) -> int:
+        """Return how many edges a graph may have beside the guide's."""
+        coarse = self._guide.coarse
+        return max(_MOST_EDGES - int(coarse.first[coarse.layers[-2]]), _MOST_EDGES // 8)
 
     def _lift(self, length: float) -> None:
         """Take the bound of a graph's shortest path. What the graph lacks reaches the cutoff."""
@@ -80,13 +88,13 @@ class Refinement:
         self, guide: Guide, width: int, relaxed: bool, keep: bool = True
     ) -> Generator[float, None, Graph | None]:
         """Make a graph and offer its shortest path. It is None if it has outgrown its room."""
-        search, plant, budget = self._search, self._search.plant, self._search.budget
+        search, plant, budget = self._search, self._plant, self._search.budget
         (N, q), k = plant.mode_price.shape, 0
-        widest = width + max(int(guide.coarse.alive.max()), len(plant.successor))
-        labels, halves = min((N + 1) * widest, _MOST_EDGES), 4 * q
-        fine = Graph.empty(N, labels, min(halves * labels, _MOST_EDGES))
+        widest = 2 * (width + max(int(guide.coarse.alive.max()), len(plant.successor)))
+        labels, halves = min((N + 1) * widest, self._room()), 4 * q
+        fine = Graph.empty(N, labels, min(halves * labels, self._room()))
         room = min(halves * widest, _MOST_NUMBERS // (len(plant.x0) + 4))
-        sweep = Sweep.start(plant, fine, width, room, relaxed)
+        sweep = Sweep.start(plant, guide.potential.blur, fine, width, room, relaxed)
         while k < N:
             work = min(budget.slice() / self._child_seconds, budget.node_limit - budget.nodes)
             k, made = advance(plant, guide, sweep, fine, k, self._slack(), int(work) + 1)

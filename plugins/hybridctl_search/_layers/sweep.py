@@ -9,6 +9,10 @@ The children of a layer are sorted into cells of a grid, which is as fine as the
 least value: its graph is again a bound. A *restricted* pass keeps only the most promising child of
 each cell and node: its boxes stay points, and its paths are schedules.
 
+The bound is set by the children whose paths are nearly the shortest, and they are few. So children
+are first sorted into tiers, by how far their paths are from the shortest towards the cutoff. Only
+those of one tier are merged, and each tier's grid is coarser than the one before.
+
 A merged box is taken at its best point at each step anew, so a wide one makes a weak bound. A child
 whose box has grown too wide is therefore halved, and its edge with it. A prefix then follows the
 edge on whose side of the cut its state is, in this graph and so in the next pass too.
@@ -21,15 +25,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybridctl_plan.jit import Cube, IndexTable, Indices, Matrix, Vector, inlined, kernel
+from hybridctl_plan.jit import Cube, Indices, Matrix, Vector, inlined, kernel
 from hybridctl_search._discrete.plant import Plant
 from hybridctl_search._layers.boxes import Potential, carry
-from hybridctl_search._layers.graph import Graph, Links
+from hybridctl_search._layers.graph import Graph, Links, LinkTable
 
-# The columns of `links`: a label's node and coarse label, and a child's group.
-_NODE, _COARSE, _GROUP = range(3)
+# The columns of `links`: a label's node, coarse label and tier, and a child's group.
+_NODE, _COARSE, _TIER, _GROUP = range(4)
 FAILED = -1  # in place of a step: the graph has no more room, or a number has overflowed
-WIDEST = 4.0  # cells; a wider box is halved
+WIDEST = 2.5  # cells; a wider box is halved
+TIERS = 36  # at most
+_LAST_TIER = 100.0  # times as coarse as the first
 _FINEST, _COARSEST = 1e-12, 1e12  # cells, in units of `Potential.weights`
 
 
@@ -37,12 +43,12 @@ class Front(NamedTuple):
     """Some labels: each row of `boxes` is a box and then a value."""
 
     boxes: Matrix
-    links: IndexTable
+    links: LinkTable
 
     @classmethod
     def empty(cls, count: int, n: int) -> Front:
         """Allocate one."""
-        return cls(np.empty((count, 2 * n + 1)), np.empty((count, 3), np.int64))
+        return cls(np.empty((count, 2 * n + 1)), np.empty((count, 4), np.int32))
 
 
 class Sweep(NamedTuple):
@@ -52,20 +58,24 @@ class Sweep(NamedTuple):
     children: Front
     slots: Links  # a hash table of groups
     keys: Indices  # each group's hash
-    leaders: Indices  # and its most promising child
-    cell: Vector  # (1,): the grid's present spacing
+    leaders: Links  # and its most promising child
+    cell: Vector  # (1,): the present spacing of the first tier's grid
+    coarser: Vector  # (TIERS,): each tier's spacing over that
     width: int
     relaxed: bool
 
     @classmethod
-    def start(cls, plant: Plant, fine: Graph, width: int, room: int, relaxed: bool) -> Sweep:
+    def start(
+        cls, plant: Plant, blur: Vector, fine: Graph, width: int, room: int, relaxed: bool
+    ) -> Sweep:
         """Begin a pass into an empty graph, with `room` for that many children of one layer."""
         front, children = (Front.empty(room, len(plant.x0)) for _ in range(2))
-        front.boxes[0], front.links[0] = [*plant.x0, *plant.x0, 0], [plant.start, 0, 0]
+        front.boxes[0] = [*(plant.x0 - blur), *(plant.x0 + blur), 0]
+        front.links[0] = plant.start, 0, 0, 0
         fine.layers[1], fine.first[0], fine.value[0] = 1, 0, 0
-        groups = np.empty(room, np.int64), np.empty(room, np.int64)
+        groups = np.empty(room, np.int64), np.empty(room, np.int32)
         slots, cell = np.empty(4 * room, np.int32), np.array([0.1 / width])
-        return cls(front, children, slots, *groups, cell, width, relaxed)
+        return cls(front, children, slots, *groups, cell, np.ones(TIERS), width, relaxed)
 
 
 class Guide(NamedTuple):
@@ -100,7 +110,9 @@ def _too_wide(box: Vector, weights: Vector, most: float) -> int:
 
 
 @inlined
-def _divide(guide: Guide, sweep: Sweep, fine: Graph, edge: int, child: int, own: int) -> int:
+def _divide(
+    guide: Guide, sweep: Sweep, fine: Graph, edge: int, child: int, own: int, widest: float
+) -> int:
     """Clip a child, whose edge is `own`, to the coarse `edge`'s side, or halve it if it is wide.
 
     Returns how many children that leaves, from none to two.
@@ -113,7 +125,7 @@ def _divide(guide: Guide, sweep: Sweep, fine: Graph, edge: int, child: int, own:
         return 1
     if side and box[abs(side) - 1] > box[n + abs(side) - 1]:
         return 0
-    wide = _too_wide(box, weights, WIDEST * sweep.cell[0]) if sweep.relaxed else 0
+    wide = _too_wide(box, weights, widest) if sweep.relaxed else 0
     fine.side[own] = wide
     if not wide:
         return 1
@@ -134,6 +146,7 @@ def _branch(plant: Plant, guide: Guide, sweep: Sweep, fine: Graph, k: int, slack
     count, base = 0, fine.first[fine.layers[k]]
     for j in range(fine.layers[k + 1] - fine.layers[k]):
         node, parent, value = front.links[j, _NODE], front.links[j, _COARSE], front.boxes[j, size]
+        widest = WIDEST * sweep.cell[0] * sweep.coarser[front.links[j, _TIER]]
         for edge in range(coarse.first[parent], coarse.first[parent + 1]):
             target, mode = coarse.target[edge], coarse.mode[edge]
             if value + coarse.cost[edge] + coarse.rest[target] >= slack:
@@ -150,22 +163,37 @@ def _branch(plant: Plant, guide: Guide, sweep: Sweep, fine: Graph, k: int, slack
                 children.links[count, _NODE] = plant.successor[node, mode]
                 children.links[count, _COARSE] = target
                 fine.mode[base + count], fine.cost[base + count] = mode, cost
-                count += _divide(guide, sweep, fine, edge, count, base + count)
+                count += _divide(guide, sweep, fine, edge, count, base + count, widest)
         fine.first[fine.layers[k] + j + 1] = base + count
     return count
+
+
+@kernel
+def _rank(sweep: Sweep, rest: Vector, count: int, slack: float, tiers: int) -> None:
+    """Sort the children into tiers, which are narrowest near the shortest path."""
+    boxes, links, value, least = sweep.children.boxes, sweep.children.links, -1, math.inf
+    for j in range(count):
+        least = min(least, boxes[j, value] + rest[links[j, _COARSE]])
+    scale = tiers * tiers / (slack - least)
+    for j in range(count):
+        square = (boxes[j, value] + rest[links[j, _COARSE]] - least) * scale
+        links[j, _TIER] = int(math.sqrt(square)) if square < (tiers - 1) ** 2 else tiers - 1
+    for tier in range(tiers):
+        sweep.coarser[tier] = 1.0 + _LAST_TIER * (tier / tiers) ** 4
 
 
 @kernel
 def _group(sweep: Sweep, weights: Vector, rest: Vector, count: int, limit: int) -> int:
     """Sort the children into cells, and return the number of groups; -1 if it is over `limit`."""
     boxes, links, n = sweep.children.boxes, sweep.children.links, len(weights)
-    column, scale, groups, mask = _COARSE if sweep.relaxed else _NODE, 0.5 / sweep.cell[0], 0, 1
+    column, groups, mask = _COARSE if sweep.relaxed else _NODE, 0, 1
     while mask < 2 * min(count, limit) - 1:
         mask = 2 * mask + 1
     for slot in range(mask + 1):
         sweep.slots[slot] = -1
     for j in range(count):
-        key = links[j, column]
+        key = links[j, column] * TIERS + links[j, _TIER]
+        scale = 0.5 / (sweep.cell[0] * sweep.coarser[links[j, _TIER]])
         for a in range(n):
             offset = (boxes[j, a] - boxes[0, a]) + (boxes[j, n + a] - boxes[0, n + a])
             cell = math.floor(min(max(offset * weights[a] * scale + 0.5, -1e18), 1e18))
@@ -204,6 +232,7 @@ def _merge(sweep: Sweep, fine: Graph, k: int, count: int, groups: int) -> None:
             front.boxes[group, a] = children.boxes[leader, a]
         front.links[group, _NODE] = children.links[leader, _NODE]
         front.links[group, _COARSE] = children.links[leader, _COARSE]
+        front.links[group, _TIER] = children.links[leader, _TIER]
         fine.value[offset + group] = children.boxes[leader, 2 * n]
     for j in range(count):
         group = children.links[j, _GROUP]
@@ -225,18 +254,21 @@ def advance(
     made = 0
     while k < len(plant.drift) and made < work:
         count = _branch(plant, guide, sweep, fine, k, slack)
-        limit = sweep.width + (guide.coarse.alive[k + 1] if sweep.relaxed else len(plant.successor))
-        groups = -1
+        kinds = guide.coarse.alive[k + 1] if sweep.relaxed else len(plant.successor)
+        aim, groups = sweep.width + kinds, -1
+        tiers = min(1 + sweep.width // (3 * kinds + 1), TIERS)  # a few labels for each, by kind
+        _rank(sweep, guide.coarse.rest, count, slack, tiers)
         while groups < 0:
             if count < 0 or sweep.cell[0] > _COARSEST:
                 return FAILED, made
-            groups = _group(sweep, guide.potential.weights, guide.coarse.rest, count, limit)
+            groups = _group(sweep, guide.potential.weights, guide.coarse.rest, count, 2 * aim)
             if groups < 0:
                 sweep.cell[0] *= 1.5
         if fine.layers[k + 1] + groups > len(fine.value):
             return FAILED, made
-        if groups < 0.7 * limit < count:
-            sweep.cell[0] = max(sweep.cell[0] / 1.2, _FINEST)
+        if groups < count or groups > aim:
+            change = max(groups / aim, 0.5) ** 0.3
+            sweep.cell[0] = max(sweep.cell[0] * change, _FINEST)
         _merge(sweep, fine, k, count, groups)
         k, made = k + 1, made + count + 1
     return k, made
