@@ -9,6 +9,7 @@ import pytest
 import enumerator
 import hybridctl as hc
 import mixtures
+from hybridctl import families
 from hybridctl_plan import Pricer, active_set
 from hybridctl_plan.dual import close_loop
 from hybridctl_plan.model import SIZE
@@ -81,6 +82,8 @@ def qp_bounds(pricer, table, prefix):
         paid, plan.roots[k] = pricer.switching_cost(k), table.roots[cell]
         yield paid + pricer.price(0, k, pricer.z0).bound
         yield from (paid + pricer.bound(k, L) for L in table.signed[cell] if np.isfinite(L).all())
+        for L, relief in zip(table.signed[cell], table.relief, strict=False):
+            yield paid + pricer.bound(k, L, relief) if np.isfinite(L).all() else -math.inf
 
 
 def priced_at_random(pricer, cheap, rng):
@@ -155,6 +158,19 @@ def test_the_lmi_closes_what_the_cheap_table_leaves_open():
     ]
     assert roots[0] < 0.7 * best
     assert 0.99 * best < roots[1] <= best
+
+
+def test_the_lmis_multipliers_make_a_saturated_prefix_convex():
+    problem, x0 = families.sampled(4, 3, 30, 12)
+    problem = problem.replace(bounds=hc.Bounds(u_min=-0.3, u_max=0.3))
+    best = hc.solve(problem, x0, gap=1e-3, time_limit=None)
+    search = Search(problem, x0, 1e-6, Budget())
+    search.offer(best.modes)
+    table = _bounds.LmiBound().tighten(search, _bounds.first_table(search, False), [])
+    pricer, L = search.pricer, table.signed[3, 0]
+    pricer.plan.modes[:] = best.modes
+    assert pricer.bound(3, L) == -math.inf
+    assert 0.9 * best.cost < pricer.bound(3, L, table.relief[0]) <= best.cost
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -155,11 +155,11 @@ class Pricer:
         extra, bound = self._bend(model, slice(first, last), size, cutoff - free)
         return Price(free + extra, free + bound)
 
-    def bound(self, last: int, L: hc.Array) -> float:
+    def bound(self, last: int, L: hc.Array, relief: hc.Array | None = None) -> float:
         """Bound the cost of ``plan.modes[:last]`` from x0 and then ½ z'Lz, for any symmetric L."""
         plan = self.plan
         plan.states[0] = self.z0
-        free = signed_cost(self.model, plan, last, L)
+        free = signed_cost(self.model, plan, last, L, plan.pivots[:0] if relief is None else relief)
         if not abs(free) < math.inf:
             return -math.inf
         extra = charged(self.model, plan, 0, last)

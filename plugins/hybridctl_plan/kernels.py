@@ -42,10 +42,11 @@ def sweep(model: Model, plan: Plan, first: int, last: int) -> None:
 
 
 @kernel
-def sweep_signed(model: Model, plan: Plan, first: int, last: int, L: Matrix) -> bool:
+def sweep_signed(model: Model, plan: Plan, first: int, last: int, L: Matrix, relief: Cube) -> bool:
     """Fill the pivots of some steps for a cost-to-go ½ z'Lz that may be indefinite.
 
-    Returns whether the cost is clearly convex in the inputs. The roots are left meaningless.
+    See `signed_cost` for `relief`. Returns whether the cost is clearly convex in the inputs.
+    The roots are left meaningless.
     """
     d, m, P, W, H = len(L), plan.pivots.shape[1], plan.roots[0], plan.W, plan.R
     copy(L, P)
@@ -56,6 +57,8 @@ def sweep_signed(model: Model, plan: Plan, first: int, last: int, L: Matrix) -> 
         for a in range(m + d):
             for b in range(a, m + d):
                 total = dot(BA[a], W[b], d)
+                if len(relief):
+                    total -= relief[k * model.A.shape[1] + i, a, b]
                 for j in range(min(a, m)):
                     total -= H[j, a] * H[j, b]
                 if a >= m:
@@ -195,12 +198,14 @@ def sloped(model: Model, plan: Plan, first: int, last: int) -> tuple[float, floa
 
 
 @kernel
-def signed_cost(model: Model, plan: Plan, last: int, L: Matrix) -> float:
+def signed_cost(model: Model, plan: Plan, last: int, L: Matrix, relief: Cube) -> float:
     """Return a bound on the least cost, without rows, of the first modes and then ½ z'Lz.
 
     It is NaN if there is no least. The plan is left with that feedback and its trajectory.
+    `relief` is empty, or has a matrix D for each step and mode such that ``[w; z]' D [w; z]`` is
+    not negative where the hard rows hold. Half of that comes off, which can make the cost convex.
     """
-    if not sweep_signed(model, plan, 0, last, L):
+    if not sweep_signed(model, plan, 0, last, L, relief):
         return math.nan
     zero = plan.roots[last]
     for a in range(len(L)):
@@ -211,6 +216,12 @@ def signed_cost(model: Model, plan: Plan, last: int, L: Matrix) -> float:
     free = rollout(model, plan, 0, last)
     linear, size = sloped(model, plan, 0, last)
     value, terms = quadratic(L, plan.states[last])
+    for k in range(last if len(relief) else 0):
+        t, i, z, wz = k % len(model.A), plan.modes[k], plan.states[k], plan.R[0]
+        BA, U, out = model.BA[t, i], model.U[t, i], plan.states[k + 1]
+        steer(BA, U, plan.pivots[k], plan.detours[k], z, out, plan.inputs[k], wz)
+        less, more = quadratic(relief[k * model.A.shape[1] + i], wz[: len(BA)])
+        value, terms = value - less, terms + more
     # Without roots, round-off goes with the size of the terms, and is amplified by the pivots.
     return free + linear + value - 1e-10 * (free + terms + size)
 

@@ -100,6 +100,8 @@ class LmiBound:
         else:
             steps, nodes = np.nonzero(table.cell[:-1] >= 0)
             signed[table.cell[steps, nodes], 0] = L[steps]
+        if search.pricer.model.U.size and len(search.pricer.model.rows):
+            table = table._replace(relief=np.array([program.relief(), *table.relief]))
         return _with_signed(table, signed)
 
 

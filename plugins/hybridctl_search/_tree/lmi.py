@@ -24,6 +24,7 @@ from hybridctl_search._tree.sdp import basis, solve_sdp
 from hybridctl_search._tree.table import number_cells
 
 _SPREAD = 2e-5  # the weight of the traces, which keep the table high away from the best path
+_LIMITED_SPREAD = 1e-4  # and where a prefix's QP looks for the table's low places
 _FLOOR = 1e-3  # the share of its diagonal that is added to a scaling matrix
 _ROUND_OFF = 1e-15
 # Where the rows make a state infeasible, L could grow without end. A price and a cap on the
@@ -69,15 +70,16 @@ def _scaling(plan: Plan) -> hc.Array:
     return np.asarray(np.linalg.cholesky(P + floor[:, None] * np.eye(P.shape[1])).mT, float)
 
 
-def _row_terms(
-    model: Model, now: hc.Array, later: hc.Array, one: hc.Array
-) -> tuple[hc.Array, hc.Array]:
-    """Return quadratics (N, q, count, w, w) of unit norm, and a cap (N, q, count) on each.
+def _row_terms(model: Model, wz: hc.Array) -> tuple[hc.Array, hc.Array]:
+    """Return quadratics (N, q, count, w, w), and a price (N, q, count) that caps each multiplier.
 
-    `now` and `later` (N, q, m + d, w) are [u; z] before and after a step, and `one` (N, 1, 1, w) is
-    the constant 1. A hard row gives (y - low)(high - y), with a 1 in place of a free side. Each
-    side of a soft row is a term of its own, whose multiplier is at most the price.
+    `wz` (N, q, m + d, w) is a step's [w; z] in the variables of the quadratics. A hard row gives
+    (y - low)(high - y), with a 1 in place of a free side. Each side of a soft row is a term of its
+    own.
     """
+    t, m = np.arange(len(wz)) % len(model.A), model.U.shape[2]
+    u, z, one = model.U[t] @ wz, wz[:, :, m:], wz[:, :1, -1:]
+    now, later = (np.concatenate([u, state], axis=2) for state in (z, model.BA[t].mT @ wz))
     rows = np.broadcast_to(model.rows, (now.shape[1], *model.rows.shape[1:]))
     entries, soft = rows[..., : now.shape[2]], rows[..., SOFT]
     values = np.where(rows[..., AFTER, None], entries @ later, entries @ now)
@@ -89,11 +91,9 @@ def _row_terms(
     left = np.concatenate([low, high[:, :, twice]], axis=2)
     right = np.where(hard[..., None], high, one), np.broadcast_to(one, high.shape)[:, :, twice]
     terms = left[..., None] * np.concatenate(right, axis=2)[..., None, :]
-    terms = terms + terms.swapaxes(-1, -2)
-    norms = np.maximum(np.linalg.norm(terms, axis=(3, 4)), 1e-300)
     prices = np.where(known[..., 0] | (hard & known[..., 1]), soft, 0)
     prices = np.concatenate([prices, np.where(known[..., 1] & ~hard, soft, 0)[:, :, twice]], axis=2)
-    return terms / norms[..., None, None], np.minimum(prices * norms, _CAP)
+    return terms + terms.swapaxes(-1, -2), prices
 
 
 class Program:
@@ -113,6 +113,7 @@ class Program:
     ) -> None:
         model, N, depth = pricer.model, pricer.form.horizon, len(prefix)
         q, m = model.U.shape[1:3]
+        self._spread = _LIMITED_SPREAD if m and len(model.rows) else _SPREAD
         live = automaton.live.copy()
         live[: depth + 1] = False
         live[np.arange(depth + 1), automaton.walk(prefix)] = True
@@ -153,10 +154,12 @@ class Program:
         )
 
         self._terms, self._caps = np.zeros((N, q, 0, *stage.shape[2:])), np.zeros((N, q, 0))
+        self._model, self._multipliers = model, self._caps
         if len(model.rows):
-            u = model.U[t] @ wz
-            ends = (np.concatenate([u, state], axis=2) for state in (z, model.BA[t].mT @ wz))
-            self._terms, self._caps = _row_terms(model, next(ends), next(ends), one)
+            terms, prices = _row_terms(model, wz)
+            self._norms = np.maximum(np.linalg.norm(terms, axis=(3, 4)), 1e-300)
+            self._terms = terms / self._norms[..., None, None]
+            self._caps = np.minimum(prices * self._norms, _CAP)
 
     def _constraints(self, margin: float) -> tuple[Any, hc.Array]:
         """Return A and b: ``b - A [L; λ]`` is each edge's matrix, and then λ's two limits."""
@@ -192,7 +195,7 @@ class Program:
         N, q, d, width = self._flow.shape
         small, edges, count = basis(d), len(self._k), len(self.steps)
         z = self._z0 / (math.hypot(*self._z0) or 1.0)
-        gains = np.tile(np.trace(small, axis1=1, axis2=2) * _SPREAD / count, (count, 1))
+        gains = np.tile(np.trace(small, axis1=1, axis2=2) * self._spread / count, (count, 1))
         gains[0] += small @ z @ z
         cost = np.append(-gains, np.full(np.count_nonzero(self._caps), _PRICE))
         answer = solve_sdp(cost, *self._constraints(margin), width, edges, budget)
@@ -222,13 +225,26 @@ class Program:
                 break
             needed = budget.elapsed() - started
             if self._value(L := self._repaired(solution, budget)) > self._value(best):
-                best = L
+                best, self._multipliers = L, solution.multipliers.clip(0, self._caps)
             if self._value(best) >= 0.98 * self._value(solution.guess):
                 break
         if best is None:
             return None
         scale = self._scale[self.steps]
         return scale.mT @ best @ scale
+
+    def relief(self) -> hc.Array:
+        """Return the hard rows' terms (N q, m + d, m + d) on [w; z], by the table's multipliers.
+
+        None is negative where its rows hold. Less those, each prefix's cost with the table's is
+        convex in its inputs.
+        """
+        N, q, _, width = self._flow.shape
+        if not self._multipliers.size:
+            return np.zeros((N * q, width, width))
+        terms, prices = _row_terms(self._model, np.tile(np.eye(width), (N, q, 1, 1)))
+        weights = np.where(prices == np.inf, self._multipliers / self._norms, 0)
+        return np.asarray(np.einsum("kic,kicab->kiab", weights, terms).reshape(-1, width, width))
 
     def _value(self, L: hc.Array | None) -> float:
         return -math.inf if L is None else float(self._z0 @ L[0] @ self._z0)

@@ -73,7 +73,11 @@ def _free(
     Table -1 is the cheap one.
     """
     if j >= 0:
-        return signed_cost(model, plan, k, table.signed[cell, j])
+        L = table.signed[cell, j]
+        free = signed_cost(model, plan, k, L, plan.pivots[:0])
+        if math.isnan(free) and j < len(table.relief):
+            free = signed_cost(model, plan, k, L, table.relief[j])
+        return free
     copy(table.roots[cell], plan.roots[k])
     sweep(model, plan, 0, k)
     if len(model.slopes):

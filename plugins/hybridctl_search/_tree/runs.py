@@ -65,8 +65,8 @@ def _step(
     t, i, z, ahead = k % len(model.A), plan.modes[k], plan.states[k], plan.states[k + 1]
     for a in range(len(z)):
         ahead[a] = dot(model.A[t, i, a], z, len(z))
-    if not sweep_signed(model, plan, k, k + 1, values[_highest(values, ahead)[0]]):
-        sweep_signed(model, plan, k, k + 1, values[0])
+    if not sweep_signed(model, plan, k, k + 1, values[_highest(values, ahead)[0]], values[:0]):
+        sweep_signed(model, plan, k, k + 1, values[0], values[:0])
     _project(model, plan, dual, k)
     saturate(model, plan, box, inverse, k, k + 1)
     cost = dot(plan.R[0], plan.R[0], plan.inputs.shape[1]) / 2.0 + sloped(model, plan, k, k + 1)[0]

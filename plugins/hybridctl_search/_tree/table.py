@@ -28,6 +28,7 @@ class Table(NamedTuple):
     roots: Cube  # (cells, d, d)
     sizes: Matrix  # (cells, d): the size of each column of its root and that step's G
     signed: Stack  # (cells, count, d, d)
+    relief: Stack  # (up to count, N q, m + d, m + d): see `signed_cost`; for the first ones
     gain: float = 0.0  # that of the roots and G, if there are prices
 
 
@@ -136,7 +137,8 @@ def cheap_table(model: Model, mask: NDArray[np.bool_], budget: Budget) -> Table:
     cell, steps, nodes = number_cells(mask)
     count, d = len(steps), len(model.Gf)
     roots = np.zeros((count + 1, d, d))  # the last is scratch
-    table = Table(cell, roots, np.zeros((count, d)), np.empty((count, 0, d, d)))
+    signed, relief = np.empty((count, 0, d, d)), np.empty((0, 0, 0, 0))
+    table = Table(cell, roots, np.zeros((count, d)), signed, relief)
     width = 2 * d + model.U.shape[2] + 1
     work = np.empty((4, width, width))
     stride = max(int(SLICE / cell_seconds(model)), 1)
