@@ -118,7 +118,8 @@ def linear_form(
         G, Uw, Uz = G.repeat(q, axis=1), Uw.repeat(q, axis=1), Uz.repeat(q, axis=1)
     with np.errstate(all="ignore"):
         A, B = system.A + system.B @ Uz, system.B @ Uw
-        return _checked(NormalForm(A, B, G, Uz, Uw, factors.Gf, x_ref, automaton))
+        form = NormalForm(A, B, G, Uz, Uw, factors.Gf, x_ref, automaton)
+        return form if np.vdot(A, A) + np.vdot(B, B) < math.inf else _checked(form)
 
 
 def affine_form(

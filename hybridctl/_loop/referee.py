@@ -40,6 +40,7 @@ class Referee:
         self._every_mode = tuple(range(problem.system.n_modes))
         self._shape = (problem.system.n_inputs,)
         self._ruled = not RULES.isdisjoint(problem.features)
+        self.unruled = () if self._ruled else self._every_mode  # what is always allowed
         self._lookouts: list[tuple[IntArray, Automaton]] = []
         self._timeline: Timeline | None = None
         self._scales: Array | None = None
@@ -56,9 +57,7 @@ class Referee:
         return self._timeline
 
     def allowed(self, at: Position) -> tuple[int, ...]:
-        """Return the modes that may be taken."""
-        if not self._ruled:
-            return self._every_mode
+        """Return the modes that the rules admit."""
         if at.nodes is not None:
             return self._problem._start.open_modes(at.k, at.nodes)
         if modes := at.history.allowed():

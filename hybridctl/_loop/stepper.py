@@ -51,9 +51,10 @@ class Stepper:
         """Return the policy's action at a measured state (n,), if it is legal."""
         if self._telling:
             self.policy.foresee(at.told)
-        allowed = self._referee.allowed(at)
+        referee = self._referee
+        allowed = referee.unruled or referee.allowed(at)
         action = self.policy.act(tuple.__new__(Step, (at.k, x.copy(), at.mode, allowed)))
-        return self._referee.check(at, action, allowed, self.x0)
+        return referee.check(at, action, allowed, self.x0)
 
 
 def design_policy(controller: Controller, problem: Problem, x0: Array, steps: int) -> Policy:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,9 @@ from hybridctl_plan._pricing import Pricer
 from hybridctl_plan.kernels import choose, rehearse, switching_tails
 from hybridctl_plan.model import Model, by_step
 
-# A state whose every entry is this near the planned one gets the planned action.
-_ON_PLAN = 1e-12
+# A state whose every entry is close to the planned one gets the planned action. Without limits,
+# math.isclose's 1e-9 will do, as the loss is its square.
+_on_plan = partial(math.isclose, rel_tol=1e-12)
 _NEAR_PLAN = 1e-9  # and under limits, one this near needs no new QP
 _WIDER = 0.2  # limits widened by this share of what the Simulator allows absorb round-off
 
@@ -73,20 +74,18 @@ class PlanPolicy(hc.Policy):
             switching_tails(model.successor, model.edge_cost, pricer.live, plan.modes, self._tails)
         # Looking an action up costs a fifth of working it out.
         states = plan.states[:agreed, : model.x_ref.shape[1]] + model.x_ref[:agreed]
-        self._rehearsed = states.tolist(), inputs
+        self._rehearsed = states.tolist(), inputs, math.isclose if model.plain else _on_plan
+        self._ruled = len(automaton.successor) > 1
         self._planned, self._deviated = plan.modes.tolist(), False
 
     def act(self, step: hc.Step) -> hc.Action:
         """Choose the mode and the input for one step."""
         k, x, previous, allowed = step
-        node, (states, inputs) = self._cursor.node(k, previous), self._rehearsed
+        node = self._cursor.node(k, previous) if self._ruled else 0
         self._deviated = k > 0 and (self._deviated or previous != self._planned[k - 1])
-        if k < len(states) and not self._deviated:
-            for seen, planned in zip(x.tolist(), states[k], strict=False):
-                if not abs(seen - planned) <= _ON_PLAN * abs(planned):
-                    break
-            else:
-                return tuple.__new__(hc.Action, (self._planned[k], inputs[k].copy()))
+        states, inputs, near = self._rehearsed
+        if k < len(states) and not self._deviated and all(map(near, x.tolist(), states[k])):
+            return tuple.__new__(hc.Action, (self._planned[k], inputs[k].copy()))
         z, options = self._form.lift(k, x), self._options
         if not self._model.plain:
             return self._nudged(k, z) or self._act_within_limits(k, node, z, allowed)

@@ -42,7 +42,7 @@ class Model(NamedTuple):
         form = problem.normal_form
         G, limited = form.G[:, :1], form.A.shape[2] > len(x0)  # rows come with the constant
         alike = problem.factors.G.shape[1] == 1 and form.potential is None
-        return cls(
+        model = cls(
             form.A.copy(),
             np.concatenate([form.B, form.A], axis=3).mT.copy(),
             (G if alike or (G == form.G).all() else form.G).copy(),
@@ -53,7 +53,8 @@ class Model(NamedTuple):
             form.x_ref.copy(),
             _NONE if form.slopes is None else form.slopes.copy(),
             *(_lay_out(problem.rows, form.x_ref, form.A.shape[1]) if limited else _NO_ROWS),
-        ).sized(problem, x0)
+        )
+        return model.sized(problem, x0) if limited else model
 
     def within(self, automaton: Automaton, rows: Rows) -> Model:
         """Return the model with another automaton, and other rows that are yet to be sized."""

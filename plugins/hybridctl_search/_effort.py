@@ -17,6 +17,7 @@ _SHORT_HORIZON = 30  # up to here, a depth-first search on the tangent can hope 
 _FEW_SCHEDULES = 5000  # so few are quicker to try than a table is to consult
 
 FIRST_LOOK = 0.002  # seconds of the tree's first search, past its dive to a leaf
+REFINED_LOOK = 0.007  # and with QPs, where the boxes and tables that follow take milliseconds
 FIRST_TURN = 0.03  # seconds of its first turn of deepening; each later one is twice as long
 # The tree buys a stronger bound once it has spent this share of the bound's price.
 FIRST_BOUND_SHARE, LATER_BOUND_SHARE = 0.15, 2.0

@@ -9,7 +9,13 @@ import numpy as np
 
 import hybridctl as hc
 from hybridctl_search._budget import Budget
-from hybridctl_search._effort import FIRST_BOUND_SHARE, FIRST_LOOK, FIRST_TURN, LATER_BOUND_SHARE
+from hybridctl_search._effort import (
+    FIRST_BOUND_SHARE,
+    FIRST_LOOK,
+    FIRST_TURN,
+    LATER_BOUND_SHARE,
+    REFINED_LOOK,
+)
 from hybridctl_search._state import Search
 from hybridctl_search._tree.beam import beam
 from hybridctl_search._tree.bounds import PricedBound, first_table, stronger_bounds
@@ -69,10 +75,10 @@ class Escalation:
             for modes in self._runs(1, search.budget):
                 search.offer(modes)
         if not search.proven:
-            first.run(FIRST_LOOK + 1.5 * dive)
+            first.run((REFINED_LOOK if self._pace.refined else FIRST_LOOK) + 1.5 * dive)
         if not (first.finished or search.done()) and self._narrow():
             first = self._first
-            first.run(FIRST_LOOK + 1.5 * dive)
+            first.run(REFINED_LOOK + 1.5 * dive)
         for width in (12, 48):
             if not (first.finished or search.done()):
                 yield FIRST_LOOK + 4 * dive + _BEAM_STEP * search.problem.horizon

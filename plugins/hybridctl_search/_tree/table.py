@@ -146,7 +146,7 @@ def cheap_table(model: Model, mask: NDArray[np.bool_], budget: Budget) -> Table:
         if high < count and budget.expired():
             break
         _fill(model, table, steps, nodes, max(high - stride, 0), high, work)
-    if not math.isfinite(table.sizes.sum()):
+    if not (np.vdot(table.sizes, table.sizes) < math.inf or np.isfinite(table.sizes).all()):
         raise overflow_error("the cost-to-go")
     return table._replace(gain=gain(model, table.sizes)) if d > model.x_ref.shape[1] else table
 
