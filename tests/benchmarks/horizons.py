@@ -1,6 +1,7 @@
 """Long horizons with no continuous input, beside miqp on HiGHS and on Gurobi."""
 
 import math
+import resource
 from pathlib import Path
 from typing import NamedTuple
 
@@ -99,9 +100,11 @@ def houses(count=40, limit=10):
                 rows.append(
                     [label, name, f"{proven} of {len(own)}", f"{seconds:.3g}", f"{worst:.1e}"]
                 )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     header = ["heaters", "", "proven", "median s", "widest gap"]
     return (
         f"{count} houses from `tests/benchmarks/houses.py`: 1 to 4 states, N = 96 or 192, hard or "
-        f"soft bands. {_TERMS.format(limit)} A solve with no proof counts as {limit} s.\n\n"
+        f"soft bands. {_TERMS.format(limit)} A solve with no proof counts as {limit} s. Our "
+        f"process peaks at {peak:.0f} MB.\n\n"
         f"{table(header, rows)}\n\n{_losses([f'seed {j}' for j in range(count)], sides)}"
     )

@@ -2,6 +2,8 @@
 
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -123,4 +125,5 @@ def staged(folder):
 
 
 def loops(folder):
-    return f"{house()}\n\n{staged(folder)}".strip()
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # so that the memory is its own
+        return f"{fresh.submit(house).result()}\n\n{staged(folder)}".strip()

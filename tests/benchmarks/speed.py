@@ -68,10 +68,10 @@ def beside_release(release):
         "        t = time.perf_counter(); hc.solve(*pair); times.append(time.perf_counter() - t)\n"
         "    print(1e3 * np.median(times))"
     )
-    turns = [[_in_new_process(code, **x) for x in _versions(release).values()] for _ in range(5)]
+    turns = [[_in_new_process(code, **x) for x in _versions(release).values()] for _ in range(9)]
     (small, large), (was_small, was_large) = np.median(turns, axis=0)
     return (
-        f"\n\nIn five turns with the last release, on 40 systems of each size: {small:.3f} and "
+        f"\n\nIn nine turns with the last release, on 40 systems of each size: {small:.3f} and "
         f"{large:.3f} ms, against its {was_small:.3f} and {was_large:.3f} ms."
     )
 
