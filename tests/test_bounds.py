@@ -146,6 +146,27 @@ def test_no_bound_exceeds_the_best_completion(seed, monkeypatch):
             )
 
 
+@pytest.mark.parametrize("inputs", [0, 1])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_mode_that_resets_a_state_to_round_off_past_its_limit_stays_open(
+    seed, inputs, monkeypatch
+):
+    rng, N = np.random.default_rng(seed), 5
+    A, B = 0.7 * rng.normal(size=(2, 2, 2)), rng.normal(size=(2, 2, 1))[..., :inputs]
+    A[1, 0] = B[1, 0] = 0
+    system = hc.SwitchedSystem(A, B if inputs else None, [[0, 0], [0.1 + 0.2, 0]])
+    limits = {"u_min": -0.3, "u_max": 0.3} if inputs else {}
+    bounds = hc.Bounds(x_max=[0.3, None], **limits)
+    problem = hc.Problem(system, N, 1, 0.05 if inputs else None, bounds=bounds)
+    search = Search(problem, np.array([0, 3.0]), 1e-6, Budget())
+    costs = {s: search.pricer.cost(np.array(s)) for s in itertools.product(range(2), repeat=N)}
+    assert costs[(1,) * N] < math.inf
+    for table in filter(None, tables(search, list(min(costs, key=costs.get)), monkeypatch, rng)):
+        for prefix, bound in prefix_bounds(search, table):
+            best = min(cost for s, cost in costs.items() if s[: len(prefix)] == prefix)
+            assert max([bound, *qp_bounds(search.pricer, table, prefix)]) <= best * (1 + 1e-9)
+
+
 def test_the_lmi_closes_what_the_cheap_table_leaves_open():
     case = hc.load("actuators")
     best = hc.solve(case.problem, case.x0).cost

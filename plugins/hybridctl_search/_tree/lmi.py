@@ -18,7 +18,7 @@ import scipy.sparse
 import hybridctl as hc
 from hybridctl.kit import Automaton
 from hybridctl_plan import Pricer
-from hybridctl_plan.model import AFTER, PLACE, SOFT, Model, Plan
+from hybridctl_plan.model import AFTER, FEASIBLE, PLACE, SIZE, SOFT, Model, Plan
 from hybridctl_search._budget import Budget
 from hybridctl_search._tree.sdp import basis, solve_sdp
 from hybridctl_search._tree.table import number_cells
@@ -84,10 +84,13 @@ def _row_terms(model: Model, wz: hc.Array) -> tuple[hc.Array, hc.Array]:
     entries, soft = rows[..., : now.shape[2]], rows[..., SOFT]
     values = np.where(rows[..., AFTER, None], entries @ later, entries @ now)
     limits = model.limits[:, rows[..., PLACE].astype(np.int64)]
-    known = np.isfinite(limits)
+    known, hard = np.isfinite(limits), soft == np.inf
+    # A row may be a constant that lies round-off past its limit, and scaling would blow that up.
+    room = 2 * FEASIBLE * (rows[..., SIZE, None] + np.abs(np.where(known, limits, 0)))
+    limits = limits + room * hard[..., None] * [-1, 1]
     gaps = values[..., None, :] - np.where(known, limits, 0)[..., None] * one[..., None, :]
     low, high = np.moveaxis(np.where(known[..., None], gaps * [[1], [-1]], one[..., None, :]), 3, 0)
-    hard, twice = soft == np.inf, (soft < np.inf).any(axis=0)
+    twice = ~hard.all(axis=0)
     left = np.concatenate([low, high[:, :, twice]], axis=2)
     right = np.where(hard[..., None], high, one), np.broadcast_to(one, high.shape)[:, :, twice]
     terms = left[..., None] * np.concatenate(right, axis=2)[..., None, :]
@@ -243,7 +246,7 @@ class Program:
         if not self._multipliers.size:
             return np.zeros((N * q, width, width))
         terms, prices = _row_terms(self._model, np.tile(np.eye(width), (N, q, 1, 1)))
-        weights = np.where(prices == np.inf, self._multipliers / self._norms, 0)
+        weights = self._multipliers * (prices == np.inf) * (self._norms > 1e-100) / self._norms
         return np.asarray(np.einsum("kic,kicab->kiab", weights, terms).reshape(-1, width, width))
 
     def _value(self, L: hc.Array | None) -> float:
