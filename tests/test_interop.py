@@ -84,7 +84,7 @@ def test_to_control_and_to_pandas(kreiss):
     assert (response.states == result.states.T).all()
     assert response.inputs.shape == (1, 16)
     assert list(frame.columns) == ["x[0]", "x[1]", "u[0]", "mode"]
-    assert frame["mode"][:-1].tolist() == result.modes.tolist()
+    assert frame["mode"].iloc[:-1].tolist() == result.modes.tolist()
     assert frame.iloc[-1].isna().tolist() == [False, False, True, True]
     case = hc.load("drugs")
     result = hc.solve(case.problem, case.x0)

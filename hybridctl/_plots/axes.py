@@ -15,7 +15,9 @@ def legend_beside(ax: Any, entries: Mapping[str, Any]) -> None:
     """Put a legend of handles, by label, to the right of the axes."""
     labels, columns = [literal(label) for label in entries], 1 + (len(entries) - 1) // 10
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, "fontsize": "small"}
-    ax.legend(list(entries.values()), labels, ncols=columns, **place)
+    legend = ax.legend(list(entries.values()), ["-"] * len(labels), ncols=columns, **place)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)  # before matplotlib 3.10, legend() drops a label that starts with _
 
 
 def new_axes(size: tuple[float, float], **grid: Any) -> Any:

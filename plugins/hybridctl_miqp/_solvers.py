@@ -167,7 +167,7 @@ def _scip_model(program: Program) -> tuple[Any, list[Any]]:
         for low, high, cost, whole in columns
     ]
     for row, low, high in zip(sums(program.A), program.row_low, program.row_high, strict=True):
-        model.addCons(pyscipopt.ExprCons(row, side(low), side(high)))
+        model.addCons(pyscipopt.scip.ExprCons(row, side(low), side(high)))
     for row, constant in zip(sums(program.F), program.f.tolist(), strict=True):
         residual, square = model.addVar(lb=None), model.addVar(obj=1)
         model.addCons(residual - row == constant)
