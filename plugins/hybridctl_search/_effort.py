@@ -58,7 +58,7 @@ def linear(search: Search) -> bool:
 
 def tree_delay(search: Search) -> float:
     """Return the seconds of rounds that pass before the tree has a turn."""
-    return 0.5 if linear(search) else 0.0
+    return 0.2 if linear(search) else 0.0
 
 
 def layers_turns(search: Search) -> tuple[float, float]:
@@ -68,7 +68,7 @@ def layers_turns(search: Search) -> tuple[float, float]:
     They gain most from a tangent, or else from few states.
     """
     if linear(search):
-        return 12.0, 0.0
+        return 25.0, 0.0
     plant, limited = search.plant, len(search.plant.rows) > 0
     if len(plant.A) == 1:
         return (1.0, 0.03) if limited or search.problem.horizon <= _SHORT_HORIZON else (0.5, 0.6)

@@ -16,9 +16,9 @@ from hybridctl_search._state import Search
 FIRST_WIDTH = 30  # labels a layer
 GROWTH = 2.0  # of the width from pass to pass
 _HASTE = 1.7  # and that much more, while next to nothing is cut off
-_BEAM = 0.2  # a restricted pass's width, over the next relaxed one's
+_BEAM = 0.15  # a restricted pass's width, over the next relaxed one's
 # A graph splits the labels of a pass that follows it. That pays once this share of it is cut off.
-_PRUNED = 0.5
+_PRUNED = 0.4
 _MOST_EDGES = 14_000_000  # in the two graphs that are held at a time, each of about 36 bytes
 _MOST_NUMBERS = 8_000_000  # in the children of one layer
 

@@ -15,6 +15,7 @@ from hybridctl_search._effort import (
     FIRST_TURN,
     LATER_BOUND_SHARE,
     REFINED_LOOK,
+    linear,
 )
 from hybridctl_search._state import Search
 from hybridctl_search._tree.beam import beam
@@ -151,6 +152,8 @@ class Escalation:
                 if (due := due - effort) > 0:
                     yield self._improve(effort / 4)
                     effort *= 2
+            if linear(search) and price < math.inf:  # it seldom helps, so it is paid for first
+                yield price
             if bound is None or deepening.over():
                 return
             if 1.5 * price < search.budget.seconds_left() and (
