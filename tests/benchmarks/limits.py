@@ -63,7 +63,7 @@ def piecewise(folder, count=20, limit=1.0):
     peers = [
         x for x, module in (("GUROBI", "gurobipy"), ("SCIP", "pyscipopt")) if installed(module)
     ]
-    rows = []
+    rows, lost = [], []
     for name in NAMES:
         case = hc.load(Path(folder) / "field" / f"{name}.json")
         times, proven = [], 0
@@ -77,12 +77,14 @@ def piecewise(folder, count=20, limit=1.0):
         cells = [f"{own.cost:.9g}", f"{1e3 * ours[0]:.1f} ms", f"{proven} of {count}"]
         cells += [f"{1e3 * median:.1f} ms", *(_cell(x, median, limit) for x in theirs)]
         rows.append([f"`{name}`", *cells])
+        lost += [f"`{name}`"] * any(np.median(x) < median for x in theirs)
     header = ["case", "cost", "from its x0", "proven", "median", *(x.title() for x in peers)]
     return (
         f"To a gap of 1e-6, from each case's x0 and {count - 1} feasible states around it. Our "
         "time is the whole call. A peer's is the median of its solver's time alone, "
         f"on `miqp`'s convex-hull form, cut off at {limit:g} s.\n\n"
         + table([name.replace("Scip", "SCIP") for name in header], rows)
+        + f"\n\nWhere a peer is ahead: {', '.join(lost) or 'on none of these'}."
     )
 
 
