@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hybridctl._arrays import Array, compact
+from hybridctl._model.limits import Constraint
 from hybridctl._problem.problem import Problem
 
 
@@ -34,20 +35,23 @@ def plant_doubts(problem: Problem, entries: Mapping[str, Any], timed: bool) -> I
 
 def _flat_guards(problem: Problem) -> Iterator[str]:
     """Two guards that face each other in one mode were likely meant for two modes."""
-    for mode, guards in problem.guards.items():
-        for j, k in itertools.permutations(range(min(len(guards), 20)), 2):
-            one, other = guards[j], guards[k]
-            keys = ("x", "u", "levels")
-            alike = all(np.array_equal(getattr(one, x), getattr(other, x)) for x in keys)
-            if alike and len(problem.guards) < problem.system.n_modes:
-                count = min(len(np.atleast_2d(side)) for side in (one.min, other.max))
-                low, high = (np.atleast_2d(side)[:count] for side in (one.min, other.max))
-                if (low >= high).all():
-                    yield (
-                        f"Two guards leave the mode {problem.system.mode_names[mode]!r} no room "
-                        "between them, and another mode has none. Check the mode of each guard."
-                    )
-                    break
+    by_mode, names = problem.guards, problem.system.mode_names
+    if len(by_mode) == len(names):
+        return
+    for mode, guards in by_mode.items():
+        if any(_face(*pair) for pair in itertools.permutations(guards[:20], 2)):
+            yield (
+                f"Two guards leave the mode {names[mode]!r} no room between them, and another "
+                "mode has none. Check the mode of each guard."
+            )
+
+
+def _face(one: Constraint, other: Constraint) -> bool:
+    """Whether two constraints have the same rows, and one starts where the other ends, or above."""
+    if not all(np.array_equal(getattr(one, x), getattr(other, x)) for x in ("x", "u", "levels")):
+        return False
+    low, high = np.atleast_2d(one.min, other.max)
+    return bool((low[: len(high)] >= high[: len(low)]).all())
 
 
 def _looks_continuous(A: Array, has_period: bool) -> bool:

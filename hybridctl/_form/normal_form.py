@@ -118,8 +118,7 @@ def linear_form(
         G, Uw, Uz = G.repeat(q, axis=1), Uw.repeat(q, axis=1), Uz.repeat(q, axis=1)
     with np.errstate(all="ignore"):
         A, B = system.A + system.B @ Uz, system.B @ Uw
-        form = NormalForm(A, B, G, Uz, Uw, factors.Gf, x_ref, automaton)
-        return form if np.vdot(A, A) + np.vdot(B, B) < math.inf else _checked(form)
+        return _checked(NormalForm(A, B, G, Uz, Uw, factors.Gf, x_ref, automaton))
 
 
 def affine_form(
@@ -161,7 +160,8 @@ def check_size(system: SwitchedSystem, steps: int) -> None:
 
 
 def _checked(form: NormalForm) -> NormalForm:
-    if not math.isfinite(form.A.sum() + form.B.sum()):
+    small = np.vdot(form.A, form.A) + np.vdot(form.B, form.B) < math.inf  # quicker than the sums
+    if not (small or math.isfinite(form.A.sum() + form.B.sum())):
         raise overflow_error("the model, scaled by its weights,")
     if form.potential is not None and not math.isfinite(form.potential.sum() + form.G.sum()):
         raise overflow_error("the cost")
