@@ -1,12 +1,12 @@
 """A controller in the user's own loop, new profiles as a run goes on, and relaxed steps."""
 
 import itertools
-import tracemalloc
 
 import numpy as np
 import pytest
 
 import hybridctl as hc
+from memory import growth
 from oracle import admissible
 
 EXACT = {"name": "branch-and-bound", "gap": 1e-10}
@@ -162,14 +162,14 @@ def test_a_wild_measurement_loosens_no_later_limit(A, wild):
 
 
 def test_memory_is_flat():
-    live, peaks = hc.Online(room(switching=hc.Switching(max_switches=4)), MPC), []
-    for _ in range(3):
-        tracemalloc.start()
-        for k in range(200):
-            live.step(20 + k % 3, forecast=OUTSIDE[k % 9 :])
-        peaks.append(tracemalloc.get_traced_memory()[0])
-        tracemalloc.stop()
-    assert peaks[2] < peaks[1] + 2000
+    live, kept = hc.Online(room(switching=hc.Switching(max_switches=4)), MPC), []
+
+    def step(k):
+        return live.step(20 + k % 3, forecast=OUTSIDE[k % 9 :])
+
+    for k in range(90):
+        step(k)
+    assert growth(step, 360) < 24 < growth(lambda k: kept.append(step(k)), 90)
 
 
 def test_updates_reach_the_controller_but_not_the_plant_or_the_bill():
