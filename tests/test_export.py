@@ -4,11 +4,13 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 
 import numpy as np
 import pytest
 
 import hybridctl as hc
+from hybridctl.testing import _LIMITS, parametrize_with_checks
 from hybridctl_c import _build
 
 MPC = {"name": "mpc", "horizon": 4}
@@ -249,3 +251,50 @@ def test_a_self_test_that_checks_no_decision_is_said_to(tmp_path):
     problem = hc.Problem(hc.SwitchedSystem([0, 0], c=[0, 1]), 4, 1, bounds=hc.Bounds(x_min=2))
     with pytest.warns(UserWarning, match="checks no decision"):
         hc.export(problem, MPC, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("rules", "cap", "steps"),
+    [
+        (hc.Switching(max_dwell=[9, 9, np.inf], allowed=[[1, 0, 0], [0, 1, 0], [1, 1, 1]]), 1, 40),
+        (hc.Switching(max_uses=[5, 5, 12], allowed=[[1, 1, 0], [1, 1, 0], [1, 1, 1]]), 200, 12),
+    ],
+)
+def test_a_capped_step_with_no_plan_takes_no_dead_end(rules, cap, steps, tmp_path):
+    """The cheaper modes lead nowhere, and the search runs out of nodes among them."""
+    problem = hc.Problem(hc.SwitchedSystem([[[0.5]], [[0.6]], [[1.0]]]), 12, 1, switching=rules)
+    export = compiled(problem, {"name": "mpc", "node_limit": cap}, tmp_path)
+    assert hc.Simulator(problem).run(export, [1], steps=steps).modes.tolist() == [2] * steps
+
+
+def test_a_far_reference_does_not_loosen_a_hard_limit_in_float32(tmp_path):
+    system, x_ref = hc.SwitchedSystem([1, 1], c=[1, -1]), np.append(np.full(50, -5), 1e8)[:, None]
+    problem = hc.Problem(system, 4, 1, x_ref=x_ref, bounds=hc.Bounds(x_min=0))
+    export = compiled(problem, "mpc", tmp_path, dtype="float32")
+    assert hc.Simulator(problem).run(export, [2], steps=6).states.min() == 0
+
+
+def test_a_soft_limit_that_overflows_is_not_infeasible(tmp_path):
+    problem = hc.Problem(
+        hc.SwitchedSystem([1, 1], c=[1, -1]), 4, bounds=hc.Bounds(x_max=3, soft=1e3)
+    )
+    export = compiled(problem, "mpc", tmp_path, dtype="float32")
+    with pytest.raises(hc.SolverError, match="too large for float32"):
+        hc.Simulator(problem).run(export, [1e26])
+
+
+class Exporting(hc.Controller):
+    """Export each problem for "compiled", which runs one problem's export."""
+
+    name = "exporting"
+    # The samples that have limits on the states have an input too, so the export refuses them.
+    supports = hc.make_controller("compiled").supports - _LIMITS
+
+    def design(self, problem, x0):
+        with tempfile.TemporaryDirectory() as folder:
+            return hc.make_controller(compiled(problem, "mpc", folder)).design(problem, x0)
+
+
+@parametrize_with_checks(Exporting)
+def test_conformance(check):
+    check()

@@ -110,6 +110,46 @@ def test_two_exports_link_and_every_status_has_a_legal_action(tmp_path):
     assert levels[4] == -1 or levels[3] == -1  # it pulls the state back, if the rules let it
 
 
+STEPS = """
+#include <stdio.h>
+#include "a.h"
+
+int main(void)
+{
+    static a_state s;
+    a_action a;
+    const a_real states[] = {%s};
+    a_reset(&s);
+    for (unsigned k = 0; k < sizeof states / sizeof states[0]; k++) {
+        int status = a_step(&s, &states[k], NULL, &a);
+        printf("%%d %%d\\n", status, a.mode);
+    }
+    return 0;
+}
+"""
+
+
+def stepped(problem, states, folder, dtype):
+    """Return the status and the mode at each of some states of a scalar plant."""
+    hc.export(problem, "mpc", folder, prefix="a", dtype=dtype)
+    (folder / "main.c").write_text(STEPS % ", ".join(f"(a_real){x}" for x in states))
+    return np.array(program(folder, "main.c", "a.c").split(), int).reshape(-1, 2).tolist()
+
+
+def test_an_overflow_goes_on_with_the_last_plan_under_hard_limits(tmp_path):
+    system, x_ref = hc.SwitchedSystem([1, 1], c=[1, -1]), [[0], [1], [0], [1], [0]]
+    problem = hc.Problem(system, 4, 1, x_ref=x_ref, bounds=hc.Bounds(x_max=3))
+    steps = stepped(problem, [0, -1e20, -1e20, -1e20], tmp_path, "float32")
+    assert steps == [[0, 0], [3, 1], [3, 0], [3, 1]]
+
+
+@pytest.mark.parametrize(("unit", "dtype"), [(1e7, "float32"), (1e20, "float64")])
+def test_an_infeasible_step_passes_the_limit_least_in_any_unit(unit, dtype, tmp_path):
+    system = hc.SwitchedSystem([1, 1], c=[unit, -unit])
+    problem = hc.Problem(system, 4, 1, x_ref=9 * unit, bounds=hc.Bounds(x_max=3 * unit))
+    assert stepped(problem, [6 * unit], tmp_path, dtype) == [[2, 1]]
+
+
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("nm"), reason="reads ELF symbols")
 def test_it_has_no_writable_global_and_needs_no_library(tmp_path):
     hc.export(converter(bounds=hc.Bounds(x_max=1.2)), "mpc", tmp_path, prefix="drive")

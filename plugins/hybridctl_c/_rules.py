@@ -82,8 +82,8 @@ def write_rules(
     mode = problem.initial_mode
     before = [-1] * count if mode is None else np.unravel_index(mode, sizes)
     _write_runs(c, ruling, [int(choice) for choice in before])
-    _write_caps(c, ruling, problem.horizon)
-    _write_graphs(c, ruling if lookahead < problem.horizon else [])
+    caps = _write_caps(c, ruling, problem.horizon)
+    _write_graphs(c, ruling, min(lookahead, problem.horizon), {t for t, _, _ in caps})
 
 
 def _ruling(tracks: list[Track]) -> Track | None:
@@ -118,7 +118,7 @@ def _write_runs(c: Source, tracks: list[Track | None], before: list[int]) -> Non
         c.integers("may", _steps(may_table), "[track][choice]: max_dwell - 1, or -1 for none.")
 
 
-def _write_caps(c: Source, tracks: list[Track | None], span: int) -> None:
+def _write_caps(c: Source, tracks: list[Track | None], span: int) -> list[tuple[int, int, int]]:
     caps = [
         (t, choice, int(most))
         for t, track in enumerate(tracks)
@@ -129,10 +129,15 @@ def _write_caps(c: Source, tracks: list[Track | None], span: int) -> None:
     c.sizes["CAPS"] = len(caps)
     if caps:
         c.records("pfx_cap", "caps", caps, "max_switches and max_uses.")
+    return caps
 
 
-def _write_graphs(c: Source, tracks: list[Track | None]) -> None:
-    """Add the graphs of those tracks that can run into a dead end past the look-ahead."""
+def _write_graphs(c: Source, tracks: list[Track | None], ahead: int, capped: set[int]) -> None:
+    """Add the graphs of those tracks that can run into a dead end.
+
+    The search misses one that lies past the look-ahead, or if it is cut short. A graph never gets
+    a cap's budget back, so those of the `capped` tracks hold to the horizon only.
+    """
     first, following, lasts, done = [], [], [], 0
     for track in tracks:
         first.append(-1)
@@ -154,3 +159,5 @@ def _write_graphs(c: Source, tracks: list[Track | None]) -> None:
         c.integers("first_node", first, "Each track's node before step 0, or -1 if it needs none.")
         c.integers("next_node", table, "[node][choice]: the graph of the rules.")
         c.integers("lasts", np.concatenate(lasts), "How many steps can follow a node.")
+        foresight = [0 if t in capped else ahead - 1 for t in range(len(tracks))]
+        c.integers("foresight", foresight, "How many must follow an action, at any time.")

@@ -2,7 +2,7 @@
 
 /* What the rows that hold at one of two moments charge at time k: PFX_BARRED if a hard one is
  * passed by more than round-off. A lenient search pays dearly for that instead. */
-static pfx_real pfx_limits(const pfx_state *s, int k, int mode, int on_state, const pfx_real *x,
+static pfx_real pfx_limits(pfx_state *s, int k, int mode, int on_state, const pfx_real *x,
                            const pfx_real *x0)
 {
     pfx_real charge = 0;
@@ -17,6 +17,7 @@ static pfx_real pfx_limits(const pfx_state *s, int k, int mode, int on_state, co
         if (excess <= 0) continue;
         if (row->soft >= 0) {
             charge += row->soft * excess;
+            s->overflow |= !pfx_sound(charge);
             continue;
         }
         pfx_real size = row->size + PFX_ABS(value);

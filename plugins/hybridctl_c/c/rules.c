@@ -40,8 +40,9 @@ static inline int pfx_admits(const pfx_state *s, int k, int t, int choice)
             return 0;
 #endif
 #if PFX_NODES
-    if (k == 0 && s->node[t] >= 0 && s->time < PFX_SPAN) {
+    if (k == 0 && s->node[t] >= 0) {
         long left = PFX_SPAN - 1 - s->time, next = pfx_next_node[s->node[t]][choice];
+        if (left < pfx_foresight[t]) left = pfx_foresight[t];
         if (pfx_lasts[s->node[t]] > left && pfx_lasts[next] < left) return 0;
     }
 #endif

@@ -96,7 +96,7 @@ static int pfx_plan(pfx_state *s, const pfx_real *x)
     int ended = pfx_solve(s, limit, reserve);
     if (s->found) return ended ? PFX_OPTIMAL : PFX_LIMIT;
     int status = s->overflow ? PFX_BAD_INPUT : ended ? PFX_INFEASIBLE : PFX_LIMIT;
-    if (PFX_HARD) {
+    if (PFX_HARD && status != PFX_BAD_INPUT) {
         long nodes = s->nodes > 1 ? s->nodes : 1;
         s->lenient = 1;
         s->nodes = 1 - PFX_DIVE;
