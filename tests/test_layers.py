@@ -42,6 +42,11 @@ def searched(problem, x0, best, room, gap=1e-7):
     return search
 
 
+@pytest.fixture(params=[math.inf, 0], ids=["one core", "two cores"])
+def _cores(request, monkeypatch):
+    monkeypatch.setattr(refinement, "TWO_CORES", request.param)
+
+
 @pytest.fixture
 def coarse(monkeypatch):
     """Start from one label a layer, so that tiny problems go through many merging passes."""
@@ -50,6 +55,7 @@ def coarse(monkeypatch):
     monkeypatch.setattr(refinement, "_MOST_EDGES", 50_000)
 
 
+@pytest.mark.usefixtures("_cores")
 @pytest.mark.parametrize("seed", range(240))
 def test_every_pass_bounds_the_optimum_and_the_last_finds_it(seed, coarse, monkeypatch):
     """In wild units, with states on their limits; a third of them under arbitrary multipliers."""
@@ -64,6 +70,7 @@ def test_every_pass_bounds_the_optimum_and_the_last_finds_it(seed, coarse, monke
     assert search.proven or search.bound >= costs.min() - 1e4 * room
 
 
+@pytest.mark.usefixtures("_cores")
 @pytest.mark.parametrize("seed", range(30))
 def test_passes_that_halve_boxes_or_keep_no_graph_bound_a_longer_problem(seed, monkeypatch):
     """A slow state beside a fast one makes the boxes grow, over 2^16 schedules."""
@@ -102,6 +109,7 @@ def length_along(graph, modes, states):
     return length, halved
 
 
+@pytest.mark.usefixtures("_cores")
 @pytest.mark.parametrize("seed", range(6))
 def test_every_schedule_is_a_path_of_each_graph_at_no_more_than_its_cost(seed, monkeypatch):
     """Under soft limits and with no cutoff, any schedule will do, on a horizon of any length."""

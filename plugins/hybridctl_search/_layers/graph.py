@@ -41,10 +41,11 @@ class Graph(NamedTuple):
 
     @classmethod
     def empty(cls, N: int, labels: int, edges: int) -> Graph:
-        """Allocate one. Memory that is not written to costs nothing."""
+        """Allocate one that has its root. Memory that is not written to costs nothing."""
         layers, alive = np.zeros(N + 2, np.int64), np.zeros(N + 1, np.int64)
         by_label = np.empty(labels + 1, np.int32), np.empty(labels), np.empty(labels)
         by_edge = [np.empty(edges, kind) for kind in (np.int32, np.int32, float, np.int32, float)]
+        layers[1], by_label[0][0], by_label[1][0] = 1, 0, 0
         return cls(layers, alive, *by_label, *by_edge)
 
     def forget(self, k: int) -> None:

@@ -13,9 +13,9 @@ from hybridctl_search._discrete.tangent import HUGE, Scratch, Tangent, lay, meas
 from hybridctl_search._discrete.turns import Turns
 from hybridctl_search._layers.boxes import Potential
 from hybridctl_search._layers.graph import detours, of_automaton
+from hybridctl_search._layers.layer import Guide
 from hybridctl_search._layers.modal import modal
 from hybridctl_search._layers.program import multipliers
-from hybridctl_search._layers.sweep import Guide
 from hybridctl_search._state import Search
 
 _MOVES = 9  # a state's unit is how far the modes can move it in this many times

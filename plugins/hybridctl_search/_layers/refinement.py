@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator, Iterator
+from functools import partial
 
 import numpy as np
 
 from hybridctl_plan.linalg import EPS
 from hybridctl_search._layers.graph import Graph, pruned, settle
+from hybridctl_search._layers.layer import FAILED, Guide, Sweep
 from hybridctl_search._layers.potential import first_guide
-from hybridctl_search._layers.sweep import FAILED, Guide, Sweep, advance
+from hybridctl_search._layers.sweep import BRANCH, SHARED, advance
 from hybridctl_search._state import Search
 
 FIRST_WIDTH = 30  # labels a layer
@@ -19,8 +21,9 @@ _HASTE = 1.7  # and that much more, while next to nothing is cut off
 _BEAM = 0.15  # a restricted pass's width, over the next relaxed one's
 # A graph splits the labels of a pass that follows it. That pays once this share of it is cut off.
 _PRUNED = 0.4
+TWO_CORES = 8000  # the width from which a layer's work is worth sharing
 _MOST_EDGES = 14_000_000  # in the two graphs that are held at a time, each of about 36 bytes
-_MOST_NUMBERS = 8_000_000  # in the children of one layer
+_MOST_NUMBERS = 8_000_000  # in the children of one layer, besides the room of a graph not kept
 
 
 class Refinement:
@@ -28,7 +31,7 @@ class Refinement:
 
     def __init__(self, search: Search) -> None:
         self._search, n = search, len(search.x0)
-        self._child_seconds = 8e-8 + 3e-9 * n * (n + 2 * len(search.plant.rows) + 6)
+        self._child_seconds = 5e-8 + 2e-9 * n * (n + 2 * len(search.plant.rows) + 6)
         self._base = -math.inf
 
     def _slack(self) -> float:
@@ -89,20 +92,27 @@ class Refinement:
     ) -> Generator[float, None, Graph | None]:
         """Make a graph and offer its shortest path. It is None if it has outgrown its room."""
         search, plant, budget = self._search, self._plant, self._search.budget
-        (N, q), k = plant.mode_price.shape, 0
-        widest = 2 * (width + max(int(guide.coarse.alive.max()), len(plant.successor)))
+        (N, q), k, phase = plant.mode_price.shape, 0, BRANCH
+        kinds = max(int(guide.coarse.alive.max()), len(plant.successor))
+        widest = 2 * (width + kinds)
         labels, halves = min((N + 1) * widest, self._room()), 4 * q
         fine = Graph.empty(N, labels, min(halves * labels, self._room()))
-        room = min(halves * widest, _MOST_NUMBERS // (len(plant.x0) + 4))
-        sweep = Sweep.start(plant, guide.potential.blur, fine, width, room, relaxed)
+        numbers = _MOST_NUMBERS + (0 if keep else self._room() // 2)
+        room = min(halves * widest, numbers // (len(plant.x0) + 4))
+        parts = 1 + (width >= TWO_CORES)
+        sweep = Sweep.start(plant, guide.potential.blur, width, kinds, room, relaxed, parts)
         while k < N:
             work = min(budget.slice() / self._child_seconds, budget.node_limit - budget.nodes)
-            k, made = advance(plant, guide, sweep, fine, k, self._slack(), int(work) + 1)
+            go = partial(advance, plant, guide, sweep, fine, self._slack(), k, phase)
+            other = search.pool.submit(go, 1, 0) if parts > 1 and phase in SHARED else None
+            k, phase, made = go(0, int(work) + 1)
+            if other is not None:
+                other.result()
             budget.nodes += made
-            yield made * self._child_seconds + 2e-5
+            yield made * self._child_seconds / parts**0.7 + 2e-5
             if k == FAILED:
                 return None
-            if not keep:
+            if not keep and phase == BRANCH:
                 fine.forget(k)
         modes = np.empty(N, np.int64)
         if keep and settle(fine, self._slack(), modes) < math.inf:
