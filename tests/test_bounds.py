@@ -21,6 +21,7 @@ from hybridctl_search._tree.descent import BOUND, expand
 from hybridctl_search._tree.prefix import start
 from hybridctl_search._tree.priced import priced_table
 from hybridctl_search._tree.reach import narrowed
+from hybridctl_search._tree.refined_beam import refined_beam
 from hybridctl_search._tree.table import meet
 from oracle import all_costs, random_problem
 
@@ -271,3 +272,15 @@ def test_reachable_boxes_close_modes_and_carry_a_terminal_set_back():
     pricer.plan.modes[:1], pricer.plan.roots[1] = 0, 0
     assert pricer.price(0, 1, pricer.z0).bound == pytest.approx(0.75**2 / 2)
     assert narrowed(Pricer(problem, -np.ones(1))) is None
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_beam_with_qps_that_drops_nothing_finds_the_optimum(seed):
+    costs, problem, x0 = drawn_with_inputs(7000 + seed)
+    if not costs:
+        return
+    best, search = min(costs.values()), Search(problem, x0, 1e-6, Budget())
+    table = _bounds.first_table(search, False)
+    modes = refined_beam(search.pricer, table, 10**6, search.budget, 1e-7)
+    found = math.inf if modes is None else costs[tuple(modes)]
+    assert found == pytest.approx(best, rel=1e-6, abs=1e-7)

@@ -25,6 +25,8 @@ from hybridctl_search._tree.passes import Deepening, Pace, Pass
 from hybridctl_search._tree.table import Table
 
 _BEAM_STEP, _LOCAL_STEP = 3e-5, 1e-4  # seconds that Python takes for each step of the horizon
+_REFINED_WIDTH = 8  # local search gains more than a wider beam with QPs does
+_TRIES = 2  # such beams in a row that gain nothing are the last
 _MOST_PRICED = 3  # tables from multipliers
 
 
@@ -42,6 +44,7 @@ class Escalation:
         self._priced = math.inf  # the cost of the schedule whose multipliers are in the table
         self._first = Pass(search, self._table, self._name)
         self._polished = math.inf  # the cost after the last local search
+        self._tries = _TRIES
         self._credit = 0.0  # seconds; a step that overdraws it is paid off by later turns
         self._steps: Iterator[float] | None = None
 
@@ -164,7 +167,7 @@ class Escalation:
                 else:  # the first LMI changes every bound, so the ceilings start anew
                     deepening = Deepening(search, tighter, bound.name)
                 self._table, self._name = tighter, bound.name
-                yield price + self._improve(0.01)
+                yield price + self._improve(0.01) + self._explore(price / 3)
 
     def _deepen(self, deepening: Deepening, seconds: float) -> Iterator[float]:
         while seconds > 0 and not deepening.over():
@@ -186,6 +189,21 @@ class Escalation:
             self._polished = search.cost
             seconds += _LOCAL_STEP * search.problem.horizon
         return seconds
+
+    def _explore(self, seconds: float) -> float:
+        """Spend up to about that long on a beam with QPs, and search locally from its schedule."""
+        search, pricer, budget = self._search, self._search.pricer, self._search.budget
+        width = min(int(seconds / self._pace.whole_dive_seconds), _REFINED_WIDTH)
+        if not (self._pace.refined and width and self._tries) or search.done():
+            return 0.0
+        from hybridctl_search._tree.refined_beam import refined_beam
+
+        cutoff = search.cutoff
+        modes = refined_beam(pricer, self._table, width, budget, self._pace.join_seconds)
+        if modes is not None:
+            search.offer(*local_search(pricer, modes, budget))
+        self._tries = _TRIES if search.cost < cutoff else self._tries - 1
+        return width * self._pace.whole_dive_seconds + _LOCAL_STEP * search.problem.horizon
 
     def _offer_beams(self, width: int, negligible: float = 0.0) -> None:
         search, pricer, budget = self._search, self._search.pricer, self._search.budget

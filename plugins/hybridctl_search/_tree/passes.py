@@ -39,17 +39,19 @@ class Pace(NamedTuple):
 
     refined: bool
     join_seconds: float
-    dive_seconds: float
+    whole_dive_seconds: float
 
     @classmethod
     def of(cls, model: Model) -> Pace:
         refined = bool(len(model.slopes) or (len(model.rows) and model.U.size))
         N, join_seconds = len(model.x_ref) - 1, step_seconds(model) / 2
         joins = N * model.A.shape[1] * (2 + refined * (10 + 3 * N))
-        # A dive with QPs takes a time that goes with the square of N, and is not waited for.
-        return cls(
-            refined, join_seconds, min(joins * join_seconds, FIRST_TURN if refined else math.inf)
-        )
+        return cls(refined, join_seconds, joins * join_seconds)
+
+    @property
+    def dive_seconds(self) -> float:
+        """The time to allow for a dive. With QPs it goes with N², and is not all waited for."""
+        return min(self.whole_dive_seconds, FIRST_TURN if self.refined else math.inf)
 
 
 class Pass:

@@ -16,7 +16,7 @@ def prepare(problem: hc.Problem) -> None:
     load_kernels(problem)
     load(table._fill, descent.appraise, descent.descend, beam._widen, local._score, local._advance)
     if may_need_qp(problem):
-        from hybridctl_search._tree import reach, refine, runs
+        from hybridctl_search._tree import reach, refine, refined_beam, runs
 
         importlib.import_module("hybridctl_search._tree.priced")
-        load(refine.descend_refined, runs._widen, reach._sweep)
+        load(refine.descend_refined, refined_beam.widen, runs._widen, reach._sweep)

@@ -13,7 +13,7 @@ import numpy as np
 
 from hybridctl_plan.active_set import CUT_OFF, SOLVED, UNFINISHED, solve
 from hybridctl_plan.dual import Dual
-from hybridctl_plan.jit import Mask, Matrix, Stack, Vector, kernel
+from hybridctl_plan.jit import Indices, Mask, Matrix, Stack, Vector, kernel
 from hybridctl_plan.kernels import (
     charged,
     half_square,
@@ -57,8 +57,9 @@ class Refiner(NamedTuple):
     step_seconds: float  # of one step of a sweep and a rollout
 
     @classmethod
-    def empty(cls, model: Model, floors: Vector, join_seconds: float) -> Refiner:
-        N, q, d = len(floors) - 1, model.A.shape[1], len(model.Gf)
+    def empty(cls, model: Model, N: int, join_seconds: float) -> Refiner:
+        q, d, floors = model.A.shape[1], len(model.Gf), np.zeros(N + 1)
+        floors[:-1] = -np.inf if len(model.slopes) else 0
         most = min(N * model.rows.shape[1], 256, _MAX_STARTS // ((N + 1) * q))
         starts = np.zeros((N + 1, q, most, 2))
         return cls(starts, floors, np.zeros(d), join_seconds, 3 * join_seconds)
@@ -100,29 +101,33 @@ def _rival(table: Table, cell: int, j: int, z: Vector, floor: float) -> tuple[in
 
 
 @kernel
-def _bound(
+def bound_prefix(
     model: Model,
     table: Table,
-    tree: Tree,
     plan: Plan,
     dual: Dual,
     refiner: Refiner,
+    counters: Indices,
+    k: int,
     cell: int,
+    start: Matrix,
+    end: Matrix,
     cutoff: float,
 ) -> tuple[int, float, float]:
-    """Solve the QP of the deepest prefix; return how that ended, its cost and its bound.
+    """Solve the QP of the plan's first k modes; return how that ended, its cost and its bound.
 
-    Another table of the cell is tried only if it is so much higher at the end of the solution that
-    it might reach the cutoff.
+    The multipliers come from `start` and go to `end`. Another table of the cell is tried only if it
+    is so much higher at the end of the solution that it might reach the cutoff.
     """
-    k, count = tree.counters[DEPTH], table.signed.shape[1]
+    _load(start, dual.y, k)
+    count = table.signed.shape[1]
     j, status, cost, bound = 0, UNFINISHED, math.inf, -math.inf
     while j < count and not abs(table.signed[cell, j, 0, 0]) < math.inf:
         j += 1
     j = j if j < count else -1
     for _ in range(3):
         free, seconds = _free(model, table, plan, refiner, cell, j, k), k * refiner.step_seconds
-        tree.counters[JOINS] += 4 + int(seconds / refiner.join_seconds)
+        counters[JOINS] += 4 + int(seconds / refiner.join_seconds)
         if not abs(free) < math.inf:
             if j < 0:
                 break
@@ -130,21 +135,24 @@ def _bound(
             continue
         free += refiner.floors[k] if j < 0 else 0.0
         if free >= cutoff:
-            return CUT_OFF, math.inf, free
+            status, cost, bound = CUT_OFF, math.inf, free
+            break
         if plan.inputs.shape[1] and len(model.rows):
             status, extra, least, seconds = solve(model, plan, dual, 0, k, cutoff - free, _EFFORT)
-            tree.counters[JOINS] += int(seconds / refiner.join_seconds)
+            counters[JOINS] += int(seconds / refiner.join_seconds)
         else:
             status, extra = SOLVED, charged(model, plan, 0, k)
             least = extra
         if least == math.inf:
-            return CUT_OFF, math.inf, math.inf
+            status, cost, bound = CUT_OFF, math.inf, math.inf
+            break
         cost, bound = free + extra, max(bound, free + least)
         if status != SOLVED or bound >= cutoff or not count:
             break
         j, rise = _rival(table, cell, j, plan.states[k], refiner.floors[k])
         if not (rise > 0.0 and cost + rise >= cutoff):
             break
+    _store(dual.y, k, end)
     return status, cost, bound
 
 
@@ -183,18 +191,19 @@ def _refine(
     for a in range(len(model.Gf)):
         plan.states[0, a] = tree.Z[0, 0, -1, a]
     paid = switching_cost(model.successor, model.edge_cost, live, start, plan.modes[:k])
-    _load(refiner.starts[k - 1, plan.modes[k - 2] if k > 1 else 0], dual.y, k)
+    before, after = refiner.starts[k - 1, plan.modes[k - 2] if k > 1 else 0], refiner.starts[k, i]
     cell, cutoff = table.cell[k, int(label[NODE])], levels[CUTOFF] - paid
-    status, cost, bound = _bound(model, table, tree, plan, dual, refiner, cell, cutoff)
+    status, cost, bound = bound_prefix(
+        model, table, plan, dual, refiner, tree.counters, k, cell, before, after, cutoff
+    )
     if bound + paid > label[BOUND]:
         label[BOUND] = bound + paid
     if k < len(plan.modes):
-        _store(dual.y, k, refiner.starts[k, i])
-    elif status == UNFINISHED and label[BOUND] < levels[CUTOFF]:
+        return True
+    if status == UNFINISHED and label[BOUND] < levels[CUTOFF]:
         return False
-    else:
-        levels[FLOOR], label[BOUND] = min(levels[FLOOR], label[BOUND]), math.inf
-        record(tree, plan.modes, cost + paid)
+    levels[FLOOR], label[BOUND] = min(levels[FLOOR], label[BOUND]), math.inf
+    record(tree, plan.modes, cost + paid)
     return True
 
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from hybridctl_plan.dual import Dual
 from hybridctl_plan.model import Plan
 from hybridctl_search._state import Search
@@ -21,12 +19,8 @@ class RefinedWalker(Walker):
     def __init__(self, search: Search, plan: Plan, join_seconds: float) -> None:
         super().__init__(search, plan)
         model = search.pricer.model
-        floors = np.zeros(len(plan.modes) + 1)
-        floors[:-1] = -np.inf if len(model.slopes) else 0
-        self._dual, self._refiner = (
-            Dual.empty(model, plan),
-            Refiner.empty(model, floors, join_seconds),
-        )
+        self._dual = Dual.empty(model, plan)
+        self._refiner = Refiner.empty(model, len(plan.modes), join_seconds)
         self._leaf = False
 
     def walk(self, table: Table, nodes: int, joins: int) -> None:
