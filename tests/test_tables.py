@@ -5,6 +5,7 @@ import datetime
 import io
 import re
 import sys
+import warnings
 import zipfile
 
 import numpy as np
@@ -93,6 +94,31 @@ def assert_clean(problem):
 @resavings
 def test_a_resaved_table_gives_the_clean_profiles(tmp_path, resave):
     assert_clean(load(tmp_path, resave(ROWS)))
+
+
+@pytest.mark.parametrize(
+    ("times", "dt", "doubt"),
+    [
+        ("23:30|23:45|00:00|00:15", 0.25, None),
+        ("23:30|23:45|24:00|0:15", 900, None),
+        ("11:00 AM|12:00 PM|1:00 PM|2:00 PM", 60, None),
+        ("2024-03-31T00:00+01:00|2024-03-31T01:00+01:00|2024-03-31T03:00+02:00|04:00", 1, None),
+        ("02:30|02:45|02:00|02:15", 0.25, None),
+        ("1.2.2024 00:00|2.2.2024 00:00|3.2.2024 00:00|4.2.2024 00:00", 1, None),
+        ("10:00:00.25|10:00:00.50|10:00:00.75|10:00:01.00", 0.25, None),
+        ("10:00|11:00|12:00|13:00", 0.25, "60 min apart, which is not dt = 0.25"),
+        ("13:00|12:00|11:00|10:00", 1, "'at' runs backwards"),
+        ("10:00|11:00|13:00|14:00", 1, "row 4 is not 60 min after"),
+        ("10:00|10:15|10:30|10:30", 0.25, "row 5 is not 15 min after"),
+    ],
+)
+def test_rows_that_are_not_a_step_apart_are_doubted(tmp_path, times, dt, doubt):
+    rows = [[*row, time] for row, time in zip(ROWS, ["at", *times.split("|")], strict=True)]
+    problem = PROBLEM.replace("A = 0.9", f"A = 0.9\ndt = {dt}")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert_clean(load(tmp_path, written([row[1:] for row in rows]), problem))
+    assert len(caught) == (doubt is not None)
+    assert all(doubt in str(warning.message) for warning in caught)
 
 
 def prices(tmp_path, text, options=""):

@@ -16,6 +16,7 @@ from hybridctl._files.doubts import plant_doubts
 from hybridctl._files.format1 import mended
 from hybridctl._files.numbers import read_numbers
 from hybridctl._files.profiles import Tables
+from hybridctl._files.tables import clock_doubts
 from hybridctl._files.workspaces import Names, Reading
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.default import default_controller
@@ -100,6 +101,8 @@ def load(
             notes = [*tables.notes(str(error)), *read.notes(str(error))]
             raise ProblemError(" ".join([str(error), *notes])) from None
         disk.warn(path, plant_doubts(case.problem, entries, bool(read.variables) or "dt" in given))
+        for (table, _), clock in tables.clocks.items():
+            disk.warn(table, clock_doubts(clock, case.problem.system.dt))
         return case
 
 

@@ -15,7 +15,7 @@ from hybridctl._errors import ProblemError
 from hybridctl._files import disk
 from hybridctl._files.numbers import read_numbers
 from hybridctl._files.schema import LIMITS, PROFILES, free_side, recased
-from hybridctl._files.tables import Column, Table, read_csv, read_xlsx
+from hybridctl._files.tables import TIME, Column, Table, read_csv, read_xlsx
 
 _KEYS = ("file", "columns", "times", "sheet", "decimal", "encoding")
 _KINDS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")
@@ -28,6 +28,7 @@ class Tables:
     def __init__(self, encoding: str | None) -> None:
         self.paths: dict[Path, None] = {}  # those that have been read, in order
         self.headers: dict[str, list[str | float]] = {}  # the columns of each profile
+        self.clocks: dict[tuple[Path, str | None], Column] = {}  # times of day, by file and sheet
         self._encoding = encoding
         self._workbooks: dict[tuple[Path, str | None], Table] = {}
         self._origins: dict[str, str] = {}  # a sentence for each profile
@@ -68,7 +69,10 @@ class Tables:
             path = Path(str(path).replace("\\", "/"))
         with disk.naming(path):
             table = self._table(path, names, spec)
-            read = _whole_columns(table, names)
+            read, clocks = _whole_columns(table, names)
+            for clock in clocks:  # the longest covers the rows of every profile
+                known = self.clocks.setdefault(place := (path, spec.get("sheet")), clock)
+                self.clocks[place] = max(known, clock, key=lambda x: len(x.rows))
             values = {
                 name: _numbers(key, table, column, spec.get("decimal"))
                 for name, column in zip(names, read, strict=True)
@@ -135,9 +139,15 @@ def _times(key: str, spec: Mapping[str, Any]) -> Array:
     return times
 
 
-def _whole_columns(table: Table, names: list[str]) -> list[Column]:
-    """Return the columns up to their last value. Others in the table may go on for longer."""
-    first, *columns = table.columns([0, *map(table.place, names)])
+def _whole_columns(table: Table, names: list[str]) -> tuple[list[Column], list[Column]]:
+    """Return the columns up to their last value, and the first one with times, if there is one.
+
+    Others in the table may go on for longer.
+    """
+    pairs = enumerate(zip(table.header, table.first_row(), strict=False))
+    timed = [j for j, (name, cell) in pairs if name and TIME.search(str(cell))][:1]
+    first, *read = table.columns([0, *map(table.place, names), *timed])
+    columns, clocks = read[: len(names)], read[len(names) :]
     if not (count := max(column.length() for column in columns)):
         raise ProblemError(f"The column {names[0]!r} has no values under it.")
     if _TOTAL.fullmatch(str(first.cells[count - 1])):
@@ -148,4 +158,4 @@ def _whole_columns(table: Table, names: list[str]) -> list[Column]:
         for k in np.flatnonzero(steps != steps.min(initial=2))[:1]:
             gap = Column(columns[0].name, [""], [rows[k] + 1])
             raise gap.refusal(0, "the cell is empty. Fill the gap, or delete the row.")
-    return [column.head(count) for column in columns]
+    return [column.head(count) for column in columns], [clock.head(count) for clock in clocks]

@@ -44,7 +44,7 @@ def _seconds(path):
             ("x_min", ["comfort", -np.inf]),
         )
     }
-    return statistics.median(timed(hc.load, "heat_pump", **profiles)[0] for _ in range(3))
+    return statistics.median(timed(hc.load, "heat_pump", dt=0.25, **profiles)[0] for _ in "123")
 
 
 def loading(count=YEAR):

@@ -102,6 +102,10 @@ class Table:
                 column.append(row[place])
         return [Column(self.header[place], column, numbers) for column, place in pairs]
 
+    def first_row(self) -> Sequence[Any]:
+        """Return the first row under the header that is not empty."""
+        return next((row for _, row in self._body() if not all(map(blank, row))), ())
+
     def _body(self) -> Iterator[tuple[int, Sequence[Any]]]:
         return itertools.islice(enumerate(self.rows(), 1), self.top, None)
 
