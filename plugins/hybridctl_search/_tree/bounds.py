@@ -13,11 +13,10 @@ import hybridctl as hc
 from hybridctl.kit import Automaton
 from hybridctl_search._effort import TABLE_SHARE
 from hybridctl_search._state import Search
-from hybridctl_search._tree.table import Table, cell_seconds, cheap_table
+from hybridctl_search._tree.table import HUGE, Table, cell_seconds, cheap_table
 
 _MAX_TABLE = 15_000_000  # numbers
 _MAX_TABLE_SECONDS = 3.0
-_HUGE = 1e150  # past this, a table's round-off overflows
 _DEPTHS = (0.2, 0.3, 0.15, 0.4, 0.25, 0.35, 0.1)  # of the branchings, as shares of the horizon
 
 
@@ -128,7 +127,7 @@ class PricedBound:
         pricer.cost(search.modes)
         with np.errstate(all="ignore"):
             L = priced_table(pricer, pricer.dual.y, table, search.budget)
-        if L is None or not (np.abs(L) < _HUGE).all():
+        if L is None or not (np.abs(L) < HUGE).all():
             return None
         L[table.cell[-1][table.cell[-1] >= 0]] = np.nan  # a leaf gets its exact cost, not a bound
         return _with_signed(table, L[:, None])

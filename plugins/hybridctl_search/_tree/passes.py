@@ -27,7 +27,7 @@ from hybridctl_search._tree.descent import (
     appraise,
 )
 from hybridctl_search._tree.prefix import step_seconds
-from hybridctl_search._tree.table import Table
+from hybridctl_search._tree.table import HUGE, Table
 from hybridctl_search._tree.walker import Walker
 
 
@@ -75,7 +75,7 @@ class Pass:
         margin = search.margin * (0.99 if self._offset else 1)
         tree.levels[:] = math.inf, math.inf, math.inf, margin, self._offset
         appraise(table, table.cell[0, start], tree.Z[0, 0], root, math.inf, plan.W, plan.R)
-        if not root[NOISE] < 1e150:
+        if not root[NOISE] < HUGE:
             raise overflow_error("the cost")
         if len(pricer.model.slopes):  # joins do not see them, and are to prove nothing
             root[BOUND] = root[COST] = -math.inf

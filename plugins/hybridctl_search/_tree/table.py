@@ -16,6 +16,8 @@ from hybridctl_plan.linalg import EPS, TINY, copy, diagonalise, dot
 from hybridctl_plan.model import Model
 from hybridctl_search._budget import SLICE, Budget
 
+HUGE = 1e150  # past this, a table's round-off overflows
+
 
 class Table(NamedTuple):
     """Lower bounds on the cost-to-go from each cell (step, node). The search takes the greatest.
