@@ -245,3 +245,11 @@ def test_files_of_every_format_version_still_open(file):
     assert_same_problem(opened.problem, hc.load(file.with_name("problem.toml")).problem)
     if file.parent.name == "1":
         assert hc.solve(opened.problem, run.states[0]).cost == pytest.approx(cost, rel=1e-9)
+
+
+@pytest.mark.parametrize(("key", "value"), [("cost", None), ("cost", "n/a"), ("gap", [])])
+def test_a_results_entry_that_is_no_number_is_named(tmp_path, kreiss, key, value):
+    hc.save(hc.solve(*kreiss), file := tmp_path / "a.json")
+    file.write_text(json.dumps(json.loads(file.read_text()) | {key: value}))
+    with pytest.raises(hc.ProblemError, match=f"its {key} is .*, not a number"):
+        hc.load_result(file)

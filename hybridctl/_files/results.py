@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import io
 import json
+import reprlib
 from typing import Any
 
 import numpy as np
@@ -108,15 +109,16 @@ def _result(document: dict[str, Any], problem: Problem) -> Result:
     )
     if (np.diff(time.ravel()) <= 0).any():
         raise ProblemError("Its rows are no longer in the order of time.")
-    if not _has_cost(problem, run, document):
+    cost = _number(document, "cost")
+    if not _has_cost(problem, run, cost, document["version"]):
         raise ProblemError("Its trajectory does not have its cost, so it was cut or rounded.")
     bound, gap = (
-        None if document[key] is None else float(document[key]) for key in ("lower_bound", "gap")
+        None if document[key] is None else _number(document, key) for key in ("lower_bound", "gap")
     )
     return Result(
         time.reshape(steps + 1),
         *run,
-        float(document["cost"]),
+        cost,
         bound,
         gap,
         Status(document["status"]),
@@ -127,12 +129,21 @@ def _result(document: dict[str, Any], problem: Problem) -> Result:
     )
 
 
-def _has_cost(problem: Problem, run: tuple[Array, Array, IntArray], saved: dict[str, Any]) -> bool:
+def _number(document: dict[str, Any], key: str) -> float:
+    try:
+        return float(document[key])
+    except (TypeError, ValueError):
+        raise ValueError(f"its {key} is {reprlib.repr(document[key])}, not a number") from None
+
+
+def _has_cost(
+    problem: Problem, run: tuple[Array, Array, IntArray], cost: float, version: int
+) -> bool:
     """Whether a run has the saved cost, up to the round-off of the terms that are summed in it."""
     with np.errstate(all="ignore"):
         parts = problem.cost_parts(*run).values()
         room = 1e-9 * sum(map(abs, parts))
-        if saved["version"] == 1:  # it sums e'Qe as it stands, where large terms may cancel
+        if version == 1:  # it sums e'Qe as it stands, where large terms may cancel
             errors = (
                 x - rows_from(aim, 0, len(x))
                 for x, aim in zip(run[:2], (problem.x_ref, problem.u_ref), strict=True)
@@ -140,7 +151,7 @@ def _has_cost(problem: Problem, run: tuple[Array, Array, IntArray], saved: dict[
             weights = compact(problem.Q), compact(problem.R), problem.Qf
             largest = max(np.abs(weight).max(initial=0) for weight in weights)
             room += 1e-13 * largest * sum(np.square(error).sum() for error in errors)
-        return bool(abs(sum(parts) - saved["cost"]) <= room)
+        return bool(abs(sum(parts) - cost) <= room)
 
 
 def _restored(value: Any) -> Any:
