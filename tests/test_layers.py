@@ -13,7 +13,7 @@ from benchmarks.houses import house
 from hybridctl_search import _layers
 from hybridctl_search._budget import Budget
 from hybridctl_search._discrete.plant import price
-from hybridctl_search._layers import envelopes, potential, refinement
+from hybridctl_search._layers import envelopes, layer, potential, refinement
 from hybridctl_search._layers.boxes import carry
 from hybridctl_search._state import Search
 from test_tangent import drawn, runs
@@ -140,6 +140,25 @@ def test_every_schedule_is_a_path_of_each_graph_at_no_more_than_its_cost(seed, m
         assert list(lengths) == sorted(lengths)
         assert passes._base + lengths[-1] <= cost + 1e-9
     assert any(halved)
+
+
+def test_children_that_a_new_cutoff_overtakes_within_a_layer_go_to_the_last_tier(monkeypatch):
+    search, advance, tiers = Search(*house(0), 0, Budget()), refinement.advance, set()
+
+    def overtaken(plant, guide, sweep, fine, slack, k, phase, part, work):
+        slack = slack if phase == refinement.BRANCH else -1.0
+        step = advance(plant, guide, sweep, fine, slack, k, phase, part, work)
+        if sweep.relaxed and step[0] == 1:
+            tiers.update(sweep.front.links[: fine.layers[2] - 1, layer.TIER])
+        return step
+
+    monkeypatch.setattr(refinement, "advance", overtaken)
+    monkeypatch.setattr(refinement, "TWO_CORES", 0)
+    monkeypatch.setattr(refinement, "FIRST_WIDTH", 5000)
+    with np.errstate(all="ignore"):
+        next(_ for _ in refinement.Refinement(search).passes() if tiers)
+    search.close()
+    assert tiers == {layer.TIERS - 1}
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -51,7 +51,8 @@ def lay_tiers(sweep: Sweep, tiers: int, count: int, slack: float) -> None:
     least, total = math.inf, 0.0
     for part in range(len(sweep.lengths)):
         least, total = min(least, sweep.lengths[part, LEAST]), total + sweep.lengths[part, TOTAL]
-    reach, lag = slack - least, total / max(count, 1) - least
+    # Between the phases of two parts, another stage may have taken the cutoff below every child.
+    reach, lag = max(slack - least, 0.0), total / max(count, 1) - least
     if reach < math.inf and lag > 0.0 and not sweep.relaxed:
         reach = min(reach, _REACH * lag)
     sweep.grid[SHORTEST], sweep.grid[REACH] = least, reach
