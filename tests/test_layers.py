@@ -95,6 +95,47 @@ def test_passes_that_halve_boxes_or_keep_no_graph_bound_a_longer_problem(seed, m
     assert search.bound == pytest.approx(best, rel=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_rows_on_the_levels_alone_become_prices_that_keep_the_optimum(seed, coarse):
+    """Two chargers share a feeder, whose limit is hard or soft, moves, and is met exactly."""
+    rng, N = np.random.default_rng(seed), 4
+    levels = np.array([[a, b] for a in (0, 0.1, 0.3) for b in (0, 0.2)])
+    caps, prices = rng.choice([0.2, 0.3, 0.1 + 0.2, 0.5], N), rng.uniform(-0.2, 1, (N, 2))
+    targets, soft = rng.uniform(0, 0.9, 2), [None, None, 0.5, 3][seed % 4]
+    drawn = levels[np.indices((6,) * N).reshape(N, -1).T]
+    over = (drawn.sum(axis=2) - caps).clip(0).round(9).sum(axis=1)
+    costs = (drawn * prices).sum(axis=(1, 2)) + (soft or 0) * over
+    kept = (drawn.sum(axis=1) >= targets).all(axis=1) & ((over == 0) | bool(soft))
+    best = costs[kept].min(initial=math.inf)
+    devices = [hc.Device("a", [1, 0], (0, 0.1, 0.3)), hc.Device("b", [0, 1], (0, 0.2))]
+    problem = hc.Problem(
+        hc.SwitchedSystem(np.eye(2), devices=devices),
+        N,
+        level_price=prices,
+        constraints=[hc.Constraint(levels=[1, 1], max=caps, soft=soft)],
+        terminal=[hc.Constraint(x=np.eye(2), min=targets)],
+    )
+    search = searched(problem, np.zeros(2), best, 1e-12)
+    assert search.bound == pytest.approx(best, rel=1e-6)
+
+
+def test_only_limits_that_no_schedule_keeps_are_refuted():
+    refutals = 0
+    for seed in range(600):
+        d = mixtures.draw(seed, inputs=False, share=0.6)
+        if costs := enumerator.all_costs(d):
+            refuted = potential.refuted(Search(*mixtures.build(d), 0, Budget()))
+            assert not (refuted and min(costs.values()) < math.inf), seed
+            refutals += refuted
+    assert refutals > 10
+
+
+@pytest.mark.parametrize("seed", range(120))
+def test_limits_that_a_schedule_just_touches_are_not_refuted(seed):
+    problem, x0, _, costs, _ = drawn(seed)
+    assert not potential.refuted(Search(problem, x0, 0, Budget())) or costs.min() == math.inf
+
+
 def length_along(graph, modes, states):
     """Return the length of the path that a schedule takes, and whether it met a cut."""
     label, length, halved = 0, 0.0, False

@@ -14,6 +14,7 @@ from hybridctl_search._discrete.turns import Turns
 from hybridctl_search._layers.boxes import Potential
 from hybridctl_search._layers.graph import detours, of_automaton
 from hybridctl_search._layers.layer import Guide
+from hybridctl_search._layers.levels import levels_as_prices
 from hybridctl_search._layers.modal import modal
 from hybridctl_search._layers.program import multipliers
 from hybridctl_search._state import Search
@@ -34,9 +35,8 @@ def _weights(plant: Plant, moved: hc.Array) -> hc.Array:
     return np.fmin(weights, 1e100)
 
 
-def _relaxed(search: Search, anchor: hc.Array, moved: hc.Array) -> hc.Array:
+def _relaxed(search: Search, plant: Plant, anchor: hc.Array, moved: hc.Array) -> hc.Array:
     """Move a run to the `anchor` of the convex relaxation, and return its multipliers."""
-    plant = search.plant
     if not (plant.G.size or plant.Gf.size):  # where costs are linear, any anchor will do
         return multipliers(plant, anchor, moved, search.budget)
     ascent = Turns(search)
@@ -49,7 +49,7 @@ def first_guide(search: Search) -> tuple[Plant, Guide, float] | None:
 
     It is None on overflow.
     """
-    plant, mu = search.plant, np.zeros(search.plant.low.shape)
+    plant, mu = levels_as_prices(search.plant), np.zeros(search.plant.low.shape)
     tangent, scratch = Tangent.empty(plant), Scratch.empty(plant)
     price(plant, np.array(search.guess()) if search.modes is None else search.modes, tangent.anchor)
     measure_spread(plant, scratch)
@@ -58,7 +58,7 @@ def first_guide(search: Search) -> tuple[Plant, Guide, float] | None:
         moved = moved + np.abs(tangent.anchor[:_MOVES]).max(axis=0)
         tangent.anchor[:] = plant.x_ref
     elif np.isfinite(tangent.anchor).all() and np.isfinite(moved).all():
-        mu = _relaxed(search, tangent.anchor, moved)
+        mu = _relaxed(search, plant, tangent.anchor, moved)
     mu = np.clip(mu, -plant.rows[:, SOFT], plant.rows[:, SOFT])
     mu[np.isinf(np.where(mu > 0, plant.high, plant.low)) | (plant.rows[:, MODE] != ON_STATE)] = 0
     if not math.isfinite(lay(plant, tangent, mu, scratch)):
@@ -73,3 +73,30 @@ def first_guide(search: Search) -> tuple[Plant, Guide, float] | None:
     potential = Potential(anchor, mu, _weights(plant, moved), blur)
     guide = Guide(lengths, potential, of_automaton(plant, lengths))
     return (plant, guide, base) if base < HUGE else None
+
+
+def refuted(search: Search) -> bool:
+    """Whether not even a mixture of schedules keeps the hard limits (Farkas).
+
+    With no costs each schedule that keeps them costs 0, so a tangent's bound above 0 leaves none.
+    """
+    plant, rows = search.plant, search.plant.rows.copy()
+    if len(plant.A) > 1:
+        return False
+    rows[rows[:, SOFT] < math.inf, SOFT] = 0
+    costless = plant._replace(
+        G=plant.G[:1, :1, :0].copy(),
+        Gf=plant.Gf[:0].copy(),
+        edge_cost=np.zeros(plant.edge_cost.shape),
+        x_price=np.zeros(plant.x_price.shape),
+        mode_price=np.zeros(plant.mode_price.shape),
+        rows=rows,
+    )
+    plant = levels_as_prices(costless)
+    tangent, scratch = Tangent.empty(plant), Scratch.empty(plant)
+    price(plant, np.array(search.guess()), tangent.anchor)
+    measure_spread(plant, scratch)
+    if not (np.isfinite(tangent.anchor).all() and np.isfinite(scratch.spread).all()):
+        return False
+    mu = multipliers(plant, tangent.anchor, scratch.spread[:_MOVES][-1], search.budget)
+    return math.isfinite(lay(plant, tangent, mu, scratch)) and tangent.to_go[0, plant.start] > 0

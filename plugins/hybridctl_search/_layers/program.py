@@ -17,6 +17,7 @@ import hybridctl as hc
 from hybridctl_search._budget import Budget
 from hybridctl_search._discrete.plant import MODE, ON_STATE, SOFT, Plant
 from hybridctl_search._effort import PROGRAM_SHARE
+from hybridctl_search._layers.levels import CLOSED
 
 _MOST_EDGES = 4000  # past these, or with no switching costs, the flow mixes the modes freely
 _FAR = 1e6  # a limit this many units away is left out
@@ -90,6 +91,7 @@ def _flow(program: _Program, plant: Plant, unit: float) -> tuple[hc.IntArray, ..
     """Add the flow, and return the step, the mode and the column of each of its edges."""
     live, successor = plant.live, plant.successor
     edges = live[:-1, :, None] & live[1:, successor] & (successor >= 0)
+    edges &= plant.mode_price[:, None] < CLOSED
     if np.count_nonzero(edges) > _MOST_EDGES or not plant.edge_cost.any():
         k, mode = np.nonzero(edges.any(axis=1))
         flow = program.columns(plant.mode_price[k, mode] / unit, 0)
@@ -115,7 +117,9 @@ def multipliers(plant: Plant, run: hc.Array, moved: hc.Array, budget: Budget) ->
     limited = np.isfinite(plant.low) | np.isfinite(plant.high)
     sizes, scale = np.abs(plant.rows[:, :n]) @ moved, np.where(moved > 0, moved, 1)
     t, j = np.nonzero(limited & (plant.rows[:, MODE] == ON_STATE) & (sizes > 0))
-    stakes = np.ptp(plant.mode_price, axis=1).mean() + (np.abs(plant.x_price) @ moved).mean()
+    cheapest = plant.mode_price.min(axis=1, keepdims=True)
+    stakes = ((plant.mode_price - cheapest) * (plant.mode_price < CLOSED)).max(axis=1).mean()
+    stakes += (np.abs(plant.x_price) @ moved).mean()
     soft = plant.rows[j, SOFT] * sizes[j]
     unit = stakes or plant.edge_cost.max() or soft[soft < math.inf].max(initial=0) or 1.0
     if not len(t):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Generator, Iterator
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 from hybridctl_plan.linalg import EPS
 from hybridctl_search._layers.graph import Graph, pruned, settle
 from hybridctl_search._layers.layer import FAILED, Guide, Sweep
-from hybridctl_search._layers.potential import first_guide
+from hybridctl_search._layers.potential import first_guide, refuted
 from hybridctl_search._layers.sweep import BRANCH, SHARED, advance
 from hybridctl_search._state import Search
 
@@ -22,6 +23,7 @@ _BEAM = 0.15  # a restricted pass's width, over the next relaxed one's
 # A graph splits the labels of a pass that follows it. That pays once this share of it is cut off.
 _PRUNED = 0.4
 TWO_CORES = 8000  # the width from which a layer's work is worth sharing
+_DOUBT = 2  # passes that find no schedule, after which a proof that there is none is sought
 _MOST_EDGES = 14_000_000  # in the two graphs that are held at a time, each of about 36 bytes
 _MOST_NUMBERS = 8_000_000  # in the children of one layer, besides the room of a graph not kept
 
@@ -60,11 +62,13 @@ class Refinement:
 
     def _with_graphs(self) -> Generator[float, None, int]:
         """Take the passes whose graphs fit in memory, and return the next width."""
-        width, fits = FIRST_WIDTH, True
-        while True:
+        search, width, fits = self._search, FIRST_WIDTH, True
+        for turn in itertools.count():
+            if turn == _DOUBT and search.modes is None and refuted(search):
+                search.lift(math.inf, "layers")
             yield from self._pass(self._guide, int(_BEAM * width) + 1, False)
             if not fits or (fine := (yield from self._pass(self._guide, width, True))) is None:
-                return width
+                break
             self._lift(float(fine.rest[0]))
             edges = float(fine.first[fine.layers[-2]]) + 1
             alive = fine.alive.sum() / max(fine.layers[-1], 1)
@@ -75,6 +79,7 @@ class Refinement:
             growth, most = GROWTH * (_HASTE if alive > 0.97 else 1), 0.9 * self._room() / edges
             fits = most > 1.25 and width < _MOST_EDGES
             width = math.ceil(width * (min(growth, most) if fits else GROWTH))
+        return width
 
     def _room(self) -> int:
         """Return how many edges a graph may have beside the guide's."""
