@@ -126,9 +126,10 @@ def as_array(
 
 def _rectangular(name: str, value: object, unit: str) -> NDArray[Any]:
     if isinstance(value, list | tuple):
-        value = [_dense(item) for item in value]
+        value = [_dense(name, item) for item in value]
+    value = _dense(name, value)
     try:
-        return np.asarray(_dense(value))
+        return np.asarray(value)
     except ValueError:
         items = value if isinstance(value, list) else []
     shapes = [_rectangular(f"{name} of {unit} {i}", x, "row").shape for i, x in enumerate(items)]
@@ -141,7 +142,9 @@ def _rectangular(name: str, value: object, unit: str) -> NDArray[Any]:
     )
 
 
-def _dense(value: Any) -> Any:
+def _dense(name: str, value: Any) -> Any:
+    if hasattr(value, "fill_value") and np.ma.is_masked(value):
+        raise ProblemError(f"{name} has masked entries. Fill those gaps, as with .filled(value).")
     return value.toarray() if hasattr(value, "toarray") else value
 
 

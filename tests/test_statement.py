@@ -236,3 +236,40 @@ def test_modes_that_label_their_states_in_another_order_are_aligned():
     assert (system.B == B).all()
     with pytest.raises(hc.ProblemError, match="state_labels differ"):
         S.from_statespace([first, control.ss(A, B, np.eye(2), 0, dt=1, states=["b", "c"])])
+
+
+def test_labelled_values_are_read_by_the_systems_names():
+    pd = pytest.importorskip("pandas")
+    system = S(
+        np.eye(2),
+        E=np.eye(2),
+        devices=DEVICES,
+        state_names=["a", "b"],
+        forecast_names=["sun", "wind"],
+    )
+    weather = pd.DataFrame({"wind": [1, 2], "sun": [3, 4]})
+    prices = pd.Series({"fan": 5, "pump": 6})
+    problem = hc.Problem(system, 2, forecast=weather, level_price=prices)
+    assert problem.forecast.tolist() == [[3, 1], [4, 2]]
+    assert problem.level_price[0].tolist() == [6, 5]
+    assert hc.solve(problem, pd.Series({"b": 7, "a": 8})).states[0].tolist() == [8, 7]
+    (live := hc.Online(problem, "mpc")).step(pd.Series({"b": 7, "a": 8}), forecast=2 * weather)
+    assert live.result.states[0].tolist() == [8, 7]
+    assert live.result.problem.forecast.tolist() == [[6, 2], [8, 4]]
+    other = weather.set_axis(["u", "v"], axis=1)
+    assert problem.replace(forecast=other).forecast.tolist() == [[1, 3], [2, 4]]
+    with pytest.raises(hc.ProblemError, match="'wind' at place 0, but that is forecast 1"):
+        problem.replace(forecast=weather.rename(columns={"sun": "solar"}))
+
+
+def test_a_masked_entry_is_a_gap():
+    prices = np.ma.masked_equal([1.0, -999, 2], -999)
+    for value in (prices, [[1], prices[1:2], [2]]):
+        with pytest.raises(hc.ProblemError, match="u_price has masked entries"):
+            stated(u_price=value)
+    assert stated(u_price=np.ma.masked_equal([1, 2, 3], 0)).u_price.T.tolist() == [[1, 2, 3]]
+
+
+def test_replacing_the_system_by_one_of_other_sizes_says_so():
+    with pytest.raises(hc.ProblemError, match="The new system has other sizes"):
+        stated().replace(system=PLANT.with_input_rates())

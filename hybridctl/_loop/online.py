@@ -16,6 +16,7 @@ from hybridctl._loop.result import Result
 from hybridctl._loop.simulator import check_problem, ends_of, replay, say_spent
 from hybridctl._loop.stepper import Stepper, check_horizon
 from hybridctl._model.devices import mode_of_levels
+from hybridctl._model.labels import in_order
 from hybridctl._model.switching import read_mode
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.memory import history_from, history_to, read_array
@@ -72,7 +73,8 @@ class Online:
             Any profile, such as ``forecast=rows``, with row 0 the present and at least the
             look-ahead's worth of rows. It replaces the problem's own until it is given again.
         """
-        x, stepper = as_vector("x", x, self.problem.system.n_states), self._stepper
+        system, stepper = self.problem.system, self._stepper
+        x = as_vector("x", in_order("x", x, system, "state"), system.n_states)
         taken = None if applied is None else _read_applied(applied, self.problem.system)
         try:
             if stepper is None or self._last is None:

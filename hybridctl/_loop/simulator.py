@@ -35,6 +35,7 @@ from hybridctl._loop.record import Record, check_length
 from hybridctl._loop.result import Result
 from hybridctl._loop.stepper import Stepper
 from hybridctl._model.features import Feature
+from hybridctl._model.labels import in_order
 from hybridctl._model.profiles import PRICES
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.problem import Problem
@@ -100,7 +101,7 @@ class Simulator:
         """
         problem, controller = self.problem, make_controller(controller)
         started = time.perf_counter()
-        x0 = as_vector("x0", x0, problem.system.n_states)
+        x0 = as_vector("x0", in_order("x0", x0, problem.system, "state"), problem.system.n_states)
         steps = problem.horizon if steps is None else check_count("steps", steps, 1)
         check_support(controller, problem)
         check_length(problem, steps)

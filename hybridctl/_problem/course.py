@@ -14,6 +14,7 @@ from hybridctl._form.history import Rulebook
 from hybridctl._form.rows import Matrices, Rows, bounded_entries, stack_rows
 from hybridctl._form.terms import Terms, lower_terms
 from hybridctl._model.features import Feature
+from hybridctl._model.labels import in_order
 from hybridctl._model.limits import Block
 from hybridctl._model.profiles import (
     BOUNDS,
@@ -175,8 +176,9 @@ class Timeline:
             if name not in still.layouts:
                 raise ProblemError(f"{name!r} is no profile. {suggest(name, still.layouts)}")
             if value is not None:
-                span = None if name in ending else horizon
-                new[name] = read_profile(name, value, still.layouts[name], span)
+                span, layout = None if name in ending else horizon, still.layouts[name]
+                value = in_order(name, value, still.system, layout.unit)
+                new[name] = read_profile(name, value, layout, span)
         profiles = self._profiles(k, new)
         for pair in (BOUNDS[:2], BOUNDS[2:], *(block.keys for block in still.blocks)):
             if not given.keys().isdisjoint(pair):

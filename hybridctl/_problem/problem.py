@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, IntArray, Sealed, cached_property, frozen, rows_from
-from hybridctl._errors import UnsupportedProblemError
+from hybridctl._errors import ProblemError, UnsupportedProblemError
 from hybridctl._form.automaton import Automaton
 from hybridctl._form.graphs import Graphs
 from hybridctl._form.normal_form import NormalForm, affine_form, linear_form
@@ -302,7 +302,16 @@ class Problem(Sealed):
         A Qf that was left to default goes on following Q. Profiles keep their extra rows.
         """
         default: dict[str, Any] = {} if self._course.weights.own_final else {"Qf": None}
-        return Problem(**(arguments_of(self) | default | changes))
+        try:
+            return Problem(**(arguments_of(self) | default | changes))
+        except ProblemError as error:
+            system = changes.get("system")
+            if not isinstance(system, SwitchedSystem) or system.B.shape == self.system.B.shape:
+                raise
+            raise ProblemError(
+                f"{error} The new system has other sizes, but replace() keeps each argument in the "
+                "old ones, defaults too. Make a new Problem."
+            ) from None
 
     def __repr__(self) -> str:
         features = ", ".join(feature for feature in Feature if feature in self.features)

@@ -12,6 +12,7 @@ from hybridctl._errors import ProblemError, TooLargeError
 from hybridctl._form.history import Rulebook
 from hybridctl._form.rows import bounded_entries, stack_rows
 from hybridctl._model.features import Feature, present
+from hybridctl._model.labels import in_order
 from hybridctl._model.limits import Block, Bounds, read_constraints, read_soft, soft_argument
 from hybridctl._model.profiles import (
     BOUNDS,
@@ -42,7 +43,10 @@ def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> 
             "one row a step, or a constant such as forecast=0."
         )
     layouts, values = layouts_of(system), given | vars(bounds)
-    profiles = {name: read_profile(name, values[name], x, N) for name, x in layouts.items()}
+    profiles = {
+        name: read_profile(name, in_order(name, values[name], system, x.unit), x, N)
+        for name, x in layouts.items()
+    }
     for pair in (("x_min", "x_max"), ("u_min", "u_max")):
         check_order(profiles, pair, layouts[pair[0]])
     blocks, limits = read_constraints(
@@ -55,7 +59,8 @@ def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> 
     weights = read_weights(given, N, _idle(system, profiles, blocks), n, np.asarray(boxed))
     weights = _singular_if_swamped(weights, profiles)
     book = Rulebook.of(read_rulesets(system, given["switching"], given["switch_cost"]), N)
-    final_price = read_profile("final_price", given["final_price"], layouts["x_price"], None)[0]
+    final_price = in_order("final_price", given["final_price"], system, "state")
+    final_price = read_profile("final_price", final_price, layouts["x_price"], None)[0]
     soft = read_soft("soft", bounds.soft, n, "state")
     matrices = stack_rows(system, blocks, soft, bounded_entries(profiles), N)
     features = present(
