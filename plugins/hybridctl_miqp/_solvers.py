@@ -6,7 +6,7 @@ import itertools
 import math
 import threading
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import highspy
@@ -102,8 +102,8 @@ def backend(solver: str) -> Callable[[Program, Request], Answer]:
     return _run_cvxpy
 
 
-def run_highs(program: Program, request: Request) -> Answer:
-    """Solve a linear program, with or without integers."""
+def run_highs(program: Program, request: Request, stop: Callable[[], bool] = bool) -> Answer:
+    """Solve a linear program, with or without integers. `stop` is asked every 10 ms."""
     highs, A, states = highspy.Highs(), program.A, highspy.HighsModelStatus
     settings = {
         "output_flag": bool(request.options.get("verbose")),
@@ -121,7 +121,7 @@ def run_highs(program: Program, request: Request) -> Answer:
     objective = int(highspy.ObjSense.kMinimize), program.offset, program.cost
     limits = program.low, program.high, program.row_low, program.row_high
     highs.passModel(*sizes, *objective, *limits, A.indptr, A.indices, A.data, program.integer)
-    _run_interruptibly(highs)
+    _run_interruptibly(highs, stop)
     state, info = highs.getModelStatus(), highs.getInfo()
     words = {states.kOptimal: "optimal", states.kInfeasible: "infeasible"}
     status = (words | {states.kTimeLimit: "time limit"}).get(
@@ -134,10 +134,10 @@ def run_highs(program: Program, request: Request) -> Answer:
     return Answer(status, z, bound, highs.getRunTime())
 
 
-def _run_interruptibly(highs: Any) -> None:
+def _run_interruptibly(highs: Any, stop: Callable[[], bool]) -> None:
     """Run HiGHS in a thread, so that this one sees Ctrl-C. Its own workers end with that thread."""
-    stop = threading.Event()
-    highs.cbMipInterrupt.subscribe(lambda event: stop.is_set() and event.interrupt())
+    ended = threading.Event()
+    highs.cbMipInterrupt.subscribe(lambda event: ended.is_set() and event.interrupt())
 
     def run() -> None:
         highs.run()
@@ -145,9 +145,12 @@ def _run_interruptibly(highs: Any) -> None:
 
     with ThreadPoolExecutor(1) as pool:
         try:
-            pool.submit(run).result()
+            running = pool.submit(run)
+            while not (wait([running], 0.01).done or stop()):
+                pass
         finally:
-            stop.set()
+            ended.set()
+    running.result()
 
 
 def _scip_model(program: Program) -> tuple[Any, list[Any]]:

@@ -13,6 +13,9 @@ from hybridctl_search._state import Search
 
 FIRST_ROUND, LONGEST_ROUND = 0.01, 0.25  # seconds of a turn at a share of 1; they double
 GRID_SHARE, GRID_DELAY = 6.0, 0.03  # it waits, so that easy problems never load it
+# HiGHS is asked for a schedule at a wide gap, or at one that is not narrow and has all but stalled.
+WIDE_GAP, NARROW_GAP, STALLED = 0.15, 0.003, 0.8
+_ADVICE_SHARE, _LONGEST_ADVICE = 0.5, 5.0  # of the time left, and in seconds
 _SHORT_HORIZON = 30  # up to here, a depth-first search on the tangent can hope to end
 _FEW_SCHEDULES = 5000  # so few are quicker to try than a table is to consult
 
@@ -73,6 +76,18 @@ def layers_turns(search: Search) -> tuple[float, float]:
     if len(plant.A) == 1:
         return (1.0, 0.03) if limited or search.problem.horizon <= _SHORT_HORIZON else (0.5, 0.6)
     return 0.5 if len(plant.x0) <= 3 else 0.02, 0.3 if limited else 1.2
+
+
+def too_soon_for_advice(search: Search) -> bool:
+    """Whether the other stages may yet close the gap in less time than HiGHS would take."""
+    patience = 0.1 if linear(search) else 0.5
+    return search.budget.elapsed() < min(patience, search.budget.time_limit / 5)
+
+
+def advice_seconds(search: Search) -> float:
+    """Return the time that HiGHS gets; 0 if too little is left to pose its program."""
+    left = search.budget.seconds_left()
+    return min(_ADVICE_SHARE * left, _LONGEST_ADVICE) if left > 0.15 else 0.0
 
 
 def too_late_for_tree(search: Search) -> bool:

@@ -79,12 +79,10 @@ def _stats(search: Search) -> dict[str, Any]:
 
 
 def _progress(search: Search) -> Progress:
-    cost, bound = search.cost, min(search.bound, search.cost)
-    if cost == math.inf:
-        gap = 1.0
-    else:
-        gap = 0.0 if bound == cost else (cost - bound) / abs(cost) if cost else math.inf
-    return Progress(search.budget.elapsed(), search.budget.nodes, cost, bound, gap, search.stage)
+    budget, bound = search.budget, min(search.bound, search.cost)
+    return Progress(
+        budget.elapsed(), budget.nodes, search.cost, bound, search.open_gap, search.stage
+    )
 
 
 def _reporter(search: Search, callback: Callable[[Progress], object]) -> Callable[[], None]:
@@ -142,7 +140,7 @@ def _failure(search: Search) -> hc.HybridctlError:
     if search.budget.spent():
         return hc.SolverError(
             f"'branch-and-bound' found no schedule that keeps the {limits} within its limit, and "
-            "no proof that there is none. Raise time_limit or node_limit."
+            "no proof that there is none. Raise time_limit or node_limit, or try 'miqp'."
         )
     return hc.SolverError(
         f"'branch-and-bound' found no schedule that keeps the {limits}, and float64 is too coarse "

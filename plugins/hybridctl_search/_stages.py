@@ -10,7 +10,7 @@ import numpy as np
 
 import hybridctl as hc
 from hybridctl_plan.jit import load
-from hybridctl_search import _effort, _grid
+from hybridctl_search import _advice, _effort, _grid
 from hybridctl_search._discrete import turns
 from hybridctl_search._discrete.plant import price
 from hybridctl_search._state import Search, Stage
@@ -36,6 +36,8 @@ class _Seat:
 def prepare(problem: hc.Problem) -> None:
     """Import what the stages need for such a problem, and compile or load their kernels."""
     importlib.import_module(f"{_TREE}.preparing").prepare(problem)
+    if hc.Feature.PRICES in problem.features:
+        importlib.import_module("hybridctl_miqp.parts")
     if not problem.system.n_inputs:
         load(price, turns.take_turn)
         _grid.prepare(problem)
@@ -52,8 +54,11 @@ def work(search: Search) -> None:
     if search.proven:
         return
     tree = _Seat(_TREE, 1.0, _effort.tree_delay(search))
-    if search.discrete:
-        _take_rounds(search, _seats(search, tree, first))
+    seats = _seats(search, tree, first) if search.discrete else [tree]
+    if _advice.applies(search):
+        seats.append(_Seat(_advice.__name__, 1.0))
+    if len(seats) > 1 or search.discrete:
+        _take_rounds(search, seats)
     elif not search.done():
         tree.run(search, math.inf)
     # If a limit came first, the tree makes do. But a loop that is out of time has its last plan.

@@ -139,6 +139,14 @@ class Search:
         return self.cost * (1 - self.margin if self.cost >= 0 else 1 + self.margin)
 
     @property
+    def open_gap(self) -> float:
+        """The share of the cost that is not yet proven; 1 while there is no schedule."""
+        cost, bound = self.cost, min(self.bound, self.cost)
+        if cost == math.inf:
+            return 1.0
+        return 0.0 if bound == cost else (cost - bound) / abs(cost) if cost else math.inf
+
+    @property
     def proven(self) -> bool:
         """Whether the gap is closed, or no schedule can exist."""
         return self.bound >= self.cutoff
