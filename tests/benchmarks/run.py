@@ -14,6 +14,7 @@ import hard
 import horizons
 import limits
 import loops
+import losses
 import service
 import speed
 import tables
@@ -59,6 +60,7 @@ def sections(cases, release):
         "Saturated inputs": lambda: "\n\n".join(
             [limits.saturated(), limits.pricing(), limits.beside_daqp()]
         ),
+        "Prices against a far target": losses.priced,
         "Time limits": limits.deadlines,
         "The default controller on every field case": lambda: forms.defaults(cases),
         "Linear programs by hand": lambda: forms.beside_hand_written(cases),
