@@ -16,6 +16,7 @@ from hybridctl._loop.simulator import replay
 from hybridctl._model.factors import Factors, psd_root
 from hybridctl._problem.explain import explain_infeasible
 from hybridctl._problem.relaxing import least_violation, widened
+from hybridctl._problem.repricing import repriced_form
 from hybridctl._problem.sizes import scales
 from hybridctl._problem.sources import Sources, sources
 from hybridctl._problem.windows import Windows
@@ -48,6 +49,7 @@ __all__ = [
     "overflow_error",
     "psd_root",
     "replay",
+    "repriced_form",
     "scales",
     "sources",
     "tolerances",

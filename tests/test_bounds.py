@@ -18,6 +18,8 @@ from hybridctl_search._state import Search
 from hybridctl_search._tree import bounds as _bounds
 from hybridctl_search._tree import lmi as _lmi
 from hybridctl_search._tree.descent import BOUND, expand
+from hybridctl_search._tree.multipliers import by_mode
+from hybridctl_search._tree.passes import Pass
 from hybridctl_search._tree.prefix import start
 from hybridctl_search._tree.priced import priced_table
 from hybridctl_search._tree.reach import narrowed
@@ -92,7 +94,7 @@ def priced_at_random(pricer, cheap, rng):
     model, plan, dual = pricer.model, pricer.plan, pricer.dual
     dual.y[:] = rng.normal(size=dual.y.shape) / np.maximum(model.rows[0, :, SIZE], 1e-9)
     close_loop(model, plan, dual, 0, len(plan.modes))
-    L = priced_table(pricer, dual.y, cheap, Budget())
+    L = priced_table(pricer, by_mode(pricer), cheap, Budget())
     return None if L is None else _bounds._with_signed(cheap, L[:, None])
 
 
@@ -106,7 +108,9 @@ def tables(search, path, monkeypatch, rng):
     if search.pricer.model.rows.size and search.pricer.model.U.size:
         yield priced_at_random(search.pricer, cheap, rng)
     kinds = [_bounds.LmiBound(), _bounds.LmiBound(rules=False), _bounds.LmiBound(depth=0.4)]
-    yield from (bound.tighten(search, cheap, path) for bound in kinds)
+    lmis = [bound.tighten(search, cheap, path) for bound in kinds]
+    yield from lmis
+    yield lmis[0] and _bounds.PricedBound().tighten(search, lmis[0], path)
     solve = _lmi.Program.solve
 
     def sloppy(*arguments):
@@ -182,6 +186,25 @@ def test_the_lmi_closes_what_the_cheap_table_leaves_open():
     assert 0.99 * best < roots[1] <= best
 
 
+@pytest.mark.parametrize("R", [1e-2, 1e-5])
+def test_each_mode_gets_its_own_price_for_a_limit_on_the_inputs(R):
+    """Off, the unit can sell nothing. On, it sells 5 to 10, which pays at two steps of the four."""
+    prices = np.array([-1, 0.2, -0.5, -2])
+    problem = hc.Problem(
+        hc.SwitchedSystem(1, B=1, devices=[hc.Device("unit", 0)]),
+        4,
+        R=R,
+        u_price=prices,
+        level_price=6,
+        constraints=[hc.Constraint(u=1, levels=-10, max=0), hc.Constraint(u=1, levels=-5, min=0)],
+    )
+    search = Search(problem, np.zeros(1), 1e-6, Budget())
+    search.offer(np.zeros(4, int))  # the table does not need the best schedule
+    table = _bounds.PricedBound().tighten(search, _bounds.first_table(search, False), [])
+    best = np.minimum(10 * prices + 50 * R + 6, 0).sum()
+    assert Pass(search, table, "priced").root_bound == pytest.approx(best, rel=1e-5)
+
+
 def test_the_lmis_multipliers_make_a_saturated_prefix_convex():
     problem, x0 = families.sampled(4, 3, 30, 12)
     problem = problem.replace(bounds=hc.Bounds(u_min=-0.3, u_max=0.3))
@@ -226,7 +249,7 @@ def test_no_qp_of_a_prefix_exceeds_its_best_completion_under_any_rows(seed, monk
         return
     search, path = Search(problem, x0, 1e-6, Budget()), list(next(iter(costs)))
     pricer = search.pricer
-    for table in filter(None, itertools.islice(tables(search, path, monkeypatch, rng), 2, 9)):
+    for table in filter(None, itertools.islice(tables(search, path, monkeypatch, rng), 2, 10)):
         for prefix in {
             modes[:k] for modes in costs for k in (1, len(modes) // 2) if 0 < k < len(modes)
         }:

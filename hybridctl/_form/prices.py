@@ -34,8 +34,9 @@ def absorb(form: Squares, terms: Terms, x_ref: Array) -> tuple[Array | None, Arr
     """Change the squares, and return the form's `slopes` and `potential`."""
     N, q, d, _ = form.A.shape
     on_x = np.column_stack([terms.x_price, np.einsum("ki,ki->k", terms.x_price, x_ref)])
-    on_w = np.einsum("kj,kijm->kim", terms.u_price, form.Uw)
-    on_z = np.einsum("kj,kijd->kid", terms.u_price, form.Uz) + on_x[:-1, None]
+    on_u = terms.u_price if terms.u_price.ndim == 3 else terms.u_price[:, None]
+    on_w = np.einsum("kij,kijm->kim", on_u, form.Uw)
+    on_z = np.einsum("kij,kijd->kid", on_u, form.Uz) + on_x[:-1, None]
     on_z[..., -1] += terms.mode_price
     potential, slopes = np.zeros((N + 1, d)), np.zeros((N, q, d))
     potential[N] = on_x[N]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import hybridctl as hc
-from hybridctl.kit import Automaton, Rows, scales, tolerances
+from hybridctl.kit import Automaton, NormalForm, Rows, scales, tolerances
 from hybridctl_plan.jit import Cube, IndexTable, Indices, Matrix, Stack, Vector, inlined, kernel
 
 FEASIBLE = tolerances.FEASIBLE
@@ -40,9 +40,17 @@ class Model(NamedTuple):
     def of(cls, problem: hc.Problem, x0: hc.Array) -> Model:
         """Lay out a problem. `x0` (n,) sets only the sizes of the rows."""
         form = problem.normal_form
-        G, limited = form.G[:, :1], form.A.shape[2] > len(x0)  # rows come with the constant
-        alike = problem.factors.G.shape[1] == 1 and form.potential is None
-        model = cls(
+        model = cls.free(form, problem.factors.G.shape[1] == 1 and form.potential is None)
+        if form.A.shape[2] == len(x0):  # rows come with the constant
+            return model
+        rows = _lay_out(problem.rows, form.x_ref, form.A.shape[1])
+        return cls(*model[:9], *rows).sized(problem, x0)
+
+    @classmethod
+    def free(cls, form: NormalForm, alike: bool = False) -> Model:
+        """Lay out a normal form, with no rows. If `alike`, its modes are known to share G."""
+        G = form.G[:, :1]
+        return cls(
             form.A.copy(),
             np.concatenate([form.B, form.A], axis=3).mT.copy(),
             (G if alike or (G == form.G).all() else form.G).copy(),
@@ -52,9 +60,8 @@ class Model(NamedTuple):
             writable(form.automaton.cost),
             form.x_ref.copy(),
             _NONE if form.slopes is None else form.slopes.copy(),
-            *(_lay_out(problem.rows, form.x_ref, form.A.shape[1]) if limited else _NO_ROWS),
+            *_NO_ROWS,
         )
-        return model.sized(problem, x0) if limited else model
 
     def within(self, automaton: Automaton, rows: Rows) -> Model:
         """Return the model with another automaton, and other rows that are yet to be sized."""

@@ -119,6 +119,7 @@ class PricedBound:
         )
 
     def tighten(self, search: Search, table: Table, path: list[int]) -> Table | None:
+        from hybridctl_search._tree.multipliers import by_mode
         from hybridctl_search._tree.priced import priced_table
 
         pricer, whole = search.pricer, len(table.sizes) == np.count_nonzero(table.cell >= 0)
@@ -126,10 +127,12 @@ class PricedBound:
             return None
         pricer.cost(search.modes)
         with np.errstate(all="ignore"):
-            L = priced_table(pricer, pricer.dual.y, table, search.budget)
+            L = priced_table(pricer, by_mode(pricer), table, search.budget)
         if L is None or not (np.abs(L) < HUGE).all():
             return None
         L[table.cell[-1][table.cell[-1] >= 0]] = np.nan  # a leaf gets its exact cost, not a bound
+        if len(table.relief):  # each is to stay with its LMI
+            table = table._replace(relief=np.array([0 * table.relief[0], *table.relief]))
         return _with_signed(table, L[:, None])
 
 

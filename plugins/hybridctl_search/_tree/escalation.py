@@ -27,7 +27,6 @@ from hybridctl_search._tree.table import Table
 _BEAM_STEP, _LOCAL_STEP = 3e-5, 1e-4  # seconds that Python takes for each step of the horizon
 _REFINED_WIDTH = 8  # local search gains more than a wider beam with QPs does
 _TRIES = 2  # such beams in a row that gain nothing are the last
-_MOST_PRICED = 3  # tables from multipliers
 
 
 class Escalation:
@@ -111,20 +110,22 @@ class Escalation:
         self._first = Pass(search, self._table, self._name)
         return True
 
-    def _price_limits(self) -> bool:
-        """Add a table from the best schedule's multipliers, if it is new; return whether it did."""
+    def _price_limits(self, late: bool = False) -> bool:
+        """Add a table from the best schedule's multipliers, if it is new; return whether it did.
+
+        A `late` one restarts the passes, so it has to beat all that they have proven.
+        """
         search, bound = self._search, PricedBound()
         if not (self._pace.refined and search.cost < self._priced) or search.done():
             return False
-        if (
-            self._table.signed.shape[1] >= _MOST_PRICED
-            or 3 * bound.seconds(search) > search.budget.seconds_left()
-        ):
+        if 3 * bound.seconds(search) > search.budget.seconds_left():
             return False
         self._priced, self._credit = search.cost, self._credit - bound.seconds(search)
-        if tighter := bound.tighten(search, self._table, []):
-            self._table, self._name = tighter, bound.name
-        return bool(tighter)
+        tighter, proven = bound.tighten(search, self._table, []), search.bound
+        if not tighter or (late and Pass(search, tighter, bound.name).root_bound <= proven):
+            return False
+        self._table, self._name = tighter, bound.name
+        return True
 
     def _make_do(self) -> None:
         """Find some schedule: by one dive if that is brief, else any along the first path."""
@@ -152,6 +153,8 @@ class Escalation:
             due, share = share * price, LATER_BOUND_SHARE
             while due > 0 and not deepening.over():
                 yield from self._deepen(deepening, min(effort, due))
+                if self._price_limits(late=True):
+                    deepening = Deepening(search, self._table, self._name)
                 if (due := due - effort) > 0:
                     yield self._improve(effort / 4)
                     effort *= 2

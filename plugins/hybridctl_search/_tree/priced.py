@@ -11,56 +11,49 @@ from __future__ import annotations
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import tolerances
+from hybridctl.kit import repriced_form, tolerances
 from hybridctl_plan import Pricer
 from hybridctl_plan.model import AFTER, PLACE, SIZE, Model
 from hybridctl_search._budget import Budget
 from hybridctl_search._tree.table import Table, cheap_table, gain
 
-_UNLIMITED = dict.fromkeys(
-    ("bounds", "constraints", "terminal", "guards", "switching", "switch_cost", "level_price")
-)
 
-
-def _terms(model: Model, y: hc.Array) -> tuple[hc.Array, hc.Array, hc.Array]:
-    """Return the prices (N, m + n) on [u(k); e(k)] and on e(k+1), and the constants (N, 1 or q).
-
-    Rows that hold in one mode alone are left out.
-    """
-    rows, width = model.rows[0], model.BA.shape[2] - 1
-    y = y * (model.rows[..., PLACE] == rows[:, PLACE]).all(axis=0)
-    limits = model.limits[:, rows[:, PLACE].astype(np.int64)]
+def _terms(model: Model, y: hc.Array) -> tuple[hc.Array, hc.Array, hc.Array, hc.Array]:
+    """Return the prices (N, q, m) on u(k), (N, n) on e(k) and on e(k+1), and constants (N, q)."""
+    rows, m, width = model.rows, model.U.shape[2], model.BA.shape[2] - 1
+    limits = model.limits[:, rows[..., PLACE].astype(np.int64)]
     limit = np.where(y > 0, limits[..., 1], np.where(y < 0, limits[..., 0], 0))
-    room = tolerances.FEASIBLE * np.abs(y) * (rows[:, SIZE] + np.abs(limit))
-    constants = y @ model.rows[..., width].T - (y * limit + room).sum(axis=1, keepdims=True)
-    now, after = ((y * (rows[:, AFTER] == flag)) @ rows[:, :width] for flag in (0, 1))
-    return now, after[:, model.U.shape[2] :], constants
+    room = tolerances.FEASIBLE * np.abs(y) * (rows[..., SIZE] + np.abs(limit))
+    constants = (y * (rows[..., width] - limit) - room).sum(axis=2)
+    now, after = ((y[:, 0] * (rows[0, :, AFTER] == flag)) @ rows[0, :, m:width] for flag in (0, 1))
+    return (y[:, :, None] @ rows[..., :m])[:, :, 0], now, after, constants
 
 
 def priced_table(pricer: Pricer, y: hc.Array, table: Table, budget: Budget) -> hc.Array | None:
-    """Return a matrix (cells, d, d) for each cell of a table, from multipliers y (N, slots)."""
-    problem, model, form = pricer.problem, pricer.model, pricer.form
-    (now, after, constants), m = _terms(model, y), model.U.shape[2]
-    if not (now.any() or after.any()):
+    """Return a matrix (cells, d, d) for each cell of a table, from multipliers y (N, q, slots).
+
+    They must give the states the same prices in every mode.
+    """
+    terms, model, form = pricer.problem.terms, pricer.model, pricer.form
+    on_u, now, after, constants = _terms(model, y)
+    if not (on_u.any() or now.any() or after.any()):
         return None
-    own, x_ref = np.pad(now[:, m:], ((0, 1), (0, 0))), form.x_ref
+    own = np.pad(now, ((0, 1), (0, 0)))
     on_e = own + np.pad(after, ((1, 0), (0, 0)))
-    constants = constants - (on_e * x_ref).sum(axis=1, keepdims=True)[1:]
+    constants -= (on_e * form.x_ref).sum(axis=1, keepdims=True)[1:]
+    on_e[0] = 0
+    terms = terms._replace(
+        x_price=terms.x_price + on_e,
+        u_price=terms.u_price[:, None] + on_u,
+        mode_price=terms.mode_price + constants,
+    )
     try:
-        priced = problem.replace(
-            **_UNLIMITED,
-            x_price=problem.terms.x_price + on_e,
-            final_price=None,
-            u_price=problem.terms.u_price + now[:, :m],
-            mode_price=problem.terms.mode_price + constants,
-        )
-        if (dual := priced.normal_form).slopes is not None or dual.potential is None:
+        dual = repriced_form(pricer.problem, terms)
+        if dual.slopes is not None or dual.potential is None:
             return None
-        free = Model.of(priced, pricer.x0)._replace(
-            successor=model.successor, edge_cost=model.edge_cost
-        )
+        free = Model.free(dual)._replace(successor=model.successor, edge_cost=model.edge_cost)
         roots = cheap_table(free, table.cell >= 0, budget).roots[:-1]
-    except hc.HybridctlError:  # a price on a held input, or an overflow
+    except hc.HybridctlError:  # an overflow
         return None
     # The steps from k on pay no price on x(k), but the rows of step k still hold.
     linear = dual.potential + np.pad(own, ((0, 0), (0, 1)))
