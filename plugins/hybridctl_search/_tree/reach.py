@@ -107,28 +107,25 @@ def _steps(problem: hc.Problem, size: hc.Array) -> tuple[hc.Array, hc.Array]:
     AB, offsets = np.concatenate([system.A, system.B], axis=2), system.c + problem.terms.drift
     room = _WIDER * rows.sizes(size)
     ends = np.stack([by_step(rows, rows.low) - room, by_step(rows, rows.high) + room], axis=2)
-    hard = rows.soft == np.inf
-    own = [np.flatnonzero(hard & np.isin(rows.mode, (-1, mode))) for mode in range(q)]
-    count = n + 2 * max(map(len, own))
-    C, limits = np.zeros((q, count, AB.shape[2] + n)), np.empty((N, q, count, 2))
-    limits[:] = -np.inf, np.inf
-    C[:, :n] = np.concatenate([-AB, np.broadcast_to(np.eye(n), (q, n, n))], axis=2)
-    limits[:, :, :n] = offsets[..., None] + _WIDER * size[:n, None] * [-1, 1]
-    for i, js in enumerate(own):
-        now, after = np.hstack([rows.H[js], rows.G[js]]), rows.on_state[js, None]
-        direct = np.hstack([now * ~after, rows.H[js] * after])
-        sides = ends[:, js] - rows.shift[i % len(rows.shift), js, None]
-        # Any multiple of the dynamics may be added to a row. The one that cancels most of it
-        # shows where a row on x and u is one on the next state, which a box could not tell.
-        units = np.where(size > 0, size, 1.0)
-        L = np.linalg.lstsq((AB[i] * units / units[:n, None]).T, (now * ~after * units).T)[0].T
-        L = L / units[:n]
-        spans = L[:, :, None] * limits[:, i, None, :n]
-        shifted = sides + np.stack([spans.min(axis=3), spans.max(axis=3)], axis=3).sum(axis=2)
-        C[i, n : n + 2 * len(js)] = np.vstack([direct, direct + L @ C[i, :n]])
-        shifted[:, ~L.any(axis=1)] = -np.inf, np.inf
-        limits[:, i, n : n + 2 * len(js)] = np.concatenate([sides, shifted], axis=1)
-    return C, limits
+    modes = np.arange(q)[:, None]
+    holds = (rows.soft == np.inf) & ((rows.mode < 0) | (rows.mode == modes))
+    js = np.argsort(~holds, axis=1, kind="stable")[:, : holds.sum(axis=1).max()]
+    real, after = holds[modes, js][..., None], rows.on_state[js, None]  # the others are padding
+    dynamics = np.concatenate([-AB, np.broadcast_to(np.eye(n), (q, n, n))], axis=2)
+    moves = np.broadcast_to(offsets[..., None] + _WIDER * size[:n, None] * [-1, 1], (N, q, n, 2))
+    now = np.hstack([rows.H, rows.G])[js] * (real & ~after)
+    direct = np.concatenate([now, rows.H[js] * (real & after)], axis=2)
+    sides = ends[:, js] - rows.shift[modes % len(rows.shift), js, None]
+    # Any multiple of the dynamics may be added to a row. The one that cancels most of it shows
+    # where a row on x and u is one on the next state, which a box could not tell.
+    units = np.where(size > 0, size, 1.0)
+    scaled = np.nan_to_num(AB * units / units[:n, None], posinf=0, neginf=0)
+    L = now * units @ np.linalg.pinv(scaled) / units[:n]
+    shifted = sides + L.clip(0) @ moves + L.clip(None, 0) @ moves[..., ::-1]
+    free = -np.inf, np.inf
+    limits = moves, np.where(real, sides, free), np.where(L.any(axis=2)[..., None], shifted, free)
+    C = np.concatenate([dynamics, direct, direct + L @ dynamics], axis=1)
+    return np.ascontiguousarray(C), np.ascontiguousarray(np.concatenate(limits, axis=2))
 
 
 def _with_last_mode(automaton: Automaton) -> tuple[Automaton, hc.IntArray]:
@@ -198,25 +195,21 @@ def _as_rows(
     """
     n, signs = len(size), np.array([[-1.0], [1.0]])
     last = np.full(boxes.shape[1], -1) if last is None else last
-    modes, entries, sides = [], [], []
-    for mode in np.unique(last).tolist():
-        nodes = np.flatnonzero(last == mode)
-        outer, before = ((signs * x[:, nodes]).max(axis=1) for x in (boxes, reached))
-        with np.errstate(invalid="ignore"):
-            gains = np.isfinite(outer) & (before - outer > _GAIN * size)
-        gains[0] = False
-        for a in np.flatnonzero(gains.any(axis=(0, 1))):
-            modes.append(mode)
-            entries.append(a)
-            sides.append(signs.T * np.where(gains[:, :, a], outer[:, :, a], np.inf))
-    if not (count := len(modes)):
+    order = np.argsort(last, kind="stable")
+    kinds, starts = np.unique(last[order], return_index=True)
+    outer, before = (np.maximum.reduceat(signs * x[:, order], starts, 1) for x in (boxes, reached))
+    with np.errstate(invalid="ignore"):
+        gains = np.isfinite(outer) & (before - outer > _GAIN * size)
+    gains[0] = False
+    kind, entries = np.nonzero(gains.any(axis=(0, 2)))
+    if not (count := len(kind)):
         return rows
-    low, high = np.transpose(sides)
+    low, high = (signs * np.where(gains, outer, np.inf))[:, kind, :, entries].T
     return rows._replace(
         H=np.vstack([rows.H, np.eye(n)[entries]]),
         G=np.pad(rows.G, ((0, count), (0, 0))),
         shift=np.pad(rows.shift, ((0, 0), (0, count))),
-        mode=np.append(rows.mode, modes),
+        mode=np.append(rows.mode, kinds[kind]),
         soft=np.append(rows.soft, np.full(count, np.inf)),
         on_state=np.append(rows.on_state, np.ones(count, bool)),
         low=np.hstack([rows.low, low]),
