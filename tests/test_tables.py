@@ -108,6 +108,7 @@ def test_a_resaved_table_gives_the_clean_profiles(tmp_path, resave):
         ("10:00:00.25|10:00:00.50|10:00:00.75|10:00:01.00", 0.25, None),
         ("10:00|11:00|12:00|13:00", 0.25, "60 min apart, which is not dt = 0.25"),
         ("13:00|12:00|11:00|10:00", 1, "'at' runs backwards"),
+        ("2024-02-02|2024-02-01|2024-01-31|2024-01-30", 1, "'at' runs backwards"),
         ("10:00|11:00|13:00|14:00", 1, "row 4 is not 60 min after"),
         ("10:00|10:15|10:30|10:30", 0.25, "row 5 is not 15 min after"),
     ],
@@ -235,7 +236,8 @@ def test_a_workbook_gives_the_clean_profiles(tmp_path):
     ("cell", "message"),
     [
         (None, "empty"),
-        ("#DIV/0!", "error"),
+        ("#DIV/0!", "'#DIV/0!' is not a number"),
+        ("=1+1", "uncalculated formula"),
         ("soon", "not a number"),
         (datetime.date(2024, 5, 1), "a date"),
     ],
@@ -243,6 +245,15 @@ def test_a_workbook_gives_the_clean_profiles(tmp_path):
 def test_a_bad_cell_of_a_workbook_is_named(tmp_path, cell, message):
     with pytest.raises(hc.ProblemError, match=rf"a\.xlsx: Row 4, column 'price': .*{message}"):
         load(tmp_path, workbook(b=[[], *changed(3, 3, cell, TYPED)]), name="a.xlsx")
+
+
+@pytest.mark.parametrize("cell", ["#N/A", "=VLOOKUP(1,A1:B2,2)"])
+@pytest.mark.parametrize("row", [1, 2, -1])
+def test_a_whole_row_of_failed_cells_is_not_skipped_as_empty(tmp_path, cell, row):
+    rows = list(TYPED)
+    rows[row] = [cell] * len(rows[row])
+    with pytest.raises(hc.ProblemError, match=rf"Row {row % len(rows) + 1}, .* is not a number"):
+        load(tmp_path, workbook(b=rows), name="a.xlsx")
 
 
 def test_a_damaged_workbook_or_a_missing_reader_is_named(tmp_path, monkeypatch):

@@ -15,7 +15,7 @@ from hybridctl._errors import ProblemError
 from hybridctl._files import disk
 from hybridctl._files.numbers import read_numbers
 from hybridctl._files.schema import LIMITS, PROFILES, free_side, recased
-from hybridctl._files.tables import TIME, Column, Table, read_csv, read_xlsx
+from hybridctl._files.tables import DATE, TIME, Column, Table, read_csv, read_xlsx
 
 _KEYS = ("file", "columns", "times", "sheet", "decimal", "encoding")
 _KINDS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")
@@ -28,7 +28,7 @@ class Tables:
     def __init__(self, encoding: str | None) -> None:
         self.paths: dict[Path, None] = {}  # those that have been read, in order
         self.headers: dict[str, list[str | float]] = {}  # the columns of each profile
-        self.clocks: dict[tuple[Path, str | None], Column] = {}  # times of day, by file and sheet
+        self.clocks: dict[tuple[Path, str | None], Column] = {}  # times or dates, by file and sheet
         self._encoding = encoding
         self._workbooks: dict[tuple[Path, str | None], Table] = {}
         self._origins: dict[str, str] = {}  # a sentence for each profile
@@ -140,12 +140,13 @@ def _times(key: str, spec: Mapping[str, Any]) -> Array:
 
 
 def _whole_columns(table: Table, names: list[str]) -> tuple[list[Column], list[Column]]:
-    """Return the columns up to their last value, and the first one with times, if there is one.
+    """Return the columns up to their last value, and the first with times or dates, if any.
 
     Others in the table may go on for longer.
     """
-    pairs = enumerate(zip(table.header, table.first_row(), strict=False))
+    pairs = list(enumerate(zip(table.header, table.first_row(), strict=False)))
     timed = [j for j, (name, cell) in pairs if name and TIME.search(str(cell))][:1]
+    timed = timed or [j for j, (name, cell) in pairs if name and DATE.match(str(cell))][:1]
     first, *read = table.columns([0, *map(table.place, names), *timed])
     columns, clocks = read[: len(names)], read[len(names) :]
     if not (count := max(column.length() for column in columns)):
@@ -157,5 +158,5 @@ def _whole_columns(table: Table, names: list[str]) -> tuple[list[Column], list[C
         steps = np.diff(rows)
         for k in np.flatnonzero(steps != steps.min(initial=2))[:1]:
             gap = Column(columns[0].name, [""], [rows[k] + 1])
-            raise gap.refusal(0, "the cell is empty. Fill the gap, or delete the row.")
+            raise gap.refusal(0, "the cell is empty. Fill it. If the row is no step, delete it.")
     return [column.head(count) for column in columns], [clock.head(count) for clock in clocks]

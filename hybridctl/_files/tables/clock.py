@@ -1,6 +1,6 @@
 """Check that the rows of a table are a step apart, by the times of day beside them.
 
-Dates are left alone, as 01/02 may be either of two days.
+Of dates only the order counts, and only if the year comes first: 01/02 may be either of two days.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from hybridctl._files.tables.table import Column
 TIME = re.compile(
     r"(?<![\d:+-])([01]?\d|2[0-4]):([0-5]\d)(?::([0-5]\d))?(?:\.0+)?(?![\d:.]) ?([ap]m)?", re.I
 )
+DATE = re.compile(r"\s*(\d{4}-\d\d-\d\d)")
 _HOUR, _DAY = 3600, 86400
 _UNITS = (1, 60, _HOUR, _DAY)  # that dt may be in, in seconds
 
@@ -32,6 +33,11 @@ def _seconds(cell: object) -> int:
 
 def clock_doubts(clock: Column, dt: float | None) -> Iterator[str]:
     """Yield how the times in a column differ from steps of `dt`, in any usual unit."""
+    backwards = f"The column {clock.name!r} runs backwards, but the first row is step 0. Sort it."
+    first, last = (DATE.match(str(clock.cells[k])) for k in (0, -1))
+    if first and last and last[1] < first[1]:
+        yield backwards
+        return
     times = np.array([_seconds(cell) for cell in clock.cells])
     if len(times) < 3 or times.min() < 0:
         return
@@ -39,7 +45,7 @@ def clock_doubts(clock: Column, dt: float | None) -> Iterator[str]:
     if not (usual := int(np.bincount(steps).argmax())):  # days, or times too coarse to tell
         return
     if usual > _DAY / 2:
-        yield f"The column {clock.name!r} runs backwards, but the first row is step 0. Sort it."
+        yield backwards
         return
     # Summer time moves the clock by an hour, at night.
     shifted = np.isin((steps - usual) % _DAY, (_HOUR, _DAY - _HOUR)) & (times[1:] <= 4 * _HOUR)

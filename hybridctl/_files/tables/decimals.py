@@ -88,7 +88,7 @@ def _number(k: int, cell: Any, mark: str | None, grouped: bool) -> float:
     if isinstance(cell, int | float):
         return float(cell)
     if cell == "":
-        raise CellError(k, "the cell is empty or holds an error. Fill the gap.")
+        raise CellError(k, "the cell is empty. Fill the gap.")
     shown = reprlib.repr(str(cell))
     if not isinstance(cell, str):
         raise CellError(
