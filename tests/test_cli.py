@@ -153,6 +153,8 @@ def test_a_long_solve_shows_its_gap_on_a_terminal_only(cli, monkeypatch):
         ("solve kreiss --horizon x", "--horizon"),
         ("solve kreiss --steps 99", "'mpc'"),
         ("solve kreiss --noise -1", "--noise must be"),
+        ("solve kreiss --log", "need --plot"),
+        ("solve kreiss -c mpc:shrinking=true --steps 99", "without shrinking"),
         ("solve kreiss --plot a.doc", "extension"),
         ("solve kreiss --plot a.png --signals mod", "Did you mean 'mode'"),
         ("solve kreiss --out no/a.csv", "folder"),

@@ -307,3 +307,13 @@ def test_a_run_that_outlasts_its_rows_says_so_once(caplog):
     hc.Simulator(problem).run("mpc", [20], steps=5)
     said = [x.split(" end before step 4")[0] for x in caplog.messages if "rows of" in x]
     assert said == [f"hybridctl: the rows of forecast{x}" for x in ("", " and level_price")]
+
+
+def test_a_relaxed_step_counts_the_budget_that_its_least_violation_met():
+    case = hc.load("heat_pump")
+    settings = {"name": "mpc", "horizon": 24, "on_infeasible": "relax", "node_limit": 5}
+    assert (
+        hc.Simulator(case.problem).run(settings, case.x0 - 4, steps=3).stats["limited_steps"] == 3
+    )
+    (live := hc.Online(case.problem, settings)).step(case.x0 - 4)
+    assert live.result.stats["limited_steps"] == 1

@@ -42,7 +42,7 @@ def compare(
     disturbance: opt.Disturbance = 0.0,
 ) -> None:
     """Run several controllers, by default all, on a problem."""
-    output.check_target(plot, output.PICTURES)
+    output.check_picture(plot, signals, log)
     given = {"horizon": horizon, "x0": x0, "Q": Q, "R": R, "S": S, "Qf": Qf, "dt": dt}
     case, start = opt.open_case(source, names, encoding=encoding, continuous=continuous, **given)
     panels = opt.panels(signals, case.problem) if plot else None
@@ -108,11 +108,17 @@ def _print_table(rows: list[dict[str, Any]], reasons: dict[str, str]) -> None:
     line = "{:<20}{:<10}{:>18}{:>10}{:>11}{:>10}".format
     print(line("controller", "status", "cost", "excess", "proven gap", "ms"))
     for row in rows:
-        if len(label := row["controller"]) >= 20:
-            print(label)
-            label = ""
+        label = _own_line_if_long(row["controller"])
         gap = "-" if row["gap"] is None else f"{row['gap']:.1e}"
         figures = f"{row['cost']:.12g}", f"{row['excess']:.1e}", gap, f"{1000 * row['seconds']:.1f}"
         print(line(label, row["status"], *figures))
     for label, reason in reasons.items():
-        output.print_wrapped(reason, f"{label:<19} ", 20)
+        output.print_wrapped(reason, _own_line_if_long(label).ljust(20))
+
+
+def _own_line_if_long(label: str) -> str:
+    """Print a label that is too long for its column, and return what is left for the column."""
+    if len(label) < 20:
+        return label
+    print(label)
+    return ""

@@ -53,6 +53,13 @@ def notice(text: str) -> str:
     return "\n".join(textwrap.fill(line, width, **whole) for line in text.split("\n"))  # type: ignore[arg-type]
 
 
+def check_picture(plot: Path | None, signals: object, log: bool) -> None:
+    """Refuse a picture that cannot be written, and its options where there is none."""
+    if plot is None and (signals or log):
+        raise ProblemError("--signals and --log shape a picture, so they need --plot FILE.")
+    check_target(plot, PICTURES)
+
+
 def check_target(path: Path | None, kinds: tuple[str, ...]) -> None:
     """Refuse a file that cannot be written, before the work that is to go into it."""
     if path is not None:

@@ -46,7 +46,7 @@ def solve(
     disturbance: opt.Disturbance = 0.0,
 ) -> None:
     """Run one controller on a problem."""
-    output.check_target(plot, output.PICTURES)
+    output.check_picture(plot, signals, log)
     output.check_target(out, results.KINDS)
     if out is not None and out.resolve() == Path(source).resolve():
         raise ProblemError(f"--out would overwrite the problem's own file, {source}.")

@@ -71,5 +71,5 @@ def check_horizon(policy: Policy, name: str, steps: int) -> None:
     if policy.horizon is not None and steps > policy.horizon:
         raise UnsupportedProblemError(
             f"{name!r} plans for a horizon of {policy.horizon} steps, and {steps} were asked for. "
-            "To run past the horizon, use the controller 'mpc', which replans."
+            "To run past the horizon, use the controller 'mpc', without shrinking."
         )

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+from collections.abc import Mapping
+from operator import add
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -16,6 +18,7 @@ from hybridctl_mpc._schedule import Schedule
 # Shares of the time that is left: for the first try where a relaxed plan may have to follow, and
 # for each of that plan's two solves.
 _FIRST_SHARE, _VIOLATION_SHARE, _COST_SHARE = 0.6, 0.5, 0.8
+_JOINS: dict[str, Any] = {"nodes": add, "compile_seconds": add, "limited_steps": max}
 
 
 class Plan(NamedTuple):
@@ -30,9 +33,19 @@ class Plan(NamedTuple):
     action: hc.Action
     relaxed: bool = False
     late: bool = False
+    before: Mapping[str, Any] | None = None  # the figures of the solve for the least violation
+
+    @property
+    def stats(self) -> Mapping[str, Any]:
+        """The policy's figures, with the work of the solve `before` it counted in."""
+        own, before = self.policy.stats, self.before
+        if before is None:
+            return own
+        shared = before.keys() & _JOINS.keys()
+        return {**own, **{key: _JOINS[key](before[key], own.get(key, 0)) for key in shared}}
 
     @classmethod
-    def of(cls, window: hc.Problem, policy: hc.Policy, step: hc.Step, **how: bool) -> Plan:
+    def of(cls, window: hc.Problem, policy: hc.Policy, step: hc.Step, **how: Any) -> Plan:
         """Ask a policy for its first action, which is where one that does not plan can fail."""
         action = policy.act(hc.Step(0, step.x, step.previous_mode, window.first_modes))
         return cls(window, policy, step.x, action, **how)
@@ -76,8 +89,8 @@ class Planner:
             failure: hc.HybridctlError = error
         if self.relaxes:
             try:
-                if policy := self._relaxed(windows, window, step, told, previous, started):
-                    return Plan.of(window, policy, step, relaxed=True)
+                if plan := self._relaxed(windows, window, step, told, previous, started):
+                    return plan
             except (hc.InfeasibleError, hc.SolverError) as error:
                 failure = error
         late = self._limit and perf_counter() - started > self._limit / 4
@@ -85,7 +98,10 @@ class Planner:
             return Plan.of(window, _moved_on(window, last), step, late=True)
         relaxable = not self.relaxes and least_violation(window, step.x) is not None
         hint = " To plan for the least violation, set on_infeasible='relax'." * relaxable
-        raise type(failure)(f"'mpc' has no plan at step {step.k}. {failure}{hint}") from failure
+        counted = step.k > 0 and "step" in str(failure)
+        origin = " In its look-ahead, which counts from there:" * counted
+        message = f"'mpc' has no plan at step {step.k}.{origin} {failure}{hint}"
+        raise type(failure)(message) from failure
 
     def _softened(self, window: hc.Problem, x: hc.Array) -> hc.Problem | None:
         needed = {hc.Feature.SOFT_LIMITS, hc.Feature.PER_STEP_BOUNDS}
@@ -99,13 +115,14 @@ class Planner:
         told: Any,
         previous: hc.Policy | None,
         started: float,
-    ) -> hc.Policy | None:
+    ) -> Plan | None:
         """Plan for the least violation and then the least cost, or else without state bounds."""
         if (softened := self._softened(window, step.x)) is None:
             if hc.Feature.STATE_BOUNDS not in window.features:
                 return None
             free = windows.current(step.allowed_modes, state_bounds=False, profiles=told)
-            return self._with_share(_COST_SHARE, started).redesign(free, step.x, previous)
+            policy = self._with_share(_COST_SHARE, started).redesign(free, step.x, previous)
+            return Plan.of(window, policy, step, relaxed=True)
         least = self._with_share(_VIOLATION_SHARE, started).redesign(softened, step.x, previous)
         run = replay(softened, least, step.x)
         wider = widened(window, run.states, run.inputs, run.modes)
@@ -113,8 +130,9 @@ class Planner:
         start = Schedule(wider, np.append(run.modes[0], run.modes), None)
         start.stats = previous.stats if previous else {"phase": -1}
         with contextlib.suppress(hc.InfeasibleError, hc.SolverError):
-            return self._with_share(_COST_SHARE, started).redesign(wider, step.x, start)
-        return least
+            cheapest = self._with_share(_COST_SHARE, started).redesign(wider, step.x, start)
+            return Plan.of(window, cheapest, step, relaxed=True, before=least.stats)
+        return Plan.of(window, least, step, relaxed=True)
 
 
 def _moved_on(window: hc.Problem, last: Plan | None) -> Schedule:

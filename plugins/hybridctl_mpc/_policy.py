@@ -75,7 +75,7 @@ class Replanner(hc.Policy):
         return self._before
 
     def _log(self, k: int, plan: Plan, seconds: float) -> None:
-        stats, totals = plan.policy.stats, self._totals
+        stats, totals = plan.stats, self._totals
         for key in _TOTALS:
             if key in stats:
                 totals[key] = totals.get(key, 0) + stats[key]
@@ -89,6 +89,7 @@ class Replanner(hc.Policy):
         if not (plan.relaxed or plan.late):
             return plan.window, plan.policy
         policy = Unproven(plan.policy)
+        policy.stats = plan.stats
         if plan.late:  # what is known of a plan that ran out of time is that it met its limit
             policy.lower_bound = -np.inf
         return plan.window, policy
