@@ -111,12 +111,9 @@ class PricedBound:
     name = "priced"
 
     def seconds(self, search: Search) -> float:
-        pricer = search.pricer
-        return (
-            1e-3
-            + np.count_nonzero(pricer.live) * cell_seconds(pricer.model)
-            + 3e-5 * len(pricer.live)
-        )
+        model, live = search.pricer.model, search.pricer.live
+        step = 3e-5 + 2e-7 * model.A.shape[1] * model.rows.shape[1]
+        return float(1e-3 + np.count_nonzero(live) * cell_seconds(model) + step * len(live))
 
     def tighten(self, search: Search, table: Table, path: list[int]) -> Table | None:
         from hybridctl_search._tree.multipliers import by_mode

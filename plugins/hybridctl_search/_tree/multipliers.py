@@ -13,7 +13,8 @@ import hybridctl as hc
 from hybridctl_plan import Pricer
 from hybridctl_plan.model import AFTER, PLACE, SOFT, Model
 
-_MOST_MOVES = 60
+_FEWEST_MOVES, _MOST_MOVES = 3, 60
+_WORK = 200_000  # multipliers that further moves may look at, in all
 _SETTLED = 1e-9  # the share of a step's first gain at which its moves end
 
 
@@ -32,7 +33,7 @@ def by_mode(pricer: Pricer) -> hc.Array:
     slope = model.BA[:, :, :m] @ _costates(pricer)[1:, None, :, None]
     slope += a.mT @ shared[:, None, :, None]
     a = a * direct[..., None]
-    own = _ascend(model, a @ a.mT, (b - a @ slope)[..., 0])
+    own = _ascend(model, a, (b - a @ slope)[..., 0])
     return np.asarray(own + shared[:, None])
 
 
@@ -56,16 +57,16 @@ def _costates(pricer: Pricer) -> hc.Array:
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _ascend(model: Model, K: hc.Array, values: hc.Array) -> hc.Array:
+def _ascend(model: Model, a: hc.Array, values: hc.Array) -> hc.Array:
     """Solve many small duals at once, each time moving the multiplier of each that gains most.
 
-    The rows of a step and mode have the values ``values - K y``; K is (T, q, slots, slots).
+    The rows of a step and mode have the values ``values - a a'y``; a is (T, q, slots, m).
     """
     limits = model.limits[:, model.rows[..., PLACE].astype(np.int64)]
-    curvature = np.diagonal(K, axis1=2, axis2=3)
+    curvature = np.square(a).sum(axis=3)
     reach = np.where(curvature > 0, model.rows[..., SOFT], 0)
     y, first = np.zeros(values.shape), None
-    for _ in range(_MOST_MOVES):
+    for _ in range(min(_FEWEST_MOVES + _WORK // y.size, _MOST_MOVES)):
         low, high = (y + (values - limits[..., side]) / curvature for side in (0, 1))
         target = np.fmin(np.fmax(high, 0), reach) + np.fmax(np.fmin(low, 0), -reach)
         gains = np.square(target - y) * curvature
@@ -74,6 +75,7 @@ def _ascend(model: Model, K: hc.Array, values: hc.Array) -> hc.Array:
         first = gain if first is None else first
         if not (gain > _SETTLED * first).any():
             break
-        moves = np.where(np.arange(K.shape[-1]) == best, target - y, 0)
-        y, values = np.where(moves != 0, target, y), values - (K @ moves[..., None])[..., 0]
+        moves = np.where(np.arange(a.shape[-2]) == best, target - y, 0)
+        y = np.where(moves != 0, target, y)
+        values = values - (a @ (a.mT @ moves[..., None]))[..., 0]
     return np.where(np.isfinite(y), y, 0)
