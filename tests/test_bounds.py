@@ -205,6 +205,22 @@ def test_each_mode_gets_its_own_price_for_a_limit_on_the_inputs(R):
     assert Pass(search, table, "priced").root_bound == pytest.approx(best, rel=1e-5)
 
 
+@pytest.mark.parametrize("R", [1e-8, 1e-10, 1e-12])
+def test_a_tiny_r_beside_the_price_of_a_state_with_no_weight_lifts_no_bound(R):
+    """The inputs can then move that state almost for free, and the free run goes very far."""
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        A, B, c, low = (rng.normal(size=shape) for shape in [(2, 2), (2, 2, 2), (2, 2), 2])
+        bounds = hc.Bounds(x_min=low, x_max=low + 1, u_min=-1, u_max=1, soft=10.0 ** (seed % 4))
+        problem = hc.Problem(hc.SwitchedSystem([0.6 * A] * 2, B, c), 4, [0, 1], R, bounds=bounds)
+        search = Search(problem, rng.normal(size=2), 1e-6, Budget())
+        costs = {s: search.pricer.cost(np.array(s)) for s in itertools.product(range(2), repeat=4)}
+        search.offer(np.array(max(costs, key=costs.get)))
+        table = _bounds.PricedBound().tighten(search, _bounds.first_table(search, False), [])
+        for modes, k in itertools.product(costs if table else (), (1, 2, 3)):
+            assert max(qp_bounds(search.pricer, table, modes[:k])) <= costs[modes] * (1 + 1e-8)
+
+
 def test_the_lmis_multipliers_make_a_saturated_prefix_convex():
     problem, x0 = families.sampled(4, 3, 30, 12)
     problem = problem.replace(bounds=hc.Bounds(u_min=-0.3, u_max=0.3))

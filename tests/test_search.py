@@ -162,6 +162,14 @@ def test_a_priced_table_does_not_blur_the_leaves(seed):
     assert hc.solve(problem, rng.normal(size=2), time_limit=None).status == "optimal"
 
 
+def test_the_optimum_under_a_tiny_r_and_soft_limits_is_that_of_enumeration():
+    A, B = [[0.3, 0.3], [-0.4, 0]], [[[0, 0.1], [2.2, -0.3]], [[-0.3, -0.5], [1, -0.4]]]
+    system = hc.SwitchedSystem([A, A], B, [[-0.1, 0.9], [0.8, -1]])
+    bounds = hc.Bounds(x_min=[1.8, 0.3], x_max=[2.8, 1.3], u_min=-1, u_max=1, soft=100)
+    result = hc.solve(hc.Problem(system, 10, [0, 1], 1e-10, bounds=bounds), [0.3, 1.7])
+    assert result.cost == pytest.approx(759.263532)
+
+
 def test_where_intervals_show_nothing_shorter_searches_find_the_step_at_fault():
     """The state is a whole number, and the band of time 4 lies between two."""
     system, low, high = hc.SwitchedSystem([1, 1], c=[0, 1]), np.zeros(8), np.full(8, 9.0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from hybridctl_plan.jit import Cube, IndexTable, Indices, Mask, Matrix, Stack, Vector, kernel
-from hybridctl_plan.linalg import TINY, absorb, apply, copy, dot, quadratic, triangularise
+from hybridctl_plan.linalg import EPS, TINY, absorb, apply, copy, dot, quadratic, triangularise
 from hybridctl_plan.model import Model, Plan, charges, slots
 
 
@@ -46,14 +46,14 @@ def sweep_signed(model: Model, plan: Plan, first: int, last: int, L: Matrix, rel
     """Fill the pivots of some steps for a cost-to-go ½ z'Lz that may be indefinite.
 
     See `signed_cost` for `relief`. Returns whether the cost is clearly convex in the inputs.
-    The roots are left meaningless.
+    The roots get the matrices of the cost-to-go themselves.
     """
-    d, m, P, W, H = len(L), plan.pivots.shape[1], plan.roots[0], plan.W, plan.R
-    copy(L, P)
+    d, m, W, H = len(L), plan.pivots.shape[1], plan.W, plan.R
+    copy(L, plan.roots[last])
     for k in range(last - 1, first - 1, -1):
-        t, i = k % len(model.A), plan.modes[k]
+        t, i, P = k % len(model.A), plan.modes[k], plan.roots[k]
         BA, G = model.BA[t, i], model.G[t, i % model.G.shape[1]]
-        apply(P, BA, W)
+        apply(plan.roots[k + 1], BA, W)
         for a in range(m + d):
             for b in range(a, m + d):
                 total = dot(BA[a], W[b], d)
@@ -198,6 +198,26 @@ def sloped(model: Model, plan: Plan, first: int, last: int) -> tuple[float, floa
 
 
 @kernel
+def _gross(BA: Matrix, G: Matrix, P: Matrix, pivots: Matrix, wz: Vector, later: Vector) -> float:
+    """Return the size of all the products in a step of `sweep_signed`, at ``wz = [w; z]``."""
+    m, d, total = len(pivots), len(P), 0.0
+    for a in range(d):
+        reach = weighed = 0.0
+        for c in range(m + d):
+            reach += abs(BA[c, a] * wz[c])
+        for b in range(d):
+            weighed += abs(G[a, b] * wz[m + b])
+        later[a] = reach
+        total += weighed * weighed
+    for j in range(m):
+        pivoted = 0.0
+        for c in range(j, m + d):
+            pivoted += abs(pivots[j, c] * wz[c])
+        total += pivoted * pivoted
+    return float(total + quadratic(P, later[:d])[1])
+
+
+@kernel
 def signed_cost(model: Model, plan: Plan, last: int, L: Matrix, relief: Cube) -> float:
     """Return a bound on the least cost, without rows, of the first modes and then ½ z'Lz.
 
@@ -216,14 +236,20 @@ def signed_cost(model: Model, plan: Plan, last: int, L: Matrix, relief: Cube) ->
     free = rollout(model, plan, 0, last)
     linear, size = sloped(model, plan, 0, last)
     value, terms = quadratic(L, plan.states[last])
-    for k in range(last if len(relief) else 0):
+    gross = 0.0
+    for k in range(last):
         t, i, z, wz = k % len(model.A), plan.modes[k], plan.states[k], plan.R[0]
         BA, U, out = model.BA[t, i], model.U[t, i], plan.states[k + 1]
         steer(BA, U, plan.pivots[k], plan.detours[k], z, out, plan.inputs[k], wz)
-        less, more = quadratic(relief[k * model.A.shape[1] + i], wz[: len(BA)])
-        value, terms = value - less, terms + more
-    # Without roots, round-off goes with the size of the terms, and is amplified by the pivots.
-    return free + linear + value - 1e-10 * (free + terms + size)
+        G, P = model.G[t, i % model.G.shape[1]], plan.roots[k + 1] if k + 1 < last else L
+        gross += _gross(BA, G, P, plan.pivots[k], wz, plan.W[0])
+        if len(relief):
+            less, more = quadratic(relief[k * model.A.shape[1] + i], wz[: len(BA)])
+            value, terms = value - less, terms + more
+    # The pivots are exact for a cost whose every product is off by its round-off. Under a tiny R
+    # the free run goes so far, where it has no weight, that this outweighs all else.
+    slip: float = 4.0 * plan.pivots.shape[2] * EPS * gross
+    return free + linear + value - slip - 1e-10 * (free + terms + size)
 
 
 @kernel
