@@ -186,6 +186,17 @@ def test_the_lmi_closes_what_the_cheap_table_leaves_open():
     assert 0.99 * best < roots[1] <= best
 
 
+def test_work_beside_an_lmis_solver_runs_once_and_changes_no_table_unless_it_ends_the_search():
+    search, calls = Search(*families.sampled(3, 2, 12, 0), 1e-6, Budget()), []
+    cheap = _bounds.first_table(search, every_node=False)
+    alone = _bounds.LmiBound().tighten(search, cheap, [])
+    search.budget.meanwhile = lambda: calls.append(Pass(search, cheap, "cheap").run(0.01))
+    assert np.array_equal(_bounds.LmiBound().tighten(search, cheap, []).signed, alone.signed, True)
+    assert len(calls) == 1
+    search.budget.meanwhile = lambda: True
+    assert _bounds.LmiBound().tighten(search, cheap, []) is None
+
+
 @pytest.mark.parametrize("R", [1e-2, 1e-5])
 def test_each_mode_gets_its_own_price_for_a_limit_on_the_inputs(R):
     """Off, the unit can sell nothing. On, it sells 5 to 10, which pays at two steps of the four."""

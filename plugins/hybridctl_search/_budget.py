@@ -27,6 +27,7 @@ class Budget:
     node_limit: float = math.inf
     nodes: int = 0
     watcher: Callable[[], None] | None = None  # called at every look at the clock
+    meanwhile: Callable[[], bool] | None = None  # work for the wait on a solver; True if it is moot
     started: float = field(default_factory=clock)
     excused: float = 0.0  # seconds of imports, which are not charged either
 

@@ -23,7 +23,8 @@ FIRST_LOOK = 0.002  # seconds of the tree's first search, past its dive to a lea
 REFINED_LOOK = 0.007  # and with QPs, where the boxes and tables that follow take milliseconds
 FIRST_TURN = 0.03  # seconds of its first turn of deepening; each later one is twice as long
 # The tree buys a stronger bound once it has spent this share of the bound's price.
-FIRST_BOUND_SHARE, LATER_BOUND_SHARE = 0.15, 2.0
+FIRST_BOUND_SHARE, LATER_BOUND_SHARE = 0.15, 1.0
+SIDE_SHARE = 1.0  # and it searches on for this share while a later bound is solved for
 TABLE_SHARE = 0.5  # the most of the time limit that one table may take
 PROGRAM_SHARE = 0.4  # of the time left, for the layers' linear program
 SOLVER_SHARE = 0.8  # of the time left, for an outside solver; the rest is for using its answer

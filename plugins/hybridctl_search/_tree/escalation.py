@@ -15,11 +15,12 @@ from hybridctl_search._effort import (
     FIRST_TURN,
     LATER_BOUND_SHARE,
     REFINED_LOOK,
+    SIDE_SHARE,
     linear,
 )
 from hybridctl_search._state import Search
 from hybridctl_search._tree.beam import beam
-from hybridctl_search._tree.bounds import PricedBound, first_table, stronger_bounds
+from hybridctl_search._tree.bounds import Bound, PricedBound, first_table, stronger_bounds
 from hybridctl_search._tree.local import local_search
 from hybridctl_search._tree.passes import Deepening, Pace, Pass
 from hybridctl_search._tree.table import Table
@@ -162,15 +163,31 @@ class Escalation:
                 yield price
             if bound is None or deepening.over():
                 return
-            if 1.5 * price < search.budget.seconds_left() and (
-                tighter := bound.tighten(search, self._table, deepening.path())
-            ):
+            if 1.5 * price >= search.budget.seconds_left():
+                continue
+            beside = SIDE_SHARE * price * self._name.endswith("lmi")
+            if tighter := self._tightened(bound, deepening, beside):
                 if self._name.endswith("lmi"):
                     deepening.adopt(tighter, bound.name)
                 else:  # the first LMI changes every bound, so the ceilings start anew
                     deepening = Deepening(search, tighter, bound.name)
                 self._table, self._name = tighter, bound.name
                 yield price + self._improve(0.01) + self._explore(price / 3)
+
+    def _tightened(self, bound: Bound, deepening: Deepening, seconds: float) -> Table | None:
+        """Return a stronger table. Its solver takes one core, so search on for that long too."""
+        search = self._search
+
+        def meanwhile() -> bool:
+            deepening.run(seconds, search.pool)
+            self._credit -= seconds / 2
+            return deepening.over()
+
+        search.budget.meanwhile = meanwhile
+        try:
+            return bound.tighten(search, self._table, deepening.path())
+        finally:
+            search.budget.meanwhile = None
 
     def _deepen(self, deepening: Deepening, seconds: float) -> Iterator[float]:
         while seconds > 0 and not deepening.over():

@@ -31,7 +31,7 @@ def solve_sdp(
     """Minimise cost'x with ``b - A x`` in `blocks` semidefinite cones, and its rest nonnegative.
 
     Returns the last primal and dual iterates, whatever the status, or None if there are none.
-    Clarabel runs in a thread, so that this one sees the clock and Ctrl-C.
+    Clarabel runs in a thread. This one does the budget's `meanwhile`, and watches the clock.
     """
     if not (np.isfinite(A.data).all() and np.isfinite(b).all() and np.isfinite(cost).all()):
         return None
@@ -57,6 +57,9 @@ def solve_sdp(
     thread = threading.Thread(target=work, name="hybridctl-lmi")
     try:
         thread.start()
+        meanwhile, budget.meanwhile = budget.meanwhile, None
+        if meanwhile is not None and meanwhile():
+            return None
         while thread.is_alive() and not budget.expired():
             thread.join(SLICE)
     finally:
