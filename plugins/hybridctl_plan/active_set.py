@@ -217,11 +217,11 @@ def _resume(model: Model, plan: Plan, dual: Dual, first: int, last: int) -> tupl
     for k in range(first, last):
         for s in range(slots(model, k)):
             if 0.0 < abs(dual.y[k, s]) < dual.seen[k, s, PRICE]:
-                _append(model, plan, dual, first, last, count, k, s)
-                dual.working[count, _SIDE] = math.copysign(1.0, dual.y[k, s])
-                if count + 1 < len(dual.L) and (
-                    dual.L[count, count] > 1e-10 * dual.working[count, _SIZE]
-                ):
+                room = count + 1 < len(dual.L)
+                if room:
+                    _append(model, plan, dual, first, last, count, k, s)
+                    dual.working[count, _SIDE] = math.copysign(1.0, dual.y[k, s])
+                if room and dual.L[count, count] > 1e-10 * dual.working[count, _SIZE]:
                     count += 1
                 else:
                     dual.y[k, s], whole = 0.0, False
