@@ -15,8 +15,8 @@ from hybridctl._form.terms import Terms
 from hybridctl._loop.simulator import replay
 from hybridctl._model.factors import Factors, psd_root
 from hybridctl._problem.explain import explain_infeasible
+from hybridctl._problem.problem import repriced_form
 from hybridctl._problem.relaxing import least_violation, widened
-from hybridctl._problem.repricing import repriced_form
 from hybridctl._problem.sizes import scales
 from hybridctl._problem.sources import Sources, sources
 from hybridctl._problem.windows import Windows

@@ -276,10 +276,7 @@ class Problem(Sealed):
         if self.features <= _LINEAR:
             form = linear_form(self.system, self.factors, self.x_ref, automaton)
         else:
-            references = self.x_ref, self.u_ref
-            form = affine_form(
-                self.system, self.factors, references, self.terms, self.rows, automaton
-            )
+            form = repriced_form(self, self.terms)
         known["form"] = form
         return form
 
@@ -317,6 +314,14 @@ class Problem(Sealed):
         features = ", ".join(feature for feature in Feature if feature in self.features)
         extras = f", with {features}" if features else ""
         return f"Problem({self.system!r}, horizon={self.horizon}{extras})"
+
+
+def repriced_form(problem: Problem, terms: Terms) -> NormalForm:
+    """Return the normal form under any `terms`, whose `u_price` may be by mode too: (N, q, m)."""
+    references = problem.x_ref, problem.u_ref
+    return affine_form(
+        problem.system, problem.factors, references, terms, problem.rows, problem.automaton
+    )
 
 
 def assemble(course: Course, start: Start, origin: object, seen: Array | None) -> Problem:

@@ -43,8 +43,8 @@ class Model(NamedTuple):
         model = cls.free(form, problem.factors.G.shape[1] == 1 and form.potential is None)
         if form.A.shape[2] == len(x0):  # rows come with the constant
             return model
-        rows = _lay_out(problem.rows, form.x_ref, form.A.shape[1])
-        return cls(*model[:9], *rows).sized(problem, x0)
+        rows, limits, early = _lay_out(problem.rows, form.x_ref, form.A.shape[1])
+        return model._replace(rows=rows, limits=limits, early=early).sized(problem, x0)
 
     @classmethod
     def free(cls, form: NormalForm, alike: bool = False) -> Model:
@@ -77,6 +77,11 @@ class Model(NamedTuple):
         rows, sizes = self.rows.copy(), np.append(sizes, 0)
         rows[..., SIZE] = sizes[rows[..., PLACE].astype(np.int64)]
         return self._replace(rows=rows)
+
+    @property
+    def slot_limits(self) -> hc.Array:
+        """The low and high (N, q or 1, slots, 2) of each mode's rows."""
+        return self.limits[:, self.rows[..., PLACE].astype(np.int64)]
 
     @property
     def plain(self) -> bool:

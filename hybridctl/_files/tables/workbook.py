@@ -26,7 +26,7 @@ def read_xlsx(data: bytes, wanted: Collection[str], sheet: str | None = None) ->
     """Return the table of a sheet: the named one, or the one that has the wanted headers."""
     calamine = import_extra("python_calamine", "xlsx")
     try:
-        book = calamine.CalamineWorkbook.from_filelike(_prepared(data))
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(_prepared(data)))
         names = [x.name for x in book.sheets_metadata if x.typ == calamine.SheetTypeEnum.WorkSheet]
         chosen = [name for name in names if sheet is None or name.lower() == sheet.lower()]
         if not chosen:
@@ -52,7 +52,7 @@ def _table(sheet: Any, wanted: Collection[str]) -> Table:
     return Table.find(lambda: iter(rows), wanted)
 
 
-def _prepared(data: bytes) -> io.BytesIO:
+def _prepared(data: bytes) -> bytes:
     """Check a workbook's sizes, and return it with the cells that hold no value as text."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         check_size(sum(member.file_size for member in archive.infolist()), MAX_TABLE_BYTES)
@@ -64,11 +64,11 @@ def _prepared(data: bytes) -> io.BytesIO:
                 if (shown := _faults_as_text(content)) != content:
                     changed[member.filename] = shown
         if not changed:
-            return io.BytesIO(data)
+            return data
         with zipfile.ZipFile(copy := io.BytesIO(), "w") as out:
             for name in dict.fromkeys(archive.namelist()):
                 out.writestr(name, changed.get(name) or archive.read(name))
-        return io.BytesIO(copy.getvalue())
+        return copy.getvalue()
 
 
 def _check_cells(sheet: bytes) -> None:

@@ -62,7 +62,7 @@ def _ascend(model: Model, a: hc.Array, values: hc.Array) -> hc.Array:
 
     The rows of a step and mode have the values ``values - a a'y``; a is (T, q, slots, m).
     """
-    limits = model.limits[:, model.rows[..., PLACE].astype(np.int64)]
+    limits = model.slot_limits
     curvature = np.square(a).sum(axis=3)
     reach = np.where(curvature > 0, model.rows[..., SOFT], 0)
     y, first = np.zeros(values.shape), None

@@ -18,5 +18,6 @@ def prepare(problem: hc.Problem) -> None:
     if may_need_qp(problem):
         from hybridctl_search._tree import reach, refine, refined_beam, runs
 
+        importlib.import_module("hybridctl_search._tree.multipliers")
         importlib.import_module("hybridctl_search._tree.priced")
         load(refine.descend_refined, refined_beam.widen, runs._widen, reach._sweep)

@@ -13,7 +13,7 @@ import numpy as np
 import hybridctl as hc
 from hybridctl.kit import repriced_form, tolerances
 from hybridctl_plan import Pricer
-from hybridctl_plan.model import AFTER, PLACE, SIZE, Model
+from hybridctl_plan.model import AFTER, SIZE, Model
 from hybridctl_search._budget import Budget
 from hybridctl_search._tree.table import Table, cheap_table, gain
 
@@ -21,7 +21,7 @@ from hybridctl_search._tree.table import Table, cheap_table, gain
 def _terms(model: Model, y: hc.Array) -> tuple[hc.Array, hc.Array, hc.Array, hc.Array]:
     """Return the prices (N, q, m) on u(k), (N, n) on e(k) and on e(k+1), and constants (N, q)."""
     rows, m, width = model.rows, model.U.shape[2], model.BA.shape[2] - 1
-    limits = model.limits[:, rows[..., PLACE].astype(np.int64)]
+    limits = model.slot_limits
     limit = np.where(y > 0, limits[..., 1], np.where(y < 0, limits[..., 0], 0))
     room = tolerances.FEASIBLE * np.abs(y) * (rows[..., SIZE] + np.abs(limit))
     constants = (y * (rows[..., width] - limit) - room).sum(axis=2)
