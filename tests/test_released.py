@@ -1,11 +1,13 @@
-"""Programs written against a release keep working. `surface.py` records each release."""
+"""The programs and the files of each release keep working. `surface.py` records the programs."""
 
 import json
 from pathlib import Path
 
 import pytest
 
+import hybridctl as hc
 import surface
+from alike import assert_same_problem
 from test_docs import run_examples
 
 RELEASES = {
@@ -56,3 +58,28 @@ def test_every_command_takes_its_flags(release):
 )
 def test_the_manuals_programs_print_what_they_did(release, page, cli, capsys):
     run_examples(RELEASES[release]["programs"][page], cli, capsys)
+
+
+SAVED = Path(__file__).parent / "released" / "0244a00"
+
+
+@pytest.mark.parametrize("file", sorted(SAVED.glob("*_result.*")), ids=lambda file: file.name)
+def test_saved_problems_and_results_open_whole(file):
+    result = hc.load_result(file)
+    problem = hc.load(file.with_name(file.stem.removesuffix("_result") + ".toml")).problem
+    assert_same_problem(problem, result.problem)
+    run = result.states, result.inputs, result.modes
+    assert problem.cost(*run) == pytest.approx(result.cost, rel=1e-12)
+
+
+def test_the_saved_problems_have_every_feature_of_their_release():
+    found = frozenset().union(*(hc.load(file).problem.features for file in SAVED.glob("*.toml")))
+    assert len(found) == 22
+
+
+@pytest.mark.parametrize("name", ["heat_pump", "wall", "kreiss"])
+def test_a_saved_loop_goes_on_as_it_did(name):
+    live = hc.load_online(SAVED / f"{name}_state.json")
+    for x, mode, u in json.loads((SAVED / "next_steps.json").read_text())[name]:
+        action = live.step(x)
+        assert (action.mode, action.u.tolist()) == (mode, pytest.approx(u, abs=1e-6))
