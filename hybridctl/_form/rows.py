@@ -13,6 +13,7 @@ from hybridctl._model.features import Feature
 from hybridctl._model.limits import Block
 from hybridctl._model.profiles import Profiles
 from hybridctl._model.system import MAX_ENTRIES, SwitchedSystem
+from hybridctl._tolerances import ROUND_OFF
 
 
 class Rows(NamedTuple):
@@ -51,10 +52,9 @@ class Rows(NamedTuple):
     u_high: Array
 
     def sizes(self, scales: Array) -> Array:
-        """Return each row's size (..., r), from those of the states and inputs (..., n + m)."""
-        n, fixed = self.H.shape[1], np.abs(self.shift).max(axis=0)
-        sizes = scales[..., :n] @ np.abs(self.H.T) + scales[..., n:] @ np.abs(self.G.T)
-        return np.asarray(sizes + fixed)
+        """Return the size (..., r) of ``H x + G u``, from those of x and u (..., n + m)."""
+        n = self.H.shape[1]
+        return np.asarray(scales[..., :n] @ np.abs(self.H.T) + scales[..., n:] @ np.abs(self.G.T))
 
     def outside(self, states: Array, inputs: Array, modes: IntArray) -> tuple[Array, Array]:
         """Return how far (K + 1, r) a run is below each low limit, and above each high one."""
@@ -132,7 +132,8 @@ def stack_rows(
         times = slice(1, None) if block.on_states else slice(0, -1)
         last = block.feature is Feature.TERMINAL
         pieces.append(_Piece(block.keys, columns, rows, slice(-1, None) if last else times))
-    shift = compact(system.levels @ levels.T)
+    shift, terms = system.levels @ levels.T, np.abs(system.levels) @ np.abs(levels.T)
+    shift = compact(shift * (np.abs(shift) > ROUND_OFF * terms))  # as 0.1 + 0.2 - 0.3 is not zero
     names = tuple(name for block, _ in every for name in block.names)
     fields = frozen(H), frozen(G), frozen(shift), frozen(mode), frozen(prices), frozen(on_state)
     return Matrices((*fields, names), tuple(pieces), bounded)

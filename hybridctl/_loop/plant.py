@@ -14,8 +14,8 @@ from hybridctl._errors import ProblemError
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.course import Timeline
 from hybridctl._problem.problem import Problem
-from hybridctl._problem.sizes import scales
-from hybridctl._tolerances import REFEREE, RESTING
+from hybridctl._problem.roundoff import allowance, resting_sizes
+from hybridctl._tolerances import REFEREE
 
 Plant: TypeAlias = Callable[[int, Array, int, Array], ArrayLike]
 Signal: TypeAlias = ArrayLike | Callable[[int, np.random.Generator], ArrayLike]
@@ -97,10 +97,10 @@ class Guards:
         failed = (rows.mode >= 0) & (rows.soft == np.inf) & (outside > 0)
         if chosen not in rows.mode[failed]:
             return chosen
-        terms = rows.sizes(np.append(self._largest, np.abs(u))) + np.abs(values)
-        failed &= outside > REFEREE * terms + RESTING * rows.sizes(
-            scales(self._problem, self._largest)
-        )
+        largest = np.append(self._largest, np.abs(u))
+        resting = rows.sizes(resting_sizes(self._problem.system, rows, largest))
+        limits = np.where(values < rows.low[0], rows.low[0], rows.high[0])
+        failed &= outside > allowance(REFEREE, rows.sizes(largest) + np.abs(shift), limits, resting)
         shut = set(rows.mode[failed].tolist())
         modes = (chosen, *range(self._problem.system.n_modes))
         return next((mode for mode in modes if mode not in shut), chosen)

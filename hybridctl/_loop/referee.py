@@ -17,7 +17,7 @@ from hybridctl._model.features import RULES
 from hybridctl._model.profiles import Profiles
 from hybridctl._problem.course import Timeline
 from hybridctl._problem.problem import Problem
-from hybridctl._problem.sizes import scales
+from hybridctl._problem.roundoff import allowance, resting_sizes
 from hybridctl._strategy.interfaces import Action
 from hybridctl._tolerances import REFEREE
 
@@ -43,7 +43,7 @@ class Referee:
         self.unruled = () if self._ruled else self._every_mode  # what is always allowed
         self._lookouts: list[tuple[IntArray, Automaton]] = []
         self._timeline: Timeline | None = None
-        self._scales: Array | None = None
+        self._largest = [0.0] * problem.system.n_inputs  # of each input so far
         self._own = _stateless(problem.rows) if problem._course.still.matrices.pieces else []
         if self._ruled and steps is not None and steps <= problem.horizon:
             self._lookouts = problem._start.lookouts
@@ -84,9 +84,12 @@ class Referee:
         return tuple.__new__(Position, (k + 1, mode, history, nodes, told))  # at half the time
 
     def check(
-        self, at: Position, action: Any, allowed: tuple[int, ...], x0: Array
+        self, at: Position, action: Any, allowed: tuple[int, ...], states: tuple[Array, Array]
     ) -> tuple[int, Array]:
-        """Return the mode and input of a legal action in a run from x0, or raise `SolverError`."""
+        """Return the mode and input of a legal action, or raise `SolverError`.
+
+        `states` are the run's first and its present one, which give the inputs their sizes.
+        """
         try:
             mode, u = operator.index(action.mode), np.asarray(action.u)
             if u.dtype.char != "d":
@@ -103,35 +106,45 @@ class Referee:
             raise self._fault(at, f"gave the input {u}, which is not finite (an overflow?)")
         if (at.told and (self._own or len(u))) or (self._own and at.k >= self._problem.horizon):
             rows = self.timeline.at(at.k, 1, at.told).rows
-            u = self._within_limits(
-                at, rows, 0, _stateless(rows) if at.told else self._own, Action(mode, u), x0
-            )
+            mine = _stateless(rows) if at.told else self._own
+            u = self._within_limits(at, rows, 0, mine, Action(mode, u), states)
         elif self._own:
-            u = self._within_limits(at, self._problem.rows, at.k, self._own, Action(mode, u), x0)
+            rows = self._problem.rows
+            u = self._within_limits(at, rows, at.k, self._own, Action(mode, u), states)
         return mode, u
 
     def _within_limits(
-        self, at: Position, rows: Rows, k: int, mine: list[int], action: Action, x0: Array
+        self,
+        at: Position,
+        rows: Rows,
+        k: int,
+        mine: list[int],
+        action: Action,
+        states: tuple[Array, Array],
     ) -> Array:
         """Check some rows at their time k, and clip an input that is all but inside its bounds."""
         mode, u = action
-        values = (rows.G.dot(u) + rows.shift[mode % len(rows.shift)]).tolist()
-        low, high = rows.low[k].tolist(), rows.high[k].tolist()
-        outside = [
-            j for j in mine if not low[j] <= values[j] <= high[j] and rows.mode[j] in (-1, mode)
-        ]
-        if not outside:
-            return u
-        if self._scales is None:
-            self._scales = scales(self._problem, x0)
-        sizes = rows.sizes(self._scales + np.append(0 * x0, np.abs(u)))
-        for j in outside:
-            if max(low[j] - values[j], values[j] - high[j]) > REFEREE * (sizes[j] + abs(values[j])):
-                what = f"chose mode {mode}" + f" and the input {u}" * bool(len(u))
-                limit = rows.names[j].replace("the bounds", "the input bounds", 1)
-                raise self._fault(at, f"{what}, outside {limit} ({low[j]:g} to {high[j]:g})")
-        clipped: Array = np.minimum(np.maximum(u, rows.u_low[k]), rows.u_high[k])
-        return clipped
+        shift = rows.shift[mode % len(rows.shift)]
+        values, low, high = (rows.G.dot(u) + shift).tolist(), rows.low[k], rows.high[k]
+        largest = list(map(max, self._largest, map(abs, u.tolist())))
+        lows, highs = low.tolist(), high.tolist()
+        if any(not lows[j] <= values[j] <= highs[j] and rows.mode[j] in (-1, mode) for j in mine):
+            course = self._problem._course
+            x = np.abs([*states, course.profiles["x_ref"][0]]).max(axis=0)
+            sizes = np.append(x, largest + np.abs(course.profiles["u_ref"][0]))
+            resting = resting_sizes(self._problem.system, rows, sizes)
+            clipped = np.minimum(np.maximum(u, rows.u_low[k]), rows.u_high[k])
+            u = np.where(np.abs(u - clipped) <= REFEREE * resting[len(x) :], clipped, u)
+            limits = np.clip(values := rows.G.dot(u) + shift, low, high)
+            room = allowance(REFEREE, rows.sizes(sizes) + abs(shift), limits, rows.sizes(resting))
+            for j in mine:
+                if abs(values[j] - limits[j]) > room[j] and rows.mode[j] in (-1, mode):
+                    what = f"chose mode {mode}" + f" and the input {u}" * bool(len(u))
+                    limit = rows.names[j].replace("the bounds", "the input bounds", 1)
+                    raise self._fault(at, f"{what}, outside {limit} ({low[j]:g} to {high[j]:g})")
+            u = np.minimum(np.maximum(u, rows.u_low[k]), rows.u_high[k])
+        self._largest = largest
+        return u
 
     def _why_not(self, at: Position, mode: int) -> str:
         if mode not in self._every_mode:

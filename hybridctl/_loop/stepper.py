@@ -54,7 +54,7 @@ class Stepper:
         referee = self._referee
         allowed = referee.unruled or referee.allowed(at)
         action = self.policy.act(tuple.__new__(Step, (at.k, x.copy(), at.mode, allowed)))
-        return referee.check(at, action, allowed, self.x0)
+        return referee.check(at, action, allowed, (self.x0, x))
 
 
 def design_policy(controller: Controller, problem: Problem, x0: Array, steps: int) -> Policy:

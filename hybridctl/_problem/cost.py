@@ -8,6 +8,8 @@ from hybridctl._arrays import Array, IntArray
 from hybridctl._form.start import Start
 from hybridctl._model.features import Feature
 from hybridctl._problem.course import Course
+from hybridctl._problem.roundoff import outside
+from hybridctl._tolerances import UNCHARGED
 
 
 def cost_parts(
@@ -28,9 +30,8 @@ def cost_parts(
             before = np.append(own[0] if run.mode < 0 else run.mode, own[:-1])
             parts["switching"] += float(ruleset.cost[before, own].sum())
     if Feature.SOFT_LIMITS in features:
-        rows = course.rows
-        (below, above), soft = rows.outside(states, inputs, modes), rows.soft < np.inf
-        parts["soft limits"] = float((below + above)[:, soft].sum(axis=0) @ rows.soft[soft])
+        soft, excess = course.rows.soft, outside(course, states, inputs, modes, UNCHARGED)
+        parts["soft limits"] = float(excess.sum(axis=0)[soft < np.inf] @ soft[soft < np.inf])
     return parts
 
 

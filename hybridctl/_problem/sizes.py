@@ -1,6 +1,9 @@
-"""The size of each state and input, by which round-off is judged.
+"""An estimate of how large each state and input gets in a good run, for the solvers.
 
-Every formula here scales with the unit of the quantity that it sizes, and with no other.
+It starts from what the problem forces on a run: x0, the references, the offsets, and the limits
+that shut out zero. A limit that may never bind, or a price over R, can only make a size smaller;
+the least of those stands in where nothing else gives one. Every formula here scales with the unit
+of the quantity that it sizes, and with no other.
 """
 
 from __future__ import annotations
@@ -50,14 +53,14 @@ def couplings(course: Course) -> Couplings:
 
 
 class _Floor(NamedTuple):
-    """The `sizes` (n + m,) that the profiles call for.
+    """The `sizes` (n + m,) that the profiles force, and the `nearest` (n + m,) of their limits.
 
-    `priced` (m,) is where the prices alone would put an input, and `widest` how far its limits go.
-    `caps` (n,) are the most that a window may remember of a state's size.
+    `widest` (m,) is how far an input's limits let it go. `caps` (n,) are the most that a window may
+    remember of a state's size.
     """
 
     sizes: Array
-    priced: Array
+    nearest: Array
     widest: Array
     caps: Array
 
@@ -69,22 +72,24 @@ def _floor(course: Course) -> _Floor:
             np.abs(course.profiles[name]).max(axis=0)
             for name in ("x_ref", "u_ref", "forecast", "u_price", "x_price")
         )
-        # A limit on one variable sizes it if it shuts out zero, and caps it if it has two sides.
-        weights = np.abs(np.hstack([rows.H, rows.G]))
+        n, weights = len(x), np.abs(np.hstack([rows.H, rows.G]))
         alone = (weights > 0) & (np.count_nonzero(weights, axis=1) == 1)[:, None]
+        always = (rows.mode < 0) & (rows.soft == np.inf) & ~rows.shift.any(axis=0)
+        own = alone & always[:, None]
+        sides = np.abs(np.nan_to_num([rows.low, rows.high], posinf=0, neginf=0)).max(axis=1)
+        stated = np.vstack([sides, np.abs(rows.shift)])
+        price = price + (x_price + np.abs(course.still.final_price)) @ links.gains
         with np.errstate(all="ignore"):
             near = np.maximum(rows.low, -rows.high).max(axis=0)[:, None] / weights
             far = np.maximum(-rows.low[:-1], rows.high[:-1]).max(axis=0)[:, None] / weights
-        always = (rows.mode < 0) & (rows.soft == np.inf) & ~rows.shift.any(axis=0)
-        needed = near.max(axis=0, where=alone, initial=0)
-        widest = far.min(axis=0, where=alone & always[:, None], initial=np.inf)[len(x) :]
-        sizes = np.maximum(np.append(x + links.c + links.E @ w, u), needed)
-        price = price + (x_price + np.abs(course.still.final_price)) @ links.gains
-        limits = np.abs(np.nan_to_num([rows.low, rows.high], posinf=0, neginf=0)).max(axis=(0, 1))
-        caps = (limits[:, None] / np.where(alone, weights, np.inf)).max(axis=0, initial=0)[: len(x)]
+            least = stated.min(axis=0, where=stated > 0, initial=np.inf)[:, None] / weights
+            nearest = least.min(axis=0, initial=np.inf)
+            nearest[n:] = np.fmin(nearest[n:], np.where(price > 0, price / links.R, np.inf))
+        widest = far.min(axis=0, where=own, initial=np.inf)[n:]
+        caps = (sides.max(axis=0)[:, None] / np.where(alone, weights, np.inf)).max(0, initial=0)[:n]
         course.known["floor"] = _Floor(
-            sizes,
-            price / np.where(links.R, links.R, np.inf),
+            np.maximum(np.append(x + links.c + links.E @ w, u), near.max(0, where=own, initial=0)),
+            nearest,
             np.where(widest > 0, widest, np.inf),  # an input that is pinned has its usual round-off
             np.where(caps > 0, _REMEMBERED * caps, np.inf),
         )
@@ -99,11 +104,8 @@ def memory_caps(course: Course) -> Array:
 
 def course_scales(course: Course, x: Array) -> Array:
     """Return `scales` for states that have been as large as `x` (n,)."""
-    links, (floor, priced, widest, _), n = (
-        couplings(course),
-        _floor(course.source or course),
-        len(x),
-    )
+    links, n = couplings(course), len(x)
+    floor, nearest, widest, _ = _floor(course.source or course)
     x, u = np.maximum(np.abs(x), floor[:n]), np.minimum(floor[n:], widest)
     with np.errstate(all="ignore"):
         x = _passed_on(links.A, x)
@@ -114,11 +116,12 @@ def course_scales(course: Course, x: Array) -> Array:
             steps = x[:, None] / links.gains
             whole = steps.max(axis=0, where=moved, initial=0)
             worth = np.sqrt((links.Q * x * x) @ moved / (links.R + links.Q @ np.square(links.B)))
-            worth = np.fmax(worth, priced)
             natural = np.where(worth > 0, worth, steps.min(axis=0, where=moved, initial=np.inf))
             u = np.maximum(u, np.minimum(np.minimum(natural, whole), widest))
-            limited = np.where(links.R > 0, np.minimum(priced, widest), widest)
-            u = np.where((u > 0) | np.isinf(limited), u, limited)
+            if not u.all():
+                through = (nearest[:n, None] / links.gains).min(axis=0)
+                limited = np.minimum(nearest[n:], through)
+                u = np.where((u > 0) | np.isinf(limited), u, limited)
         x = _passed_on(links.A, np.maximum(x, links.A @ x + links.B @ u))
     return np.fmin(np.concatenate((x, u)), 1e300)
 

@@ -116,9 +116,8 @@ class _Iterate:
     def charges(self) -> float:
         """Return what the rows charge at the present η; inf if a hard one is broken."""
         excess = self.excess()
-        paid = self._seen[self._row[self._soft], PRICE] @ excess[self._soft].clip(0)
-        excess[self._soft] = 0
-        return float(paid) if (excess <= self._seen[self._row, ROOM]).all() else math.inf
+        passed = ~(excess <= self._seen[self._row, ROOM])
+        return float(self._seen[self._row[passed], PRICE] @ excess[passed])
 
     def by_row(self, values: hc.Array) -> hc.Array:
         """Sum values by side into values (K, slots) by row."""

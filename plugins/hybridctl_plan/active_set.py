@@ -173,7 +173,7 @@ def _worst(
         for s in range(slots(model, k)):
             y, over, under = dual.y[k, s], dual.seen[k, s, OVER], dual.seen[k, s, UNDER]
             need, price = max(over, under), dual.seen[k, s, PRICE]
-            if need > 0.0 and price < math.inf:
+            if need > (1.0 + wider) * dual.seen[k, s, ROOM] and price < math.inf:
                 paid += price * need
             if y:
                 need = 0.0 if abs(y) < price else -over if y > 0.0 else -under

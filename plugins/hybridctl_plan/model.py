@@ -182,9 +182,6 @@ def charges(
             terms += abs(term)
         place = int(rows[s, PLACE])
         excess = max(limits[place, 0] - value, value - limits[place, 1])
-        if excess > 0.0:
-            if rows[s, SOFT] < math.inf:
-                total += rows[s, SOFT] * excess
-            elif excess > FEASIBLE * (rows[s, SIZE] + terms):
-                return math.inf
+        if excess > FEASIBLE * (rows[s, SIZE] + terms):
+            total += rows[s, SOFT] * excess
     return total

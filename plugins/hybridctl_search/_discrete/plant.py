@@ -28,7 +28,7 @@ from hybridctl_plan.jit import (
 
 FEASIBLE = tolerances.FEASIBLE
 _TINY = 1e-290  # a smaller state is taken as zero, as subnormal numbers are slow
-# The columns of Plant.rows, which follow the n of H. SIZE is the row's own, or 0 if all are soft.
+# The columns of Plant.rows, which follow the n of H. SIZE is that of the row's terms.
 SOFT, SIZE, MODE = range(-3, 0)
 # What the column MODE holds for a row that is not a guard.
 ANY_MODE, ON_STATE = -1, -2
@@ -85,7 +85,7 @@ class Layout(NamedTuple):
     def plant(self, problem: hc.Problem, x0: hc.Array) -> Plant:
         """Return the plant of that problem, from `x0` (n,)."""
         automaton, (table, *limits) = problem.automaton, self.limits
-        if len(table) and math.inf in self.rows.soft.tolist():
+        if len(table):
             table = table.copy()
             table[:, SIZE] = self.rows.sizes(scales(problem, x0))
         own = problem.x_ref.copy(), _own(automaton.live), int(automaton.start), x0.copy()
@@ -161,10 +161,8 @@ def _charges(plant: Plant, k: int, i: int, x: Vector, out: Vector) -> float:
             terms += abs(row[a] * state[a])
         limit = plant.low[t, j] if value < plant.low[t, j] else min(value, plant.high[t, j])
         excess = abs(value - limit)
-        if row[SOFT] < math.inf:
+        if excess > FEASIBLE * (max(row[SIZE], terms) + abs(limit)):
             total += row[SOFT] * excess
-        elif excess > FEASIBLE * (max(row[SIZE], terms) + abs(limit)):
-            return math.inf
     return total
 
 

@@ -29,11 +29,12 @@ def levels_as_prices(plant: Plant) -> Plant:
         value, (soft, size, mode) = plant.shift[:, j], rows[j, [SOFT, SIZE, MODE]]
         nearest = np.clip(value, plant.low[:-1, j, None], plant.high[:-1, j, None])
         excess = np.abs(value - nearest) * ((mode < 0) | (np.arange(q) == mode))
+        excess *= excess > 2 * FEASIBLE * (np.maximum(size, np.abs(value)) + np.abs(nearest))
         if soft < math.inf:
             charge = soft * excess
             prices += charge - 8 * EPS * (charge + np.abs(prices)) * (charge > 0)
         else:
-            closed |= excess > 2 * FEASIBLE * (np.maximum(size, np.abs(value)) + np.abs(nearest))
+            closed |= excess > 0
     prices[closed] = CLOSED
     rows = rows.copy()
     rows[stateless & (rows[:, SOFT] < math.inf), SOFT] = 0
