@@ -14,6 +14,7 @@ from hybridctl._form.start import Track
 from hybridctl._form.terms import Terms
 from hybridctl._loop.simulator import replay
 from hybridctl._model.factors import Factors, psd_root
+from hybridctl._problem.conflict import explain_conflict
 from hybridctl._problem.explain import explain_infeasible
 from hybridctl._problem.problem import repriced_form
 from hybridctl._problem.relaxing import least_violation, widened
@@ -40,6 +41,7 @@ __all__ = [
     "check_number",
     "check_relaxed",
     "check_support",
+    "explain_conflict",
     "explain_infeasible",
     "import_extra",
     "least_violation",

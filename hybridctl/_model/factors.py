@@ -127,19 +127,19 @@ def _too_large(indefinite: BoolArray) -> ProblemError:
     )
 
 
-def factor(Q: Array, R: Array, S: Array, Qf: Array, idle: BoolArray, boxed: BoolArray) -> Factors:
+def factor(Q: Array, R: Array, S: Array, Qf: Array, idle: BoolArray, limited: BoolArray) -> Factors:
     """Check that the stage cost is convex and bounded below, and factor it.
 
-    `idle` (1 or q, m) and `boxed` (m,) are as for `read_weights`.
+    `idle` (1 or q, m) and `limited` (m,) are as for `read_weights`.
     """
     held, (n, m) = idle & ~(R.any(axis=2) | S.any(axis=2)), S.shape[2:]
     lead = np.broadcast_shapes(Q.shape[:2], held.shape[:2])
     filled, stage = R + held[..., None] * np.eye(m), np.zeros((*lead, n + m, n + m))
     if singular := bool(_singular(filled).any()):
-        if (unbounded := _singular(filled[..., ~boxed, :][..., ~boxed])).any():
+        if (unbounded := _singular(filled[..., ~limited, :][..., ~limited])).any():
             raise ProblemError(
-                f"{_first('R', unbounded)[0]} is singular on inputs that are not bounded on both "
-                "sides, so the cost or the best input could be unbounded. Give them u_min and "
+                f"{_first('R', unbounded)[0]} is singular on inputs that have no limit, "
+                "so the cost or the best input could be unbounded. Give them u_min and "
                 "u_max, or make R positive definite."
             )
         stage[..., :n, :n], stage[..., :n, n:] = Q, S

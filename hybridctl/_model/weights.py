@@ -77,18 +77,18 @@ class Weights(NamedTuple):
 
 
 def read_weights(
-    given: Mapping[str, Weight | None], N: int, idle: BoolArray, n: int, boxed: BoolArray
+    given: Mapping[str, Weight | None], N: int, idle: BoolArray, n: int, limited: BoolArray
 ) -> Weights:
     """Check and factor "Q", "R", "S" and "Qf".
 
-    `idle` (q, m) marks the inputs that nothing but a weight could depend on in a mode, and `boxed`
-    (m,) those that are bounded on both sides.
+    `idle` (q, m) marks the inputs that nothing but a weight could depend on in a mode, and `limited`
+    (m,) those that a limit may hold back.
     """
     q, m = idle.shape
-    if given["R"] is None and not (boxed | idle).all():
+    if given["R"] is None and not (limited | idle).all():
         raise ProblemError(
-            f"R is missing, and the system has {m} input(s). Give R, say R=1, or bound each input "
-            "on both sides. Otherwise the cost, or the best input, could be unbounded."
+            f"R is missing, and the system has {m} input(s). Give R, say R=1, or put a limit on "
+            "each input. Otherwise the cost, or the best input, could be unbounded."
         )
     Q, R, S = (
         _read_weight(name, 0 if (value := given[name]) is None else value, shape, N, q)
@@ -99,7 +99,7 @@ def read_weights(
         raise ProblemError("Qf is missing. It defaults to Q only where Q is one matrix.")
     Qf = semidefinite("Qf", read_matrix("Qf", given["Qf"], (n, n))[None, None]) if own_final else Q
     with np.errstate(all="ignore"):
-        factors = factor(Q, R, S, Qf[0, 0], compact(idle), boxed)
+        factors = factor(Q, R, S, Qf[0, 0], compact(idle), limited)
     return Weights(Q, R, frozen(S), Qf[0, 0], factors, own_final)
 
 

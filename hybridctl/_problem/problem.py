@@ -61,8 +61,8 @@ class Problem(Sealed):
         The number of steps, N.
     Q, R, S : array_like, per_mode([...]) or per_step([...]), optional
         Shapes (n, n), (m, m) and (n, m). A scalar Q or R is a multiple of I, and a vector a
-        diagonal. R is positive definite, except on inputs that are bounded on both sides, or that
-        have neither effect nor cost in a mode.
+        diagonal. R is positive definite, except on inputs that have a limit, or that have
+        neither effect nor cost in a mode.
     Qf : array_like, optional
         Shape (n, n). It defaults to Q where that is one matrix.
     x_ref, u_ref, forecast : profile, optional

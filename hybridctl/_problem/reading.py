@@ -55,8 +55,8 @@ def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> 
     profiles |= limits
     for block in blocks:
         layouts |= block.layouts()
-    boxed = np.isfinite(profiles["u_min"]).all(axis=0) & np.isfinite(profiles["u_max"]).all(axis=0)
-    weights = read_weights(given, N, _idle(system, profiles, blocks), n, np.asarray(boxed))
+    idle, limited = _idle(system, profiles, blocks), _limited(profiles, blocks)
+    weights = read_weights(given, N, idle, n, limited)
     weights = _singular_if_swamped(weights, profiles)
     book = Rulebook.of(read_rulesets(system, given["switching"], given["switch_cost"]), N)
     final_price = in_order("final_price", given["final_price"], system, "state")
@@ -109,6 +109,17 @@ def _idle(system: SwitchedSystem, profiles: Profiles, blocks: Sequence[Block]) -
         if block.u is not None:
             idle[slice(None) if block.mode < 0 else block.mode] &= ~block.u.any(axis=0)
     return idle
+
+
+def _limited(profiles: Profiles, blocks: Sequence[Block]) -> BoolArray:
+    """Mark the inputs (m,) that a limit may hold back, so that they need no weight."""
+    limited = np.isfinite(profiles["u_min"]).all(axis=0)
+    limited |= np.isfinite(profiles["u_max"]).all(axis=0)
+    on_states = np.isfinite(profiles["x_min"]).any() or np.isfinite(profiles["x_max"]).any()
+    for block in blocks:
+        on_states |= block.x is not None
+        limited |= block.u is not None and block.u.any(axis=0)
+    return np.asarray(limited | (on_states & profiles["u_price"].any(axis=0)))
 
 
 def limit_arguments(course: Course) -> dict[str, Any]:

@@ -1,7 +1,4 @@
-"""The two problems by which a window with no schedule is planned for the least violation.
-
-The limits that give way are the hard ones that involve the state, guards apart.
-"""
+"""Problems with looser limits: for planning the least violation, and for explaining a conflict."""
 
 from __future__ import annotations
 
@@ -13,7 +10,7 @@ from hybridctl._arrays import Array, BoolArray, IntArray, frozen
 from hybridctl._form.rows import Rows, stack_rows
 from hybridctl._model.features import Feature
 from hybridctl._model.limits import Block
-from hybridctl._model.profiles import PRICES
+from hybridctl._model.profiles import PRICES, Profiles
 from hybridctl._model.weights import Weights, read_weights
 from hybridctl._problem.course import Course
 from hybridctl._problem.problem import Problem, assemble
@@ -31,7 +28,8 @@ def _yielding(rows: Rows) -> BoolArray:
 def least_violation(window: Problem, x: Array) -> Problem | None:
     """Return the problem whose cost is the sum of the amounts by which state limits are passed.
 
-    Inputs keep a slight weight, where they had one. It is None if there is no such limit.
+    Those are the hard limits that involve the state, guards apart, and it is None if there is none.
+    Inputs keep a slight weight, where they had one.
     """
     course, still = window._course, window._course.still
     if not _yielding(window.rows).any():
@@ -45,9 +43,13 @@ def least_violation(window: Problem, x: Array) -> Problem | None:
         matrices=stack_rows(still.system, blocks, soft, still.matrices.bounded, course.horizon),
         features=still.features - _COSTS | {Feature.SOFT_LIMITS},
     )
-    free = {name: frozen(np.zeros((1, still.layouts[name].width))) for name in PRICES}
-    course = Course(still, course.horizon, _slight_weights(window, x), {**course.profiles, **free})
+    course = Course(still, course.horizon, _slight_weights(window, x), _without_prices(course))
     return assemble(course, replace(window._start, charged=False), object(), window._seen)
+
+
+def _without_prices(course: Course) -> Profiles:
+    free = {name: frozen(np.zeros((1, course.still.layouts[name].width))) for name in PRICES}
+    return {**course.profiles, **free}
 
 
 def _softened(block: Block) -> Block:
@@ -60,24 +62,37 @@ def _slight_weights(window: Problem, x: Array) -> Weights:
     size = scales(window, x)[n:]
     gains = (np.abs(rows.H) @ couplings(window._course).gains + np.abs(rows.G))[_yielding(rows)]
     size, gain = (np.where(part > 0, part, 1.0) for part in (size, gains.max(axis=0)))
-    boxed = np.asarray(np.isfinite(rows.u_high - rows.u_low).all(axis=0))
-    R = _INPUT_SHARE * gain / size * ~(boxed & window.factors.singular)
+    R = _INPUT_SHARE * gain / size * (not window.factors.singular)
     given = {"Q": None, "R": R, "S": None, "Qf": None}
-    return read_weights(given, window.horizon, np.zeros((q, m), bool), n, boxed)
+    return read_weights(given, window.horizon, np.zeros((q, m), bool), n, np.ones(m, bool))
 
 
 def widened(window: Problem, states: Array, inputs: Array, modes: IntArray) -> Problem:
     """Return the window with its state limits moved out as far as a run of it passes them."""
-    course, rows = window._course, window.rows
-    room, profiles = RESTING * rows.sizes(scales(window, states[0])), dict(course.profiles)
-    for side, outside in enumerate(rows.outside(states, inputs, modes)):
-        moves = (2 * side - 1) * (outside + room) * (outside > 0) * _yielding(rows)
-        for keys, columns, own, times in course.still.matrices.pieces:
-            if moves[:, own].any():
-                limits = np.array(course.profile(keys[side]))
-                limits[:, columns] += moves[: len(limits), own]
-                profiles[keys[side]] = frozen(limits[-1:] if times.start == -1 else limits)
-    moving = {Feature.PER_STEP_BOUNDS} if Feature.STATE_BOUNDS in window.features else set()
-    still = replace(course.still, features=window.features | moving)
-    course = Course(still, course.horizon, course.weights, profiles)
+    rows, outside = window.rows, np.array(window.rows.outside(states, inputs, modes))
+    sizes = scales(window, states[0])
+    room = RESTING * (rows.sizes(sizes) + np.abs(rows.shift[modes % len(rows.shift)]).max(axis=0))
+    course = _moved_out(window._course, (outside + room) * (outside > 0) * _yielding(rows))
     return assemble(course, window._start, window.origin, window._seen)
+
+
+def with_only(problem: Problem, kept: BoolArray) -> Problem:
+    """Return a problem with no prices, and only the low and high limits `kept` (2, N + 1, r)."""
+    course = _moved_out(problem._course, np.where(kept, 0, np.inf))
+    still = replace(course.still, final_price=0 * course.still.final_price)
+    course = Course(still, course.horizon, course.weights, _without_prices(course))
+    return assemble(course, replace(problem._start, charged=False), object(), problem._seen)
+
+
+def _moved_out(course: Course, moves: Array) -> Course:
+    """Return the course with its low and high limits moved out by `moves` (2, N + 1, r)."""
+    profiles, still = dict(course.profiles), course.still
+    for side, sign in enumerate((-1, 1)):
+        for keys, columns, own, times in still.matrices.pieces:
+            if moves[side, times, own].any():
+                limits = np.array(course.profile(keys[side]))
+                limits[:, columns] += sign * moves[side, : len(limits), own]
+                profiles[keys[side]] = frozen(limits[-1:] if times.start == -1 else limits)
+    moving = {Feature.PER_STEP_BOUNDS} if Feature.STATE_BOUNDS in still.features else set()
+    still = replace(still, features=still.features | moving)
+    return Course(still, course.horizon, course.weights, profiles)

@@ -17,18 +17,18 @@ class MIQP(hc.Controller):
     """A mixed-integer program, for a general solver. The solver's modes get exact inputs.
 
     Where the modes differ in A, B, the weights or their guards, the program needs a box around
-    the trajectory. It then claims a bound only if the inputs are bounded or absent, and the box
-    is moderate. It reads the bounds of HiGHS, SCIP and Gurobi.
+    the trajectory. It then claims a bound only if the limits, or the cost of a good run, give a
+    moderate one. It reads the bounds of HiGHS, SCIP and Gurobi.
 
     Parameters
     ----------
     solver : str, optional
-        By default HiGHS if the cost is linear, and otherwise SCIP, which comes with the extra
-        `scip`. Any of cvxpy's solvers may be named that takes such a program.
+        By default SCIP for a quadratic cost if the extra `scip` is installed, and otherwise HiGHS.
+        Any of cvxpy's solvers may be named that takes such a program.
     gap : float
         The gap to prove.
     time_limit : float or None
-        Seconds of the solver's own time, for HiGHS, SCIP and Gurobi.
+        Seconds, for HiGHS, SCIP and Gurobi.
     options : mapping, optional
         The solver's own settings, as for cvxpy's `solve`. They add to those above.
     """
@@ -76,19 +76,18 @@ class MIQP(hc.Controller):
     def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         """Solve the program from `x0` (n,)."""
         started = time.perf_counter()
-        from hybridctl_miqp._solve import Solve
-        from hybridctl_miqp._solvers import Request, backend, choose_solver
+        from hybridctl_miqp._design import design
+        from hybridctl_miqp._solvers import choose_solver, make_solver
 
         options = self.options or {}
-        solver = choose_solver(problem, self.solver, options)
-        backend(solver)
-        importing = time.perf_counter() - started
-        request = Request(solver, self.gap, self.time_limit or math.inf, options)
-        return Solve(problem, x0, request).policy(importing)
+        make_solver(name := choose_solver(problem, self.solver, options), options)
+        limits = self.gap, self.time_limit or math.inf
+        return design(problem, x0, name, options, *limits, time.perf_counter() - started)
 
     def prepare(self, problem: hc.Problem) -> None:
         """Import the solver and what else `design` will need."""
-        from hybridctl_miqp._solve import prepare
+        from hybridctl_miqp._design import prepare
         from hybridctl_miqp._solvers import choose_solver
 
-        prepare(problem, choose_solver(problem, self.solver, self.options or {}))
+        options = self.options or {}
+        prepare(problem, choose_solver(problem, self.solver, options), options)

@@ -64,6 +64,14 @@ class PlanPolicy(hc.Policy):
             raise overflow_error("the cost")
         self._model, self._plan, self._cursor = model, plan, Cursor(automaton)
         self._settled = settled and self.feasible
+        self._general: hc.Policy | None = None
+        if len(model.rows) and pricer.fallback is not None:
+            from hybridctl_plan.milp.schedule import SchedulePolicy
+
+            states = plan.states[:, : len(pricer.x0)] + model.x_ref
+            y = np.hstack([states, np.pad(plan.inputs, ((0, 1), (0, 0)))])
+            self._general = SchedulePolicy(pricer.problem, pricer.fallback, modes, y)
+            return
         self._tails = np.empty(automaton.live.shape)
         self._options = np.empty((model.A.shape[1], 1 + model.U.shape[2]))
         if model.plain:
@@ -80,6 +88,8 @@ class PlanPolicy(hc.Policy):
 
     def act(self, step: hc.Step) -> hc.Action:
         """Choose the mode and the input for one step."""
+        if self._general is not None:
+            return self._general.act(step)
         k, x, previous, allowed = step
         node = self._cursor.node(k, previous) if self._ruled else 0
         self._deviated = k > 0 and (self._deviated or previous != self._planned[k - 1])

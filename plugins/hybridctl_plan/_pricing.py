@@ -22,12 +22,15 @@ from hybridctl_plan.kernels import (
     switching_cost,
     tilt,
 )
+from hybridctl_plan.linalg import EPS
 from hybridctl_plan.model import Model, Plan, writable
 
 if TYPE_CHECKING:
     from hybridctl_plan.dual import Dual
+    from hybridctl_plan.milp.data import ProblemData
 
 _CLIPPED = 1e-9
+_SWAMPED = 1e5  # times its size, is as far as a price may move the centre of an input's square
 
 
 class Price(NamedTuple):
@@ -88,6 +91,30 @@ class Pricer:
 
         return Dual.empty(self.model, self.plan)
 
+    @cached_property
+    def _centres(self) -> hc.Array:
+        """How far (m,) the prices move the centre of each input's square."""
+        if self.form.potential is None:
+            return np.zeros(self.plan.inputs.shape[1])
+        moves = self.form.Uz[..., -1] - self.problem.u_ref[:, None]
+        return np.asarray(np.abs(moves).max(axis=(0, 1)))
+
+    @cached_property
+    def swamped(self) -> bool:
+        """Whether R is so small beside the prices that the normal form loses most of its digits."""
+        if not self._centres.any():
+            return False
+        return bool((self._centres > _SWAMPED * scales(self.problem, self.x0)[len(self.x0) :]).any())
+
+    @cached_property
+    def fallback(self) -> ProblemData | None:
+        """The data for a general solver, where the Riccati recursion could not keep the limits."""
+        if not (len(self.model.rows) and self.swamped):
+            return None
+        from hybridctl_plan.milp.data import ProblemData
+
+        return ProblemData.of(self.problem, self.x0)
+
     def cost(self, modes: hc.IntArray, cutoff: float = math.inf) -> float:
         """Return the cost of the modes (N,) with their best inputs; inf if there are none.
 
@@ -101,6 +128,8 @@ class Pricer:
         plan.modes[:] = modes
         if (paid := self.switching_cost(N) + self.offset) == math.inf:
             return Price(paid, paid)
+        if len(self.model.rows) and self.fallback is not None:
+            return self._by_general_solver(self.fallback)
         if best is not None and np.array_equal(best.modes, plan.modes):
             self._free(self.model, 0, N, self.z0, None)
             plan.detours[:], self.dual.y[:], price = best.detours, best.y, best.price
@@ -111,6 +140,21 @@ class Pricer:
                 kept = plan.modes.copy(), plan.detours.copy(), self.dual.y.copy()
                 self._best = _Solution(price, price.cost + paid, *kept)
         return Price(price.cost + paid, price.bound + paid)
+
+    def _by_general_solver(self, data: ProblemData) -> Price:
+        from hybridctl_plan.milp.schedule import best_inputs
+
+        plan, n = self.plan, len(self.x0)
+        self._free(self.model, 0, len(plan.modes), self.z0, None)
+        try:
+            found = best_inputs(data.along(plan.modes, 0, self.x0))
+        except hc.SolverError:
+            return Price(math.inf, -1e300)
+        if found is None:
+            return Price(math.inf, math.inf)
+        plan.states[:, :n], plan.inputs[:] = found.y[:, :n] - self.form.x_ref, found.y[:-1, n:]
+        cost = self.problem.cost(found.y[:, :n], plan.inputs, plan.modes)
+        return Price(cost, cost - found.doubt)
 
     def switching_cost(self, last: int) -> float:
         """Return the switching cost of ``plan.modes[:last]``; inf if they are inadmissible."""
@@ -125,6 +169,8 @@ class Pricer:
     def clip(self, u: hc.Array, k: int | slice = 0) -> hc.Array:
         """Return the inputs of some steps within their bounds, which a QP keeps to round-off."""
         rows = self.problem.rows
+        if self.form.potential is not None:  # what is left of two terms that cancel is zero
+            u = u * (np.abs(u) > 32 * EPS * self._centres * (self.fallback is None))
         clipped: hc.Array = np.minimum(np.maximum(u, rows.u_low[k]), rows.u_high[k])
         return clipped
 

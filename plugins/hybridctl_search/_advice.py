@@ -21,7 +21,6 @@ from hybridctl_search._effort import (
 )
 from hybridctl_search._state import Search
 
-_FINEST_GAP = 1e-4  # that HiGHS is asked for; past it, it would only work on its bound
 _MOST_NUMBERS = 200_000  # N q (n + m): up to here the program is quick to pose, which cannot pause
 
 
@@ -36,19 +35,24 @@ class Advice:
     def run(self, seconds: float) -> bool:
         """Offer HiGHS's schedule if it is due, as it is at once if no other stage is left."""
         search = self._search
-        if (gap := search.open_gap) <= NARROW_GAP or not (limit := advice_seconds(search)):
+        if (gap := search.open_gap) <= NARROW_GAP * (seconds < math.inf) or not (limit := advice_seconds(search)):
             return False
         if seconds < math.inf and too_soon_for_advice(search):
             return True
         self._gaps.append(gap)
         if seconds < math.inf and gap < min(WIDE_GAP, STALLED * self._gaps[-3]):
             return True
-        parts = search.budget.imported("hybridctl_miqp.parts")
+        from hybridctl_plan.milp.outer_approximation import OuterApproximation
+        from hybridctl_plan.milp.solve import MixedIntegerSolve
+
         with contextlib.suppress(hc.HybridctlError), np.errstate(all="ignore"):
-            wanted = max(search.gap, _FINEST_GAP)
-            modes = parts.suggest(search.problem, search.x0, wanted, limit, search.done)
-            if modes is not None:
-                search.offer(modes)
+            solve = MixedIntegerSolve(search.problem, search.x0, OuterApproximation({}))
+            if search.modes is not None:
+                solve.offer(search.modes)
+            solve.run(0.9 * search.gap, limit)
+            if solve.best is not None:
+                search.offer(solve.best.modes)
+            search.lift(solve.bound, "highs")
         return False
 
 
@@ -57,7 +61,6 @@ def applies(search: Search) -> bool:
     problem, (q, n, m) = search.problem, search.problem.system.B.shape
     return (
         hc.Feature.PRICES in problem.features
-        and len(problem.rows.H) > 0
         and search.budget.node_limit == math.inf
         and problem.horizon * q * (n + m) <= _MOST_NUMBERS
     )

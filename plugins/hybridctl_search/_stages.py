@@ -37,7 +37,7 @@ def prepare(problem: hc.Problem) -> None:
     """Import what the stages need for such a problem, and compile or load their kernels."""
     importlib.import_module(f"{_TREE}.preparing").prepare(problem)
     if hc.Feature.PRICES in problem.features:
-        importlib.import_module("hybridctl_miqp.parts")
+        importlib.import_module("hybridctl_plan.milp.outer_approximation")
     if not problem.system.n_inputs:
         load(price, turns.take_turn)
         _grid.prepare(problem)
@@ -53,6 +53,8 @@ def work(search: Search) -> None:
         first = None
     if search.proven:
         return
+    if not search.discrete and search.pricer.swamped and _advice.applies(search):
+        _advice.stage(search).run(math.inf)
     tree = _Seat(_TREE, 1.0, _effort.tree_delay(search))
     seats = _seats(search, tree, first) if search.discrete else [tree]
     if _advice.applies(search):

@@ -2,29 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 import hybridctl as hc
 from hybridctl.kit import Track
-from hybridctl_miqp._affine import Affine, Builder
+from hybridctl_plan.programs.affine import Affine
+from hybridctl_plan.programs.builder import Builder
 
 
-def open_modes(tracks: Sequence[Track], N: int, q: int) -> Any:
-    """Mark the modes (N, q) that can be reached at each step from where the tracks stand."""
-    marks = np.ones((N, q), bool)
-    for track in tracks:
-        (mode, must, _), allowed = track.run, track.rules.allowed
-        own, present = np.ones((N, len(allowed)), bool), np.arange(len(allowed)) == mode
-        own[0] = track.first & (allowed[mode] | (mode < 0))
-        own[: int(min(must, N))] &= present
-        if not allowed.all():
-            for k in range(1, N):
-                own[k] &= own[k - 1] @ allowed
-        marks &= own[:, track.choice]
-    return marks
+def open_modes(track: Track, N: int) -> Any:
+    """Mark the track's own modes (N, s) that can be reached at each step from where it stands."""
+    (mode, must, _), allowed = track.run, track.rules.allowed
+    own, present = np.ones((N, len(allowed)), bool), np.arange(len(allowed)) == mode
+    own[0] = track.first & (allowed[mode] | (mode < 0))
+    own[: int(min(must, N))] &= present
+    if not allowed.all():
+        for k in range(1, N):
+            own[k] &= own[k - 1] @ allowed
+    return own
 
 
 def add_rules(builder: Builder, track: Track, taken: Affine) -> None:

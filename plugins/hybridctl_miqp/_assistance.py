@@ -1,0 +1,45 @@
+"""What "miqp" takes from the other controllers, where they support the problem."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+import hybridctl as hc
+from hybridctl.kit import make_default
+from hybridctl_plan import PlanPolicy, Pricer
+
+_GIVING_UP = hc.SolverError, hc.TooLargeError, hc.UnsupportedProblemError
+_HELD_MODES = 8
+
+
+def searchable(problem: hc.Problem) -> bool:
+    """Whether the other controllers take a problem."""
+    return make_default(problem).name == "branch-and-bound"
+
+
+def plain_schedules(problem: hc.Problem, x0: hc.Array) -> Iterator[hc.IntArray]:
+    """Yield the greedy schedule, and those that stay in one mode. Their cost bounds the box."""
+    with contextlib.suppress(*_GIVING_UP):
+        yield hc.solve(problem, x0, "greedy").modes
+    for mode in range(min(problem.system.n_modes, _HELD_MODES)):
+        scores = np.tile(np.arange(problem.system.n_modes) != mode, (problem.horizon, 1))
+        yield problem.automaton.shortest_path(scores.astype(float))
+
+
+def short_search(problem: hc.Problem, x0: hc.Array) -> hc.Policy | None:
+    """Return the policy of a short "branch-and-bound", or raise its `InfeasibleError`."""
+    with contextlib.suppress(*_GIVING_UP):
+        search = hc.make_controller("branch-and-bound", node_limit=100_000, time_limit=1)
+        return search.design(problem, x0)
+    return None
+
+
+def feedback(problem: hc.Problem, x0: hc.Array, modes: hc.IntArray) -> hc.Policy | None:
+    """Return feedback along a schedule that may also change its modes."""
+    with contextlib.suppress(*_GIVING_UP):
+        if (policy := PlanPolicy(Pricer(problem, x0), modes, settled=True)).feasible:
+            return policy
+    return None

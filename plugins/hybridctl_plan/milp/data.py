@@ -1,0 +1,118 @@
+"""A problem's data over y = [x; u], by groups of devices."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+import hybridctl as hc
+from hybridctl.kit import Rows, Track, scales
+from hybridctl_plan.milp.groups import Group, groups_of, level_counts, strides
+
+
+def is_quadratic(problem: hc.Problem) -> bool:
+    """Whether any weight is not zero."""
+    return bool(problem.factors.stage.any() or problem.factors.Gf.any())
+
+
+class Run(NamedTuple):
+    """A run that keeps the hard limits: its `modes` (N,), `y` (N + 1, w) and `cost`.
+
+    `terms` is the sum of the sizes of the terms in that cost.
+    """
+
+    modes: hc.IntArray
+    y: hc.Array
+    cost: float
+    terms: float
+
+
+class ProblemData(NamedTuple):
+    """With w = n + m, and with `AB`, `offset`, `root`, `price` and `shift` summed over the groups::
+
+        x(k+1) = AB y(k) + offset + drift
+        cost = Σ ½ |root (y - reference)|² + ½ |final (y(N) - reference)|² + y_price·y + price
+        rows.low ≤ M y + shift ≤ rows.high
+
+    `reference` and `y_price` have N + 1 rows. `sizes` (w,) is an estimate of y's. `counts` has each
+    device's number of levels.
+    """
+
+    x0: hc.Array
+    groups: list[Group]
+    counts: list[int]
+    tracks: tuple[Track, ...]
+    drift: hc.Array
+    final: hc.Array
+    reference: hc.Array
+    y_price: hc.Array
+    rows: Rows
+    sizes: hc.Array
+
+    @classmethod
+    def of(cls, problem: hc.Problem, x0: hc.Array) -> ProblemData:
+        """Take a problem apart, for a run from `x0` (n,)."""
+        (groups, drift), Gf, last = groups_of(problem), problem.factors.Gf, ((0, 1), (0, 0))
+        return cls(
+            x0,
+            groups,
+            level_counts(problem.system),
+            problem.tracks,
+            drift,
+            np.pad(Gf[Gf.any(axis=1)], ((0, 0), (0, problem.system.n_inputs))),
+            np.hstack([problem.x_ref, np.pad(problem.u_ref, last)]),
+            np.hstack([problem.terms.x_price, np.pad(problem.terms.u_price, last)]),
+            problem.rows,
+            scales(problem, x0),
+        )
+
+    @property
+    def horizon(self) -> int:
+        """The number of steps, N."""
+        return len(self.drift)
+
+    @property
+    def M(self) -> hc.Array:
+        """The rows' coefficients (r, w)."""
+        return np.hstack([self.rows.H, self.rows.G])
+
+    def settings(self, modes: hc.IntArray) -> list[hc.IntArray]:
+        """Return each group's settings in some modes."""
+        digits = modes[:, None] // strides(self.counts) % self.counts
+        own = ((list(x.devices), [self.counts[j] for j in x.devices]) for x in self.groups)
+        return [digits[:, devices] @ strides(counts) for devices, counts in own]
+
+    def modes(self, settings: list[hc.IntArray]) -> hc.IntArray:
+        """Return the modes in which the groups have some settings."""
+        each, steps = zip(self.groups, settings, strict=True), strides(self.counts)
+        return np.asarray(np.sum([x.digits[own] @ steps[list(x.devices)] for x, own in each], 0))
+
+    def along(self, modes: hc.IntArray, first: int, x: hc.Array) -> ProblemData:
+        """Return the steps from `first` on, from the state x, as a plant with one mode.
+
+        Its cost leaves out the prices of the modes and of switching.
+        """
+        steps, rows, joint = np.arange(first, len(modes)), self.rows, self.groups[0]
+        each = list(zip(self.groups, self.settings(modes[first:]), strict=True))
+
+        def taken(table: hc.Array, own: hc.IntArray) -> hc.Array:
+            return np.asarray(table[steps % len(table), own % table.shape[1], None])
+
+        AB, offset = (np.sum([taken(x[j], own) for x, own in each], axis=0) for j in (2, 4))
+        shifts = np.pad([x.shift[own] for x, own in each], ((0, 0), (0, 1), (0, 0)))
+        shift = shifts.sum(axis=0)
+        shift *= np.abs(shift) > 1e-14 * np.abs(shifts).sum(axis=0)
+        holds = (rows.mode < 0) | np.pad(joint.guards[each[0][1]], ((0, 1), (0, 0)))
+        rows = rows._replace(
+            mode=np.full(len(rows.mode), -1),
+            low=np.where(holds, rows.low[first:] - shift, -np.inf),
+            high=np.where(holds, rows.high[first:] - shift, np.inf),
+            u_low=rows.u_low[first:],
+            u_high=rows.u_high[first:],
+        )
+        none, free = np.zeros((1, len(rows.mode))), np.zeros((len(steps), 1))
+        tables = AB, taken(joint.root, each[0][1]), offset, free, none, free == 0, none > 0
+        only = Group((), np.zeros((1, 0), np.int64), *tables, np.zeros(1, np.int64))
+        course = self.drift[first:], self.final, self.reference[first:], self.y_price[first:]
+        return ProblemData(x, [only], [], (), *course, rows, self.sizes)

@@ -1,0 +1,39 @@
+"""How much a plant magnifies an error. Past some point, a solver's tolerance can become any answer."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+import hybridctl as hc
+from hybridctl_plan.milp.data import ProblemData
+
+_MOST_GROWTH = 1e7
+
+
+def _driven(data: ProblemData) -> hc.Array:
+    """Mark the states (n,) that an input moves."""
+    n, links = len(data.x0), np.any([x.AB.any(axis=(0, 1)) for x in data.groups], axis=0)
+    driven = links[:, n:].any(axis=1)
+    for _ in range(n):
+        driven = driven | links[:, :n] @ driven
+    return np.asarray(driven)
+
+
+@np.errstate(all="ignore")
+def errors_stay_small(data: ProblemData, modes: hc.IntArray | None, every_state: bool) -> bool:
+    """Whether an error grows too little to carry a state across a limit.
+
+    That is along some `modes` (N,), or without them, in each mode. Unless it is about
+    `every_state`, it leaves out those that an input can bring back.
+    """
+    own = np.flatnonzero(every_state | ~_driven(data))
+    if not (len(own) and data.rows.H.any()):
+        return True
+    joint = data.groups[0] if modes is None else data.along(modes, 0, data.x0).groups[0]
+    A = joint.AB[..., own[:, None], own].reshape(-1, len(own), len(own))
+    if modes is None or (A[0] == A).all():
+        return bool(np.abs(np.linalg.eigvals(A if modes is None else A[0])).max() ** data.horizon < _MOST_GROWTH)
+    product = np.nan_to_num(functools.reduce(np.matmul, A[::-1]))
+    return bool(np.abs(np.linalg.eigvals(product)).max() < _MOST_GROWTH)
