@@ -336,6 +336,15 @@ def test_a_continuous_model_taken_as_discrete_is_warned_of(tmp_path, flow):
     hc.load(mat(tmp_path, {"A": sampled, "Q": 1, "N": 3}), dt=0.01)
 
 
+@pytest.mark.parametrize("unit", [1, 1 / 60, 1 / 3600])
+def test_a_continuous_model_is_warned_of_in_any_unit_of_time(tmp_path, unit):
+    building = unit * np.array([[-1.44, 1.08], [0.36, -0.36]])
+    with pytest.warns(UserWarning, match="continuous=True"):
+        hc.load(mat(tmp_path, {"A": building, "Q": 1, "N": 3}))
+    with pytest.warns(UserWarning, match="continuous=True"):
+        hc.load(mat(tmp_path, {"A": unit * np.diag([-1, 2]) / 500, "Q": 1, "N": 3}))
+
+
 def test_input_matrices_that_are_not_read_are_warned_of(tmp_path):
     file = mat(tmp_path, {"A": cell(A), "B1": B[0], "B2": B[1], "Q": 1, "R": 1, "N": 3})
     with pytest.warns(UserWarning, match="a.mat") as caught:

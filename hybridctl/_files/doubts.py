@@ -57,7 +57,8 @@ def _face(one: Constraint, other: Constraint) -> bool:
 def _looks_continuous(A: Array, has_period: bool) -> bool:
     """Sampling puts the eigenvalues near 1, and a flow has them around or to the left of 0.
 
-    A discrete model can look like that too, so without a period it must also be unstable.
+    The unit of time scales a flow, so its size cannot speak against one. In a unit much shorter
+    than the plant's time constants, it is so small that a discrete model would forget its state.
     """
     with np.errstate(all="ignore"):
         try:
@@ -65,7 +66,9 @@ def _looks_continuous(A: Array, has_period: bool) -> bool:
         except np.linalg.LinAlgError:
             return False
         growth = np.abs(values).max()
+        if 0 < np.abs(A).max() < 0.01:
+            return True
         leftward = values.real <= 1e-9 * growth
         if has_period:
             return bool((values.real.sum(axis=1) <= 1e-9 * growth).all() or growth > 5)
-        return bool(leftward.all() and growth > 1 + 1e-9)
+        return bool(leftward.all() and growth > 0)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hybridctl._arrays import Array, as_array, as_vector
+from hybridctl._arrays import Array, as_array
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._files import disk, schema, text, workspaces
 from hybridctl._files.building import build_problem, read_entry
@@ -16,8 +16,8 @@ from hybridctl._files.doubts import plant_doubts
 from hybridctl._files.format1 import mended
 from hybridctl._files.numbers import read_numbers
 from hybridctl._files.profiles import Tables
-from hybridctl._files.tables import clock_doubts
 from hybridctl._files.workspaces import Names, Reading
+from hybridctl._model.labels import read_state
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.default import default_controller
 
@@ -90,7 +90,8 @@ def load(
         raise ProblemError(f"load() has no keyword {key!r}. {suggest(key, schema.KEYS)}")
     with disk.naming(path):
         source = _locate(path)
-        read, tables = _read(source, names or {}, encoding, given), Tables(encoding)
+        read = _read(source, names or {}, encoding, given)
+        tables = Tables(encoding, (read.entries | given).get("horizon"))
         entries, repairs = mended({key: x for key, x in read.entries.items() if key not in given})
         disk.warn(path, [*read.doubts, *repairs])
         entries = tables.filled(entries, source.parent) | tables.filled(given, Path())
@@ -101,8 +102,8 @@ def load(
             notes = [*tables.notes(str(error)), *read.notes(str(error))]
             raise ProblemError(" ".join([str(error), *notes])) from None
         disk.warn(path, plant_doubts(case.problem, entries, bool(read.variables) or "dt" in given))
-        for (table, _), clock in tables.clocks.items():
-            disk.warn(table, clock_doubts(clock, case.problem.system.dt))
+        for table, doubt in tables.doubts(case.problem.system.dt):
+            disk.warn(table, [doubt])
         return case
 
 
@@ -137,7 +138,7 @@ def _case(entries: dict[str, Any], variables: dict[str, str], tables: tuple[Path
     if not isinstance(description, str):
         raise ProblemError("description must be a string.")
     if x0 is not None:
-        x0 = as_vector("x0", read_numbers("x0", x0), problem.system.n_states)
+        x0 = read_state("x0", read_numbers("x0", x0), problem.system)
     controller = schema.read_strategy(entries.get("controller") or {})
     return Case(problem, x0, controller, description, variables, tables)
 

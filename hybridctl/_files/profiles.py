@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import re
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +16,25 @@ from hybridctl._errors import ProblemError
 from hybridctl._files import disk
 from hybridctl._files.numbers import read_numbers
 from hybridctl._files.schema import LIMITS, PROFILES, free_side, recased
-from hybridctl._files.tables import DATE, TIME, Column, Table, read_csv, read_xlsx
+from hybridctl._files.tables import Column, Table, read_csv, read_epw, read_xlsx
+from hybridctl._files.tables.selection import Selection, Where
+from hybridctl._time.checks import alignment_doubts
 
-_KEYS = ("file", "columns", "times", "sheet", "decimal", "encoding")
-_KINDS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")
-_TOTAL = re.compile(r"\s*(grand )?(totals?|sum|summe|gesamt|average|mean)\s*:?\s*", re.I)
+_KEYS = ("file", "columns", "times", "where", "sheet", "decimal", "encoding")
+_KINDS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".epw")
+_WEB_PAGE = re.compile(rb"\W*?(?:<[?!][^>]*>\s*)*<(?:html|head|meta|body|table|style|div)\b", re.I)
 
 
 class Tables:
-    """Reads the tables of one problem."""
+    """Reads the tables of one problem, whose `horizon` is as its file gives it."""
 
-    def __init__(self, encoding: str | None) -> None:
+    def __init__(self, encoding: str | None, horizon: Any) -> None:
         self.paths: dict[Path, None] = {}  # those that have been read, in order
         self.headers: dict[str, list[str | float]] = {}  # the columns of each profile
-        self.clocks: dict[tuple[Path, str | None], Column] = {}  # times or dates, by file and sheet
-        self._encoding = encoding
+        self._encoding, self._horizon = encoding, horizon
         self._workbooks: dict[tuple[Path, str | None], Table] = {}
+        self._stamps: dict[tuple[Path, str | None], dict[Any, Any]] = {}  # by file and sheet
+        self._read: dict[str, tuple[Path, Any, Selection]] = {}  # with what picked its rows
         self._origins: dict[str, str] = {}  # a sentence for each profile
 
     def filled(self, entries: Mapping[str, Any], folder: Path) -> dict[str, Any]:
@@ -49,6 +53,23 @@ class Tables:
         """Say where the profiles that an error names came from."""
         return [note for key, note in self._origins.items() if key in message]
 
+    def doubts(self, dt: float | None) -> Iterator[tuple[Path, str]]:
+        """Yield what is doubtful in taking the rows as steps of `dt`, after each table's path."""
+        longest: dict[Any, tuple[str, Path, Selection]] = {}  # it covers the other profiles' rows
+        doubts = []
+        for key, (path, source, found) in self._read.items():
+            doubts += [(path, doubt) for doubt in found.doubts]
+            if source not in longest or len(found.rows) > len(longest[source][2].rows):
+                longest[source] = key, path, found
+        timed = {}
+        for key, path, found in longest.values():
+            doubts += [(path, doubt) for doubt in found.spacing_doubts(dt)]
+            if not found.is_coarse():
+                timed[f"{key} ({path.name})"] = path, found
+        misaligned = alignment_doubts([x.series(name) for name, (_, x) in timed.items()])
+        doubts += [(timed[name][0], text) for name, text in misaligned.items()]
+        yield from dict.fromkeys(doubts)
+
     def _limit(self, label: str, item: Any, folder: Path) -> Any:
         if not isinstance(item, Mapping):
             return item
@@ -61,37 +82,40 @@ class Tables:
 
     def _profile(self, key: str, given: Mapping[str, Any], folder: Path) -> Array:
         spec = recased(given, _KEYS, key)
-        columns, times = _columns(key, spec), _times(key, spec)
+        columns, times, where = _columns(key, spec), _times(key, spec), _where(key, spec)
         if not (names := [column for column in columns if isinstance(column, str)]):
             raise ProblemError(f"columns of {key} must have at least one header.")
         path = folder / disk.as_path(spec.get("file"))
         if not path.exists():  # a problem file may come from Windows
             path = Path(str(path).replace("\\", "/"))
         with disk.naming(path):
-            table = self._table(path, names, spec)
-            read, clocks = _whole_columns(table, names)
-            for clock in clocks:  # the longest covers the rows of every profile
-                known = self.clocks.setdefault(place := (path, spec.get("sheet")), clock)
-                self.clocks[place] = max(known, clock, key=lambda x: len(x.rows))
-            values = {
-                name: _numbers(key, table, column, spec.get("decimal"))
-                for name, column in zip(names, read, strict=True)
-            }
-        rows, self.paths[path], self.headers[key] = read[0].rows, None, columns
+            table, place = self._table(path, [*names, *where], spec), (path, spec.get("sheet"))
+            found = Selection.of(table, names, where, self._stamps.setdefault(place, {}))
+            numbers = found.numbers(spec.get("decimal"), _needed(self._horizon))
+            values = dict(zip(names, numbers, strict=True))
+            for column, array in zip(found.columns, numbers, strict=True):
+                _check_finite(key, column, array)
+        if found.notice:
+            logging.getLogger("hybridctl").warning("hybridctl: in %s, %s", path, found.notice)
+        rows, self.paths[path], self.headers[key] = found.rows, None, columns
+        self._read[key] = path, (place, tuple(table.header), repr(where)), found
         self._origins[key] = (
             f"{key} is the column(s) {', '.join(map(repr, names))} of {path}, which has "
-            f"{len(rows)} value(s), from row {rows[0]} to row {rows[-1]}."
-        )
+            f"{len(rows)} value(s), from row {rows[0]} to row {rows[-1]}. {found.ending}"
+        ).rstrip()
         parts = [values[x] if isinstance(x, str) else np.full(len(rows), x) for x in columns]
         with np.errstate(all="ignore"):
             return np.asarray(np.column_stack(parts) * times)
 
     def _table(self, path: Path, names: list[str], spec: Mapping[str, Any]) -> Table:
-        kind, data = disk.kind_of(path, _KINDS), disk.read_bytes(path, disk.MAX_TABLE_BYTES)
+        data = disk.read_bytes(path, disk.MAX_TABLE_BYTES)
+        _refuse_other_formats(path, data)
+        if (kind := disk.kind_of(path, _KINDS)) == ".epw":
+            return read_epw(data, names)
         if not kind.startswith(".xls"):
             return read_csv(data, names, spec.get("encoding", self._encoding))
         known = self._workbooks.get(place := (path, spec.get("sheet")))
-        if known is None or not all(map(known.places, names)):
+        if known is None or not known.has(names):
             known = self._workbooks[place] = read_xlsx(data, names, spec.get("sheet"))
         return known
 
@@ -118,11 +142,42 @@ def _columns(key: str, spec: Mapping[str, Any]) -> list[str | float]:
     ]
 
 
-def _numbers(key: str, table: Table, column: Column, mark: str | None) -> Array:
-    values = table.numbers(column, mark)
+def _where(key: str, spec: Mapping[str, Any]) -> Where:
+    """Return the cells that a row must have, as a list for each header."""
+    given = spec.get("where", {})
+    if isinstance(given, Mapping):
+        where = {str(name): x if isinstance(x, list | tuple) else [x] for name, x in given.items()}
+        if all(x and all(isinstance(y, str | int | float) for y in x) for x in where.values()):
+            return where
+    raise ProblemError(
+        f'where of {key} must give a cell, or a list of them, by header: {{ Register = "Import" }}.'
+    )
+
+
+def _needed(horizon: Any) -> int:
+    """Return the rows that every profile needs. A bad horizon is refused later, by its name."""
+    try:
+        return int(np.ravel(read_numbers("horizon", horizon))[0])
+    except (ArithmeticError, LookupError, TypeError, ValueError):
+        return 0
+
+
+def _refuse_other_formats(path: Path, data: bytes) -> None:
+    if _WEB_PAGE.match(data[:4000].replace(b"\0", b"")):
+        raise ProblemError(
+            "It is a web page (HTML), whatever its name says. Open it in a spreadsheet, and save "
+            "it as .xlsx or CSV."
+        )
+    if path.suffix.lower() == ".xls":
+        raise ProblemError(
+            "The extension '.xls', of Excel's old format, is not read. Open it in a spreadsheet, "
+            "and save it as .xlsx or CSV."
+        )
+
+
+def _check_finite(key: str, column: Column, values: Array) -> None:
     for k in np.flatnonzero(np.isinf(values) & (values != free_side(key))):
         raise column.refusal(int(k), f"{key} cannot be {values[k]}.")
-    return values
 
 
 def _constant(name: str, value: Any, free: float | None) -> float:
@@ -137,26 +192,3 @@ def _times(key: str, spec: Mapping[str, Any]) -> Array:
     if times.shape not in ((), (count,)):
         raise ProblemError(f"{name} must be one number, or one for each of its {count} columns.")
     return times
-
-
-def _whole_columns(table: Table, names: list[str]) -> tuple[list[Column], list[Column]]:
-    """Return the columns up to their last value, and the first with times or dates, if any.
-
-    Others in the table may go on for longer.
-    """
-    pairs = list(enumerate(zip(table.header, table.first_row(), strict=False)))
-    timed = [j for j, (name, cell) in pairs if name and TIME.search(str(cell))][:1]
-    timed = timed or [j for j, (name, cell) in pairs if name and DATE.match(str(cell))][:1]
-    first, *read = table.columns([0, *map(table.place, names), *timed])
-    columns, clocks = read[: len(names)], read[len(names) :]
-    if not (count := max(column.length() for column in columns)):
-        raise ProblemError(f"The column {names[0]!r} has no values under it.")
-    if _TOTAL.fullmatch(str(first.cells[count - 1])):
-        raise first.refusal(count - 1, "this row sums up the others, and is no step. Delete it.")
-    rows = first.rows[:count]
-    if table.match[1] == 1:  # alone, a column's empty row is an empty cell, unless all are spaced
-        steps = np.diff(rows)
-        for k in np.flatnonzero(steps != steps.min(initial=2))[:1]:
-            gap = Column(columns[0].name, [""], [rows[k] + 1])
-            raise gap.refusal(0, "the cell is empty. Fill it. If the row is no step, delete it.")
-    return [column.head(count) for column in columns], [clock.head(count) for clock in clocks]

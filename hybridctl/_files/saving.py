@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 from typing import Any
 
-from hybridctl._arrays import as_vector
 from hybridctl._errors import ProblemError
 from hybridctl._files import disk, results, schema, text
 from hybridctl._files.documents import document_of
@@ -13,6 +12,7 @@ from hybridctl._files.problems import Case
 from hybridctl._files.states import encode_state
 from hybridctl._loop.online import Online
 from hybridctl._loop.result import Result
+from hybridctl._model.labels import read_state
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.default import default_controller
 
@@ -50,7 +50,7 @@ def _document(case: Case) -> dict[str, Any]:
     if case.description:
         head["description"] = case.description
     if case.x0 is not None:
-        head["x0"] = as_vector("x0", case.x0, case.problem.system.n_states)
+        head["x0"] = read_state("x0", case.x0, case.problem.system)
     document, controller = (
         head | document_of(case.problem),
         schema.read_strategy(case.controller),

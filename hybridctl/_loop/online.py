@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridctl._arrays import Array, as_vector, check_count
+from hybridctl._arrays import Array, check_count
 from hybridctl._errors import HybridctlError, ProblemError, SolverError
 from hybridctl._loop.referee import Position
 from hybridctl._loop.result import Result
 from hybridctl._loop.simulator import check_problem, ends_of, replay, say_spent
 from hybridctl._loop.stepper import Stepper, check_horizon
 from hybridctl._model.devices import mode_of_levels
-from hybridctl._model.labels import in_order
+from hybridctl._model.labels import in_order, read_state
 from hybridctl._model.switching import read_mode
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.memory import history_from, history_to, read_array
@@ -74,7 +74,7 @@ class Online:
             look-ahead's worth of rows. It replaces the problem's own until it is given again.
         """
         system, stepper = self.problem.system, self._stepper
-        x = as_vector("x", in_order("x", x, system, "state"), system.n_states)
+        x = read_state("x", x, system)
         taken = None if applied is None else _read_applied(applied, self.problem.system)
         try:
             if stepper is None or self._last is None:
@@ -128,6 +128,7 @@ class Online:
 
 def _read_applied(applied: Any, system: SwitchedSystem) -> int:
     if system.devices and (isinstance(applied, list | tuple) or np.ndim(applied)):
+        applied = in_order("applied", applied, system, "device")
         flags = [float(x) if isinstance(x, bool | np.bool_) else x for x in applied]
         return mode_of_levels("applied", flags, system.levels)
     try:

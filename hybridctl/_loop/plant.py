@@ -9,8 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridctl._arrays import Array, as_array, as_vector
+from hybridctl._arrays import Array, as_array
 from hybridctl._errors import ProblemError
+from hybridctl._model.labels import in_order, read_state
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.course import Timeline
 from hybridctl._problem.problem import Problem
@@ -35,8 +36,10 @@ def check_plant(model: SwitchedSystem, plant: Any) -> None:
 def dynamics(problem: Problem, plant: Any) -> Callable[[int, int, Array], Array]:
     """Return the function from a step k, its mode and its ``[x u 1]`` to the next state."""
     if not isinstance(plant, SwitchedSystem):
-        name, n = "plant(k, x, mode, u)", problem.system.n_states
-        return lambda k, mode, y: _vector(name, plant, n, k, y[:n].copy(), mode, y[n:-1].copy())
+        name, system, n = "plant(k, x, mode, u)", problem.system, problem.system.n_states
+        return lambda k, mode, y: _vector(
+            name, plant, system, k, y[:n].copy(), mode, y[n:-1].copy()
+        )
     maps, w = plant._maps, problem._course.profiles["forecast"]
     if not w.size:
         return lambda k, mode, y: maps[mode].dot(y)
@@ -51,15 +54,20 @@ def called(name: str, function: Callable[..., Any], k: int, *arguments: Any) -> 
         raise ProblemError(f"{name} failed at step {k}: {type(error).__name__}: {error}") from error
 
 
-def _vector(name: str, function: Callable[..., Any], n: int, k: int, *arguments: Any) -> Array:
-    return as_vector(f"The value of {name} at step {k}", called(name, function, k, *arguments), n)
+def _vector(
+    name: str, function: Callable[..., Any], system: SwitchedSystem, k: int, *arguments: Any
+) -> Array:
+    return read_state(
+        f"The value of {name} at step {k}", called(name, function, k, *arguments), system
+    )
 
 
-def read_signal(name: str, signal: Signal | None, n: int) -> Any:
+def read_signal(name: str, signal: Signal | None, system: SwitchedSystem) -> Any:
     """Return a signal as None, a function, or rows (steps, n)."""
     if signal is None or callable(signal):
         return signal
-    rows = as_array(name, signal, stack=(2, "step"))
+    rows = as_array(name, in_order(name, signal, system, "step", "state"), stack=(2, "step"))
+    n = system.n_states
     if n == 1 and rows.ndim == 1:
         return rows[:, None]
     if rows.ndim != 2 or rows.shape[1] != n:
@@ -70,12 +78,14 @@ def read_signal(name: str, signal: Signal | None, n: int) -> Any:
     return rows
 
 
-def adder(name: str, signal: Any, steps: int, rng: np.random.Generator | None) -> Adder | None:
+def adder(
+    name: str, signal: Any, system: SwitchedSystem, steps: int, rng: np.random.Generator | None
+) -> Adder | None:
     """Return the function that adds a signal's value at step k to a state."""
     if signal is None:
         return None
     if callable(signal):
-        return lambda k, x: x + _vector(f"{name}(k, rng)", signal, len(x), k, rng)
+        return lambda k, x: x + _vector(f"{name}(k, rng)", signal, system, k, rng)
     if len(signal) < steps:
         raise ProblemError(f"{name} has {len(signal)} rows, but the run has {steps} steps.")
     return lambda k, x: x + signal[k]

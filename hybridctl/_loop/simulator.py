@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridctl._arrays import Array, as_vector, check_count
+from hybridctl._arrays import Array, check_count
 from hybridctl._errors import (
     HybridctlError,
     PluginError,
@@ -35,7 +35,7 @@ from hybridctl._loop.record import Record, check_length
 from hybridctl._loop.result import Result
 from hybridctl._loop.stepper import Stepper
 from hybridctl._model.features import Feature
-from hybridctl._model.labels import in_order
+from hybridctl._model.labels import read_state
 from hybridctl._model.profiles import PRICES
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.problem import Problem
@@ -75,8 +75,8 @@ class Simulator:
     ) -> None:
         self.problem = check_problem(problem)
         self._plant = problem.system if plant is None else plant
-        self._disturbance = read_signal("disturbance", disturbance, problem.system.n_states)
-        self._noise = read_signal("noise", noise, problem.system.n_states)
+        self._disturbance = read_signal("disturbance", disturbance, problem.system)
+        self._noise = read_signal("noise", noise, problem.system)
         self._updates = updates
         self._random = not (disturbance is None and noise is None and updates is None)
         if plant is not None:
@@ -101,13 +101,13 @@ class Simulator:
         """
         problem, controller = self.problem, make_controller(controller)
         started = time.perf_counter()
-        x0 = as_vector("x0", in_order("x0", x0, problem.system, "state"), problem.system.n_states)
+        x0 = read_state("x0", x0, problem.system)
         steps = problem.horizon if steps is None else check_count("steps", steps, 1)
         check_support(controller, problem)
         check_length(problem, steps)
         generator = _generator(rng) if self._random else None
-        disturb = adder("disturbance", self._disturbance, steps, generator)
-        measure = adder("noise", self._noise, steps, generator)
+        disturb = adder("disturbance", self._disturbance, problem.system, steps, generator)
+        measure = adder("noise", self._noise, problem.system, steps, generator)
         stepper = Stepper.designed(problem, controller, measure(0, x0) if measure else x0, steps)
         for k, names in ends_of(problem).items() if steps > problem.horizon else ():
             if k < steps:

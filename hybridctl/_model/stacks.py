@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from hybridctl._errors import ProblemError
@@ -18,6 +18,7 @@ class Stack:
 
     unit: Unit
     items: tuple[Any, ...]
+    index: Any = field(default=None, compare=False)  # their labels, if they were a pandas series
 
     def __repr__(self) -> str:
         return f"per_{self.unit}({reprlib.repr(list(self.items))})"
@@ -52,6 +53,7 @@ def per_device(entries: Iterable[Any]) -> Stack:
 
 def _marked(unit: Unit, items: Iterable[Any]) -> Stack:
     try:
-        return Stack(unit, tuple(items))
+        labelled: Any = items if hasattr(items, "iloc") and not hasattr(items, "columns") else None
+        return Stack(unit, tuple(items), getattr(labelled, "index", None))
     except TypeError:
         raise ProblemError(f"per_{unit} takes a list, got {reprlib.repr(items)}.") from None

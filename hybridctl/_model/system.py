@@ -23,6 +23,7 @@ from hybridctl._arrays import (
 )
 from hybridctl._errors import ProblemError, TooLargeError
 from hybridctl._model.devices import Device, level_table, read_devices
+from hybridctl._model.labels import plant_in_order
 from hybridctl._model.sampling import aligned, common_timebase, hold
 
 MAX_SIZE = 1_000  # states, inputs or modes
@@ -99,6 +100,7 @@ class SwitchedSystem(Sealed):
         input_names: Sequence[str] | None = None,
         forecast_names: Sequence[str] | None = None,
     ) -> None:
+        A, B, c, E, devices = plant_in_order(dict(locals()))
         A = _read_A(A)
         n = A.shape[-1]
         c, E, devices = _read_c(c, n), _read_E(E, n), read_devices(devices, n)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridctl._arrays import Array, as_array, as_vector, check_count
+from hybridctl._arrays import Array, as_array, check_count
 from hybridctl._errors import InfeasibleError, ProblemError, SolverError
 from hybridctl._loop.stepper import design_policy
+from hybridctl._model.labels import read_state
 from hybridctl._plots.axes import legend_beside, literal, new_axes
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.interfaces import Controller, Policy, Step, check_support
@@ -55,7 +56,7 @@ def plot_regions(
         raise ProblemError(f"limits must be ((low, high), (low, high)), got {box.tolist()}.")
     if len(plane) != 2 or len(set(plane) & set(range(system.n_states))) != 2:
         raise ProblemError(f"plane must be two of the states 0 to {system.n_states - 1}: {plane}.")
-    origin = problem.x_ref[0] if through is None else as_vector("through", through, system.n_states)
+    origin = problem.x_ref[0] if through is None else read_state("through", through, system)
     mode_at, costly = _first_mode(problem, controller, origin)
     size = check_count(
         "resolution", (41 if costly else 151) if resolution is None else resolution, 2

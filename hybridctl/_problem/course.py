@@ -14,7 +14,7 @@ from hybridctl._form.history import Rulebook
 from hybridctl._form.rows import Matrices, Rows, bounded_entries, stack_rows
 from hybridctl._form.terms import Terms, lower_terms
 from hybridctl._model.features import Feature
-from hybridctl._model.labels import in_order
+from hybridctl._model.labels import Labels
 from hybridctl._model.limits import Block
 from hybridctl._model.profiles import (
     BOUNDS,
@@ -136,6 +136,7 @@ class Timeline:
         profiles = {name: trimmed(rows) for name, rows in course.profiles.items()}
         self._ends = {name: rows[-1:] for name, rows in profiles.items()}
         self._moving = {name: rows for name, rows in profiles.items() if len(rows) > 1}
+        self._said: set[tuple[str, str]] = set()  # the warnings that this run has had
         self._weights = course.weights.trimmed()
         self._end_weights = self._weights.steps(self._weights.length - 1)
 
@@ -171,13 +172,13 @@ class Timeline:
         """Return `told` with the profiles that are `given` at step k, for a look-ahead."""
         still, weights = self._first.still, self._first.weights
         ending = {key for x in still.blocks if x.feature is Feature.TERMINAL for key in x.keys}
-        new = dict(told)
+        new, labels = dict(told), Labels.of(still.system)
         for name, value in given.items():
             if name not in still.layouts:
                 raise ProblemError(f"{name!r} is no profile. {suggest(name, still.layouts)}")
             if value is not None:
                 span, layout = None if name in ending else horizon, still.layouts[name]
-                value = in_order(name, value, still.system, layout.unit)
+                value = labels.ordered(name, value, ("step", layout.unit))
                 new[name] = read_profile(name, value, layout, span)
         profiles = self._profiles(k, new)
         for pair in (BOUNDS[:2], BOUNDS[2:], *(block.keys for block in still.blocks)):
@@ -189,4 +190,5 @@ class Timeline:
                 "u_price falls on an input that has neither effect nor weight in some mode. Give "
                 "the Problem itself a u_price on it."
             )
+        labels.warn_of_times(still.system.dt, self._said)
         return new

@@ -12,7 +12,7 @@ from hybridctl._errors import ProblemError, TooLargeError
 from hybridctl._form.history import Rulebook
 from hybridctl._form.rows import bounded_entries, stack_rows
 from hybridctl._model.features import Feature, present
-from hybridctl._model.labels import in_order
+from hybridctl._model.labels import Labels
 from hybridctl._model.limits import Block, Bounds, read_constraints, read_soft, soft_argument
 from hybridctl._model.profiles import (
     BOUNDS,
@@ -36,6 +36,7 @@ _SWAMPED = 1e5  # times its bounds, is as far as a price may move the centre of 
 def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> Course:
     """Check the arguments of `Problem`, all but the first two of which are `given` by name."""
     N, n = _read_horizon(system, horizon), system.n_states
+    given = (labels := Labels.of(system)).arguments(given)
     check_type("bounds", bounds := Bounds() if given["bounds"] is None else given["bounds"], Bounds)
     if system.E.shape[2] and given["forecast"] is None:
         raise ProblemError(
@@ -43,10 +44,7 @@ def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> 
             "one row a step, or a constant such as forecast=0."
         )
     layouts, values = layouts_of(system), given | vars(bounds)
-    profiles = {
-        name: read_profile(name, in_order(name, values[name], system, x.unit), x, N)
-        for name, x in layouts.items()
-    }
+    profiles = {name: read_profile(name, values[name], x, N) for name, x in layouts.items()}
     for pair in (("x_min", "x_max"), ("u_min", "u_max")):
         check_order(profiles, pair, layouts[pair[0]])
     blocks, limits = read_constraints(
@@ -59,8 +57,7 @@ def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> 
     weights = read_weights(given, N, _idle(system, profiles, blocks), n, np.asarray(boxed))
     weights = _singular_if_swamped(weights, profiles)
     book = Rulebook.of(read_rulesets(system, given["switching"], given["switch_cost"]), N)
-    final_price = in_order("final_price", given["final_price"], system, "state")
-    final_price = read_profile("final_price", final_price, layouts["x_price"], None)[0]
+    final_price = read_profile("final_price", given["final_price"], layouts["x_price"], None)[0]
     soft = read_soft("soft", bounds.soft, n, "state")
     matrices = stack_rows(system, blocks, soft, bounded_entries(profiles), N)
     features = present(
@@ -73,6 +70,7 @@ def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> 
     )
     features |= features_of(profiles, layouts) | weights.features | book.features
     still = Still(system, book, final_price, soft, blocks, matrices, layouts, features)
+    labels.warn_of_times(system.dt)
     return Course(still, N, weights, profiles)
 
 

@@ -8,11 +8,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from hybridctl import families
-from hybridctl._arrays import Array, as_vector, check_count
+from hybridctl._arrays import Array, check_count
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._files import Case, example_names, load
 from hybridctl._files.documents import document_of
 from hybridctl._files.text import to_json
+from hybridctl._model.labels import read_state
 from hybridctl._problem.problem import Problem
 
 SIZES = {"paper": (2, 2, 15), "unstable": (3, 2, 30), "sampled": (4, 3, 50)}  # n, q, N
@@ -104,5 +105,5 @@ def _task(label: str, item: Any) -> Task:
         raise ProblemError(f"{label} must be a file, a Case or a pair (problem, x0).")
     if pair[1] is None:
         raise ProblemError(f"{label} has no x0, and a study needs one.")
-    problem, x0 = pair[0], as_vector(f"x0 of {label}", pair[1], pair[0].system.n_states)
+    problem, x0 = pair[0], read_state(f"x0 of {label}", pair[1], pair[0].system)
     return Task(label, (problem, x0), digest_of(to_json(document_of(problem) | {"x0": x0})))

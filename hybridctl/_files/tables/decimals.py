@@ -39,6 +39,14 @@ def _tidy(cell: str) -> str:
     return cell.strip().removeprefix("'").translate(_ASCII)
 
 
+def is_number(cell: Any) -> bool:
+    """Whether a cell is a number, with either decimal mark."""
+    if not isinstance(cell, str):
+        return isinstance(cell, int | float)
+    text = _tidy(cell)
+    return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
+
+
 def _mark_of(text: str) -> str | None:
     """Return the decimal mark that a cell shows: the one with which alone it is a number."""
     if "." not in text and "," not in text:

@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterable, Iterator
 from hybridctl._errors import ProblemError
 from hybridctl._files import text
 from hybridctl._files.disk import MAX_BYTES
-from hybridctl._files.tables.table import Table
+from hybridctl._files.tables.table import Rows, Table, blank
 
 # A table of one column fits each of them. The first then serves, which leaves decimal commas whole.
 _SEPARATORS: tuple[str, ...] = ("\t", ";", ",", "|")
@@ -33,7 +33,7 @@ def read_csv(data: bytes, wanted: Collection[str], encoding: str | None = None) 
     tables = []
     for content in _readings(data, (*candidates, *_MORE_CODE_PAGES)):
         tables.append(table := _split(content, wanted))
-        if all(map(table.places, wanted)) or all(map(str.isascii, wanted)):
+        if table.has(wanted) or all(map(str.isascii, wanted)):
             return table
         tables = [max(tables, key=lambda found: found.match[0])]
     return tables[0]
@@ -48,11 +48,33 @@ def _readings(data: bytes, code_pages: Iterable[str]) -> Iterator[str]:
 
 
 def _split(content: str, wanted: Collection[str]) -> Table:
+    """Return the best table in a text, looking further only while a wanted name is missing."""
+    if csv.field_size_limit() < len(content):  # a result's problem may be in very long cells
+        csv.field_size_limit(MAX_BYTES)
+    best = _best(content, wanted)
+    if best.match[1] == 1 and not best.has(wanted):
+        tables = (unwrapped(functools.partial(_rows, content, x), wanted) for x in _SEPARATORS[:3])
+        best = max(best, *tables, key=lambda found: found.match)
+    if best.header and not best.has(wanted):
+        further = Table.find(best.rows, wanted, best.separator, far=True)
+        best = further if further.match[0] > best.match[0] else best
+    return best
+
+
+def unwrapped(rows: Rows, wanted: Collection[str]) -> Table:
+    """Return the table of a sheet that has each line of a CSV file in one cell.
+
+    A spreadsheet makes one of a file with another separator than its own. A line that it did
+    split, at a decimal comma, is joined again.
+    """
+    lines = [[str(cell) for cell in row if not blank(cell)] for row in rows()]
+    return _best("\n".join(map(",".join, lines)), wanted)
+
+
+def _best(content: str, wanted: Collection[str]) -> Table:
     def table(separator: str) -> Table:
         return Table.find(functools.partial(_rows, content, separator), wanted, separator)
 
-    if csv.field_size_limit() < len(content):  # a result's problem may be in very long cells
-        csv.field_size_limit(MAX_BYTES)
     separators = _SEPARATORS
     if (declared := _DECLARED.match(content)) and declared[1] != '"':
         content, separators = content[declared.end() :], (declared[1], *separators)

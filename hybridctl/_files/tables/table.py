@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import itertools
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,7 +14,9 @@ from hybridctl._errors import ProblemError, suggest
 from hybridctl._files.tables import decimals
 
 Rows = Callable[[], Iterator[Sequence[Any]]]  # each call starts at the top
+Numbered = list[tuple[int, Sequence[Any]]]  # rows, each after its number
 _TITLE_ROWS = 200  # the header is among these
+_LISTED, _LONGEST = 50, 300  # the headers that a message lists, and the characters of each
 _SAMPLED_ROWS = 2_000  # those that are searched for the table's decimal mark
 
 
@@ -26,6 +29,12 @@ class Column(NamedTuple):
 
     def head(self, count: int) -> Column:
         return Column(self.name, self.cells[:count], self.rows[:count])
+
+    def take(self, indices: slice | Iterable[int]) -> Column:
+        """Return the cells at some indices."""
+        if isinstance(indices, slice):
+            return Column(self.name, self.cells[indices], self.rows[indices])
+        return Column(self.name, [self.cells[k] for k in indices], [self.rows[k] for k in indices])
 
     def length(self) -> int:
         """Return the number of cells up to the last one that is not empty."""
@@ -45,8 +54,16 @@ def _spelt(cell: Any) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).split()).lstrip("'\ufeff")
 
 
-def _folded(cell: Any) -> str:
+def folded(cell: Any) -> str:
+    """Return a header in the form in which its spellings compare equal."""
     return _spelt(cell).casefold()
+
+
+def _is_text(row: Sequence[Any]) -> bool:
+    """Whether a row that is not empty starts with a word, and has no number."""
+    first = next(cell for cell in row if not blank(cell))
+    worded = isinstance(first, str) and not first.strip(" '")[:1].isdigit()
+    return worded and not any(map(decimals.is_number, row))
 
 
 @dataclass(frozen=True)
@@ -54,6 +71,7 @@ class Table:
     """Rows of cells under a `header`, which is in the row numbered `top`.
 
     `separator` is "" for a workbook. `match` says how well the header fits what was sought.
+    `kind` is "epw" for a weather file.
     """
 
     rows: Rows
@@ -61,13 +79,23 @@ class Table:
     top: int
     separator: str
     match: tuple[int, int]
+    kind: str = ""
 
     @classmethod
-    def find(cls, rows: Rows, wanted: Iterable[str], separator: str = "") -> Table:
-        """Return the table whose header has most of the wanted names, and then most cells."""
-        names, best = set(map(_folded, wanted)), cls(rows, [], 0, separator, (0, 0))
-        for number, row in enumerate(itertools.islice(rows(), _TITLE_ROWS), 1):
-            filled = [_folded(cell) for cell in row if not blank(cell)]
+    def find(
+        cls, rows: Rows, wanted: Iterable[str], separator: str = "", *, far: bool = False
+    ) -> Table:
+        """Return the table whose header has most of the wanted names, and then most cells.
+
+        With `far`, it may also stand under any empty row, as the second of two tables does.
+        """
+        names, best = set(map(folded, wanted)), cls(rows, [], 0, separator, (0, 0))
+        above: Sequence[Any] = ()
+        for number, row in enumerate(itertools.islice(rows(), None if far else _TITLE_ROWS), 1):
+            within, above = number > _TITLE_ROWS and not all(map(blank, above)), row
+            if within:
+                continue
+            filled = [folded(cell) for cell in row if not blank(cell)]
             if (match := (len(names.intersection(filled)), len(filled))) > best.match:
                 best = cls(rows, [_spelt(cell) for cell in row], number, separator, match)
         return best
@@ -75,36 +103,58 @@ class Table:
     def places(self, name: str) -> list[int]:
         """Return the columns that have a header: in that very spelling, or else in any case."""
         exact = [j for j, cell in enumerate(self.header) if cell == _spelt(name)]
-        return exact or [j for j, x in enumerate(self.header) if x.casefold() == _folded(name)]
+        return exact or [j for j, x in enumerate(self.header) if x.casefold() == folded(name)]
+
+    def has(self, names: Iterable[str]) -> bool:
+        """Whether each name is a header."""
+        return all(map(self.places, names))
 
     def place(self, name: str) -> int:
         """Return the one column that has a header."""
         if len(places := self.places(name)) > 1:
             raise ProblemError(f"Row {self.top} has the column {name!r} twice. Rename one.")
         if not places:
-            known = [cell[:40] for cell in self.header[:50] if cell]
+            known = [x if len(x) <= _LONGEST else f"{x[:40]}..." for x in self.header if x]
+            if len(known) > _LISTED:
+                known = difflib.get_close_matches(name, known, _LISTED, 0)
             hint = suggest(name, known) if known else "It is empty."
             raise ProblemError(f"It has no column {name!r}. {hint}")
         return places[0]
 
     def columns(self, places: Sequence[int]) -> list[Column]:
         """Return some columns, less the rows that are wholly empty."""
-        numbers, cells = [], [list[Any]() for _ in places]
+        return self._columns(places, ending=False)[0]
+
+    def block(self, places: Sequence[int]) -> tuple[list[Column], Numbered]:
+        """Return some columns down to a legend or another table, and the rows from there on.
+
+        That is a row of text that stands under an empty row, or is wider than the header.
+        """
+        return self._columns(places, ending=True)
+
+    def _columns(self, places: Sequence[int], *, ending: bool) -> tuple[list[Column], Numbered]:
+        numbers, cells, below = list[int](), [list[Any]() for _ in places], Numbered()
         width = max(j for j, cell in enumerate(self.header, 1) if cell)
-        pairs = list(zip(cells, places, strict=True))
-        for number, row in self._body():
+        pairs, body = list(zip(cells, places, strict=True)), self._body()
+        for number, row in body:
+            if not row or (blank(row[0]) and all(map(blank, row))):
+                continue
+            apart = numbers and (number > numbers[-1] + 1 or len(row) > len(self.header))
+            if ending and apart and _is_text(row):
+                below = [(number, row), *body]
+                break
             if len(row) != width:
                 row = self._fitted(row, width, number)
-            if blank(row[0]) and all(map(blank, row)):
-                continue
             numbers.append(number)
             for column, place in pairs:
                 column.append(row[place])
-        return [Column(self.header[place], column, numbers) for column, place in pairs]
+        return [Column(self.header[place], column, numbers) for column, place in pairs], below
 
-    def first_row(self) -> Sequence[Any]:
-        """Return the first row under the header that is not empty."""
-        return next((row for _, row in self._body() if not all(map(blank, row))), ())
+    def first_rows(self, count: int) -> list[Sequence[Any]]:
+        """Return the first rows under the header that are not empty, up to its last named cell."""
+        width = max((j for j, cell in enumerate(self.header, 1) if cell), default=0)
+        filled = (row[:width] for _, row in self._body() if not all(map(blank, row)))
+        return list(itertools.islice(filled, count))
 
     def _body(self) -> Iterator[tuple[int, Sequence[Any]]]:
         return itertools.islice(enumerate(self.rows(), 1), self.top, None)

@@ -10,6 +10,7 @@ from typing import Any
 
 from hybridctl._errors import HybridctlError, ProblemError, TooLargeError, import_extra, suggest
 from hybridctl._files.disk import MAX_TABLE_BYTES, check_size
+from hybridctl._files.tables.delimited import unwrapped
 from hybridctl._files.tables.table import Table
 
 _MAX_CELLS = 20_000_000  # up to a sheet's furthest cell, as the reader lays out all of them
@@ -39,7 +40,7 @@ def read_xlsx(data: bytes, wanted: Collection[str], sheet: str | None = None) ->
             f"It is damaged, locked by a password, or no .xlsx file ({error}). Save it anew as an "
             "Excel workbook, or as CSV."
         ) from None
-    if len(whole := [name for name, x in tables.items() if all(map(x.places, wanted))]) > 1:
+    if len(whole := [name for name, x in tables.items() if x.has(wanted)]) > 1:
         raise ProblemError(
             f"The sheets {', '.join(map(repr, whole))} all have these columns. Name one: "
             f'sheet = "{whole[0]}".'
@@ -49,7 +50,13 @@ def read_xlsx(data: bytes, wanted: Collection[str], sheet: str | None = None) ->
 
 def _table(sheet: Any, wanted: Collection[str]) -> Table:
     rows = sheet.to_python(skip_empty_area=False)
-    return Table.find(lambda: iter(rows), wanted)
+    table = Table.find(lambda: iter(rows), wanted)
+    if table.has(wanted):
+        return table
+    other = Table.find(table.rows, wanted, far=True)
+    if table.match[1] == 1:
+        other = unwrapped(table.rows, wanted)
+    return other if other.match[0] > table.match[0] else table
 
 
 def _prepared(data: bytes) -> bytes:

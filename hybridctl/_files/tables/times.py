@@ -1,0 +1,180 @@
+"""Find the columns of a table that tell the time, and read their stamps."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from hybridctl._files.tables.table import Column, Table, folded
+from hybridctl._time import spelling
+from hybridctl._time.checks import settled
+from hybridctl._time.stamps import Readings
+
+_PROBED_ROWS = 8
+_FIELDS = {  # the headers of columns that hold a part of the time as a plain number
+    "year": "year|yr|yyyy|jahr",
+    "month": "month|mon?|monat",
+    "day": "day|dy|dd|tag",
+    "hour": "hours?|hr|hh|he|hour[ _]?(?:ending|beginning|of day)|stunde|heure|hora|ora|uur",
+    "minute": "minutes?|min|mi|mn",
+    "second": "seconds?|sec|ss",
+    "serial": r".*(?:date|datum).*",
+    "unix": r".*(?:time|unix|epoch).*|ts|dt",
+}
+_ENDING = re.compile(r"(?<![a-z])(?:to|end|ending|until|till?|bis|ende|tot|fin|he)(?![a-z])|end$")
+
+
+class TimeColumns(NamedTuple):
+    """The place of each column that tells the time, by what it holds.
+
+    The keys are "stamp" (a date, perhaps with its time), "time" (of day), "end" (of a span), and
+    those of `_FIELDS`.
+    """
+
+    table: Table
+    places: dict[str, int]
+
+    @classmethod
+    def of(cls, table: Table) -> TimeColumns:
+        """Find them by the headers and the first rows."""
+        rows, found = table.first_rows(_PROBED_ROWS), dict[str, list[int]]()
+        ending = [bool(_ENDING.search(folded(name))) for name in table.header]
+        for j in sorted(range(len(ending)), key=ending.__getitem__) if rows else ():
+            if kind := _kind(table.header[j], [row[j] if j < len(row) else "" for row in rows]):
+                found.setdefault(kind, []).append(j)
+        first = {kind: places[0] for kind, places in found.items()}
+        date = next((keys for keys in _DATES if first.keys() >= set(keys)), ())
+        keys = [*date]
+        if date not in (("stamp",), ("unix",)):
+            numbers = itertools.takewhile(first.__contains__, ("hour", "minute", "second"))
+            keys += ["time"] if "time" in first else numbers if date else ()
+        places = {key: first[key] for key in keys}
+        for key in {"stamp", "time"} & places.keys():
+            if ending[last := found[key][-1]] and not ending[first[key]]:
+                places["end"] = last
+        return cls(table, places)
+
+    @property
+    def name(self) -> str:
+        """What a message calls them."""
+        names = [self.table.header[j] for key, j in self.places.items() if key != "end"]
+        names = [repr(name) for name in names if name]
+        if len(names) > 1:
+            return f"the column {names[0]} (with {', '.join(names[1:])})"
+        return f"the column {names[0]}" if names else "the column of times"
+
+    def read(self, columns: Sequence[Column]) -> Readings:
+        """Return each reading of the stamps in these columns, given in the order of `places`."""
+        if not columns or not columns[0].cells:
+            return ()
+        cells = {key: column.cells for key, column in zip(self.places, columns, strict=True)}
+        header = " ".join(x.name for key, x in zip(cells, columns, strict=True) if key != "end")
+        epw = self.table.kind == "epw"
+        readings = spelling.read(_parts(cells, epw), header, _zone_in_title(self.table))
+        if epw or _ENDING.search(folded(header)):
+            readings = tuple(replace(x, closing=True) for x in readings)
+        return settled(tuple(replace(x, calendar="year") if epw else x for x in readings))
+
+
+# The ways in which columns make up a date, the best first.
+_DATES = (("stamp",), ("date",), ("year", "month", "day"), ("month", "day"), ("serial",), ("unix",))
+
+
+def _kind(header: str, cells: list[Any]) -> str:
+    """Return what a column holds, judged by its first cells, or "" if that is no time."""
+    parts = spelling.split(cells)
+    if any(parts.date):
+        return "stamp" if any(map(spelling.time_of_day, parts.time)) else "date"
+    if 2 * sum(map(bool, parts.time)) > len(cells):
+        return "time"
+    if (number := _number(cells[0])) is not None:
+        for key, pattern in _FIELDS.items():
+            fits = _moment(number, key) if key in ("serial", "unix") else number.is_integer()
+            if fits and re.fullmatch(rf"(?:{pattern})(?: ?[(\[].*)?", folded(header)):
+                return key
+    return ""
+
+
+def _number(cell: Any) -> float | None:
+    try:
+        return float(cell.replace(",", ".") if isinstance(cell, str) else cell)
+    except (TypeError, ValueError):
+        return None
+
+
+def _moment(number: float | None, key: str) -> str:
+    """Spell a "unix" time in s or ms, or a "serial" date, as 20250106 or a spreadsheet's 45663."""
+    if number is None:
+        return ""
+    if key == "unix" and (1e9 < number < 4e9 or 1e12 < number < 4e12):
+        return str(datetime.datetime.fromtimestamp(number / 1000 ** (number > 4e9), datetime.UTC))
+    if key == "serial" and 3e4 < number < 7e4:
+        return str(datetime.datetime(1899, 12, 30) + datetime.timedelta(0, round(86400 * number)))
+    return f"{number:.0f} 00:00" if key == "serial" and 19e6 < number < 21e6 else ""
+
+
+def _parts(cells: dict[str, list[Any]], epw: bool) -> spelling.Parts:
+    """Join the columns' cells to the parts of one stamp a row."""
+    count = len(next(iter(cells.values())))
+
+    def joined(pattern: str, keys: Sequence[str]) -> list[str]:
+        """Spell each row's whole numbers by a pattern, with 0 for a column that is not there."""
+        rows = list(zip(*(cells.get(key, [0] * count) for key in keys), strict=True))
+        texts = {}
+        for row in set(rows):
+            numbers = [x for x in map(_number, row) if x is not None and x.is_integer()]
+            texts[row] = pattern.format(*map(int, numbers)) if len(numbers) == len(row) else ""
+        return [texts[row] for row in rows]
+
+    first = next(iter(cells))
+    if first in ("year", "month"):
+        pattern = "{0:04}-{1:02}-{2:02}" if first == "year" else "{1:02}/{2:02}"
+        parts = spelling.Parts(joined(pattern, ("year", "month", "day")), *[[""] * count] * 4)
+    elif first in ("serial", "unix"):
+        parts = spelling.split([_moment(_number(cell), first) for cell in cells[first]])
+    else:
+        parts = spelling.split(cells[first])
+    if "time" in cells and first != "time":
+        clock = spelling.split(cells["time"])
+        parts = _timed(parts, clock.time)._replace(offset=clock.offset, end_time=clock.end_time)
+    elif "hour" in cells:
+        times = joined("{:02}:{:02}:{:02}", ("hour", "minute", "second"))
+        parts = _timed(parts, list(map(_epw_end, times)) if epw else times)
+    if "end" in cells:
+        end = spelling.split(cells["end"])
+        parts = parts._replace(end_date=end.date, end_time=end.time)
+    return parts
+
+
+def _timed(parts: spelling.Parts, times: Sequence[str]) -> spelling.Parts:
+    """Give dates their times. A date beside no time is no stamp, and not midnight."""
+    return parts._replace(time=[time or "?" for time in times])
+
+
+def _epw_end(time: str) -> str:
+    """In a weather file, minute 15 of hour 1 ends at 00:15, and minute 60 or 0 at 01:00."""
+    if not time or time[3:5] in ("00", "60"):
+        return time and f"{time[:2]}:00"
+    return f"{int(time[:2]) - 1:02}{time[2:]}"
+
+
+def _zone_in_title(table: Table) -> datetime.tzinfo | None:
+    """Return the zone that the rows above the header state, under a label or as in an EPW file."""
+    title = list(itertools.islice(table.rows(), table.top - 1))
+    stated = {
+        folded(label): cell
+        for labels, row in itertools.pairwise(title)
+        for label, cell in zip(labels, row, strict=False)
+    }
+    if table.kind == "epw" and title and len(title[0]) > 8:
+        stated = {"time zone": title[0][8]}
+    for label, unit in (("utc_offset_seconds", 1), ("time zone", 3600)):
+        if (offset := _number(stated.get(label))) is not None:
+            with contextlib.suppress(ValueError, OverflowError):
+                return datetime.timezone(datetime.timedelta(seconds=offset * unit))
+    return spelling.zone_in(str(stated.get("timezone", stated.get("time zone", ""))))

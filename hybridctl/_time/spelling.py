@@ -1,0 +1,215 @@
+"""Dates, times of day and zones, as tables spell them.
+
+One pattern cuts each cell into its parts. The distinct parts are few, and are parsed once each.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import re
+import zoneinfo
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hybridctl._time.stamps import EPOCH, Readings, Stamps, Times
+
+_DATE = (
+    r"\d{4}(?:[-/.年]|\. )\d\d?(?:[-/.月]|\. )\d\d?[.日]?"
+    r"|\d\d?(?:[-/.]|\. )\d\d?(?:[-/.]|\. )(?:\d{4}|\d\d)"
+    r"|(?:19|20)\d\d[01]\d[0-3]\d(?=[ T:_]?\d\d:?\d\d)|\d{4}-[01]\d|\d\d/\d\d(?= +\d\d:)"
+    r"|\d\d?\.?[- ]?[a-z]{3,9}\.?[- ]?(?:\d{4}|\d\d)|[a-z]{3,9}\.? \d\d?,? \d{4}"
+)
+_TIME = r"\d{1,3}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?|\d\d? ?[ap]m"
+_AFTER_DATE = r"\d\d\.\d\d(?:\.\d\d)?|\d{4}(?:\d\d)?"  # alone, these are numbers
+_OFFSET = r"Z|(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?|[a-z]{3,4}"
+_STAMP = (
+    r"(?:(?:[a-z]{2,9}\.?,? )??(?P<date#>" + _DATE + r")[ T:_,]*+)?"
+    rf"(?:(?P<time#>{_TIME}|(?(date#)(?:{_AFTER_DATE})|(?!)))(?: ?\(?(?P<offset#>{_OFFSET})\)?)?)?"
+)
+_CELL = re.compile(
+    rf"^(?:{_STAMP.replace('#', '0')}(?: ?(?:[-–/]|to|bis) ?{_STAMP.replace('#', '1')})?$|.*)",
+    re.I | re.M,
+)
+_HOURS = re.compile(r"(?<![^ \n])([01]\d|2[0-4]) ?[-–] ?([01]\d|2[0-4])$", re.M)  # 00 - 01
+_CLOCK = re.compile(r"(\d{1,3}?)(?:[:.]?(\d\d)(?:[:.]?(\d\d(?:[.,]\d+)?))?)? ?(?:([ap])\D*)?", re.I)
+
+_PLAIN_FORMATS = (
+    *("%Y %m %d", "%Y%m%d", "%Y %m"),
+    *("%d %b %Y", "%d %b %y", "%d %B %Y", "%d %B %y", "%b %d %Y", "%B %d %Y"),
+)
+_DAY_FIRST, _MONTH_FIRST = ("%d %m %Y", "%d %m %y"), ("%m %d %Y", "%m %d %y")
+_ORDERS = {"d": _DAY_FIRST, "m": _MONTH_FIRST, "y": ("%y %m %d",)}
+_STATED_ORDER = re.compile(r"\b(?:(d)d?\Wmm?|(m)m?\Wdd?|(y)y\Wmm)\W[yd]", re.I)  # (MM/DD/YYYY)
+_ABBREVIATIONS = {
+    name: hours
+    for hours, names in (
+        *((0, "Z UTC GMT WET"), (1, "CET MEZ WEST BST"), (2, "CEST MESZ EET"), (3, "EEST")),
+        *((9, "JST"), (10, "AEST"), (11, "AEDT"), (12, "NZST"), (13, "NZDT")),
+        *((-4, "EDT"), (-5, "EST CDT"), (-6, "MDT"), (-7, "MST PDT"), (-8, "PST")),
+    )
+    for name in names.split()
+}
+_ZONE_OF = {
+    **dict.fromkeys(("CET", "CEST", "MEZ", "MESZ"), "Europe/Berlin"),
+    **dict.fromkeys(("EET", "EEST"), "Europe/Helsinki"),
+    **dict.fromkeys(("WET", "BST"), "Europe/London"),
+}
+_DAY = np.timedelta64(1, "D")
+
+
+class Parts(NamedTuple):
+    """The text of each row's stamp and of its span's end, by parts, with "" for a missing one."""
+
+    date: Sequence[str]
+    time: Sequence[str]
+    offset: Sequence[str]
+    end_date: Sequence[str]
+    end_time: Sequence[str]
+
+
+def split(cells: Sequence[Any]) -> Parts:
+    """Cut some cells into parts. They are text, or dates and times as a workbook has them."""
+    text = "\n".join(" ".join(x.split()) if type(x) is str else _as_text(x) for x in cells)
+    text = text.replace("'", "")
+    if ":" not in text[:200]:
+        text = _HOURS.sub(r"\1:00 - \2:00", text)
+    parts = Parts(*list(zip(*_CELL.findall(text), strict=True))[:5])
+    signed = {x for x in set(parts.offset) if re.fullmatch(r"-\d\d?:\d\d", x)}
+    if signed and (len(signed) > 2 or not any(parts.date)):  # 08:00-09:00 is a span
+        return parts._replace(offset=parts.end_time, end_time=[x[1:] for x in parts.offset])
+    return parts
+
+
+def _as_text(cell: Any) -> str:
+    if isinstance(cell, datetime.timedelta):
+        minutes, seconds = divmod(cell.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    if isinstance(cell, datetime.date) and cell.year <= 1900:  # a sheet's time of 24:00 or more
+        return str(cell.time()) if isinstance(cell, datetime.datetime) else "24:00"
+    return str(cell) if isinstance(cell, datetime.date | datetime.time) else ""
+
+
+def read(parts: Parts, header: str = "", zone: datetime.tzinfo | None = None) -> Readings:
+    """Return each reading of some stamps; none, unless at least half of the rows have one.
+
+    The `header` may name the zone, and the order of day and month.
+    """
+    times = _each(parts.time, time_of_day, "m8[us]")
+    timed, dated = ~np.isnat(times), np.array(parts.date, bool)
+    closing = bool((times == _DAY).any() and not (times == 0 * _DAY).any())
+    offsets = _each(parts.offset, _offset, "m8[us]") if any(parts.offset) else None
+    end_times = _each(parts.end_time, time_of_day, "m8[us]") if any(parts.end_time) else None
+    times = np.where(dated & ~np.array(parts.time, bool), 0 * _DAY, times)  # midnight
+    # A date may be written only where it changes.
+    source = np.maximum.accumulate(np.where(dated | ~timed, np.arange(len(dated)), 0))
+    readings: list[Stamps] = []
+    for formats in _orders(parts, header) if dated.any() else [None]:
+        days = np.full(len(times), EPOCH) if formats is None else _days(parts.date, formats)[source]
+        calendar: Any = "day" if formats is None else "dates"
+        if formats and (typical := _as_one_year(days, parts.date)) is not None:
+            days, calendar = typical, "year"
+        wall, ends = days + times, None
+        if formats and any(parts.end_date) and calendar == "dates":
+            ends = _days(parts.end_date, formats) + (0 * _DAY if end_times is None else end_times)
+        elif end_times is not None:
+            ends = days + end_times + _DAY * (end_times < times)
+        if not any(np.array_equal(wall, x.wall, equal_nan=True) for x in readings):
+            readings.append(Stamps(wall, calendar, offsets, zone_in(header) or zone, ends, closing))
+    counts = [int((~np.isnat(x.wall)).sum()) for x in readings]
+    least = max(*counts, len(times) / 2)
+    return tuple(x for x, count in zip(readings, counts, strict=True) if count >= least)
+
+
+def _each(texts: Sequence[str], parse: Callable[[str], Any], dtype: str) -> Any:
+    """Return an array of the parsed texts, with NaT for None."""
+    places = {text: j for j, text in enumerate(dict.fromkeys(texts))}
+    parsed = np.array([parse(text) if text else None for text in places], dtype)
+    return parsed[np.fromiter(map(places.__getitem__, texts), np.intp, len(texts))]
+
+
+def _orders(parts: Parts, header: str) -> list[tuple[str, ...]]:
+    """Return the formats of dates under each order of day, month and year that is possible."""
+    dates = set(parts.date) - {""}
+    if stated := _STATED_ORDER.search(header):
+        return [_ORDERS["".join(stated.groups("")).lower()]]
+    if all("." in date or date[:4].isdigit() for date in dates):
+        return [_DAY_FIRST]
+    return list(_ORDERS.values())
+
+
+def _days(dates: Sequence[str], order: tuple[str, ...]) -> Times:
+    formats = [*order, *_PLAIN_FORMATS]
+
+    def parse(text: str) -> datetime.datetime | None:
+        words = " ".join(re.findall(r"\d+|[a-zA-Z]+", text))
+        words += " 2000" * (len(text) == 5)  # a day with no year, which may be 29 February
+        for j, form in enumerate(formats):
+            with contextlib.suppress(ValueError):
+                day = datetime.datetime.strptime(words, form)
+                formats.insert(0, formats.pop(j))  # the next date is likely spelt alike
+                return day
+        return None
+
+    days: Times = _each(dates, parse, "M8[us]")
+    return days
+
+
+def _as_one_year(days: Times, dates: Sequence[str]) -> Times | None:
+    """Return a typical year's days in one year, or None for other days.
+
+    Its months are taken from several years, or it has no year at all.
+    """
+    months = days[~np.isnat(days)].astype("M8[M]").astype(np.int64)
+    jumps = np.diff(months)
+    jumps = jumps[jumps != 0]
+    spliced = len(jumps) < 12 and (jumps % 12 == 1).all() and (jumps != 1).any()
+    if not spliced and len(dates[0]) != 5:
+        return None
+    return in_one_year(days)
+
+
+def in_one_year(times: Times) -> Times:
+    """Move each time to the year 2001, or to 2000 if one is on 29 February."""
+    months = times.astype("M8[M]")
+    month, within = months - times.astype("M8[Y]"), times - months
+    leap = ((month == np.timedelta64(1, "M")) & (within >= 28 * _DAY)).any()
+    moved: Times = np.datetime64("2000-01" if leap else "2001-01") + month + within
+    return moved
+
+
+def time_of_day(text: str) -> int | None:
+    """Return the microseconds since midnight. 24:00 is the end of the day."""
+    if (found := _CLOCK.fullmatch(text.zfill(5) if text[1:2] == ":" else text)) is None:
+        return None
+    hour, minute, second, half = found.groups("")
+    hours = int(hour) % 12 + 12 * (half in "pP") if half else int(hour)
+    minutes, seconds = int(minute or 0), float(second.replace(",", ".") or 0)
+    if minutes > 60 or seconds > 60:
+        return None
+    return round(1e6 * (3600 * hours + 60 * minutes + seconds))
+
+
+def _offset(text: str) -> datetime.timedelta | None:
+    if found := re.fullmatch(r"(?:UTC|GMT)? ?([+-])(\d\d?):?(\d\d)?", text, re.I):
+        offset = datetime.timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
+        return None if offset.days else -offset if found[1] == "-" else offset
+    hours = _ABBREVIATIONS.get(text.upper())
+    return None if hours is None else datetime.timedelta(hours=hours)
+
+
+def zone_in(header: str) -> datetime.tzinfo | None:
+    """Return the zone that a header names, as in "HourUTC", "MTU (CET/CEST)" or "Europe/Oslo"."""
+    for name in re.findall(r"[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+", header):
+        with contextlib.suppress(zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+            return zoneinfo.ZoneInfo(name)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
+    words = re.findall(r"(?:UTC|GMT) ?[+-]\d\d?(?::?\d\d)?|[A-Z]+", spaced.upper())
+    for word in words:
+        if word in _ZONE_OF:
+            return zoneinfo.ZoneInfo(_ZONE_OF[word])
+    named = (_offset(word) for word in words if word not in ("Z", "WEST"))
+    offsets = {offset for offset in named if offset is not None}
+    return datetime.timezone(offsets.pop()) if len(offsets) == 1 else None

@@ -1,0 +1,120 @@
+"""The times of a series' rows, with what is known of their zone and their spans."""
+
+from __future__ import annotations
+
+import datetime
+import zoneinfo
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hybridctl._arrays import BoolArray
+
+Times: TypeAlias = NDArray[Any]  # datetime64[us], with NaT where there is none
+Durations: TypeAlias = NDArray[Any]  # timedelta64[us], likewise
+EPOCH = np.datetime64(0, "us")
+
+# One zone for each rule by which clocks go to summer time, for stamps whose zone is not known.
+_SUMMER_RULES = (
+    *("Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York", "Australia/Sydney"),
+    *("Pacific/Auckland", "America/Santiago", "America/Mexico_City", "America/Sao_Paulo"),
+    *("America/Havana", "Atlantic/Azores", "Africa/Cairo", "Asia/Jerusalem", "Asia/Beirut"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    """A time for each row.
+
+    Attributes
+    ----------
+    wall : (rows,) datetime64[us]
+        The time as it is written, or NaT for a row that has none.
+    calendar : str
+        What of `wall` counts. "dates": all. "year": all but the year, as in a typical year. "day":
+        the time of day. "elapsed": the time since `EPOCH`, which stands for the start.
+    offsets : (rows,) timedelta64[us] or None
+        From UTC, where the rows state theirs, with NaT for a row that does not.
+    zone : tzinfo or None
+        Of the rows that state no offset.
+    ends : (rows,) datetime64[us] or None
+        The wall-clock time at which each row's span ends, where that is written too.
+    closing : bool
+        Whether `wall` is the end of a row's span, as where the hours count from 1 to 24.
+    """
+
+    wall: Times
+    calendar: Literal["dates", "year", "day", "elapsed"] = "dates"
+    offsets: Durations | None = None
+    zone: datetime.tzinfo | None = None
+    ends: Times | None = None
+    closing: bool = False
+
+    def take(self, rows: Any) -> Stamps:
+        """Return the stamps of some rows, given by a slice, a mask or their indices."""
+        offsets, ends = (x if x is None else x[rows] for x in (self.offsets, self.ends))
+        return replace(self, wall=self.wall[rows], offsets=offsets, ends=ends)
+
+    def instants(self) -> Times | None:
+        """Return the times in UTC, or None unless the offsets or the zone tell them."""
+        if self.calendar in ("day", "elapsed"):
+            return None
+        offsets = self.offsets
+        if offsets is None or (np.isnat(offsets) & ~np.isnat(self.wall)).any():
+            if self.zone is None:
+                return None
+            local = _offsets_in(self.zone, self.wall)
+            offsets = local if offsets is None else np.where(np.isnat(offsets), local, offsets)
+        instants: Times = self.wall - offsets
+        return instants
+
+    def in_each_zone(self) -> Iterator[Stamps]:
+        """Yield them under each rule of summer time that they may follow."""
+        if self.calendar != "dates":
+            return
+        if self.zone is not None:
+            yield self
+        elif self.instants() is None:
+            yield from (replace(self, zone=zoneinfo.ZoneInfo(name)) for name in _SUMMER_RULES)
+
+    def skipped(self) -> BoolArray:
+        """Mark the rows whose time does not exist in their zone, as the clocks jump over it."""
+        if self.zone is None:
+            return np.zeros(len(self.wall), bool)
+        before, after = _both_offsets(self.zone, self.wall)
+        return np.asarray(before < after)
+
+
+Readings: TypeAlias = tuple[Stamps, ...]  # more than one where 01/02 may be either of two days
+
+
+def _offsets_in(zone: datetime.tzinfo, wall: Times) -> Durations:
+    """Return a zone's offsets. In an hour that comes twice, the rows' order tells which."""
+    before, after = _both_offsets(zone, wall)
+    known, twice = wall[~np.isnat(wall)], np.flatnonzero(before > after)
+    latest: dict[Any, Any] = {}  # by day
+    for k in twice[::-1] if len(twice) and known[-1] < known[0] else twice:
+        day = wall[k].astype("M8[D]")
+        if day in latest and wall[k] <= latest[day]:
+            before[k] = after[k]
+        else:
+            latest[day] = wall[k]
+    return before
+
+
+def _both_offsets(zone: datetime.tzinfo, wall: Times) -> tuple[Durations, Durations]:
+    """Return the offsets before and after a change of the clocks, which agree away from one."""
+
+    def offsets(times: Times, fold: int) -> Durations:
+        moments = times.astype("M8[us]").tolist()
+        valid = (x if isinstance(x, datetime.datetime) else None for x in moments)
+        return np.array([x and zone.utcoffset(x.replace(fold=fold)) for x in valid], "m8[us]")
+
+    days, day = np.unique(wall.astype("M8[D]"), return_inverse=True)
+    before = offsets(days, 0)[day]
+    after, changing = before.copy(), before != offsets(days + np.timedelta64(1, "D"), 1)[day]
+    before[changing], after[changing] = offsets(wall[changing], 0), offsets(wall[changing], 1)
+    return before, after
