@@ -142,6 +142,20 @@ def test_instants_and_spans_agree_with_pandas(read, seed):
     assert "is not" in doubt
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "d,t,p|2025-01-06,23:00,1|,00:00,2|,01:00,3",
+        "issued,valid,p|2025-01-06 06:00,2025-01-06 07:00,1|2025-01-06 06:00,2025-01-06 08:00,2",
+        "time,p|45663,1|45663.0416667,2|45663.0833333,3",
+        "p,Hours,|1,23 - 24,06-01-2025|2,00 - 01,07-01-2025",
+    ],
+)
+def test_the_time_is_found_among_the_columns(read, text):
+    assert read(text)[1] == []
+    assert "60 min apart" in read(text, 0.25)[1][0]
+
+
 def test_midnight_in_a_workbook_is_a_time(read):
     def sheet(hours, kind):
         times = [datetime.datetime(2025, 1, 6) + datetime.timedelta(hours=x) for x in hours]

@@ -72,6 +72,10 @@ class Parts(NamedTuple):
 
 def split(cells: Sequence[Any]) -> Parts:
     """Cut some cells into parts. They are text, or dates and times as a workbook has them."""
+    places = {cell: j for j, cell in enumerate(dict.fromkeys(cells))}
+    if 2 * len(places) < len(cells):
+        rows = np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
+        return Parts(*(np.array(part, object)[rows].tolist() for part in split(list(places))))
     text = "\n".join(" ".join(x.split()) if type(x) is str else _as_text(x) for x in cells)
     text = text.replace("'", "")
     if ":" not in text[:200]:
@@ -105,6 +109,8 @@ def read(parts: Parts, header: str = "", zone: datetime.tzinfo | None = None) ->
     times = np.where(dated & ~np.array(parts.time, bool), 0 * _DAY, times)  # midnight
     # A date may be written only where it changes.
     source = np.maximum.accumulate(np.where(dated | ~timed, np.arange(len(dated)), 0))
+    midnights = np.cumsum(np.append(False, np.diff(times) < np.timedelta64(-12, "h")))
+    times = times + _DAY * (midnights - midnights[source]) * dated[source]
     readings: list[Stamps] = []
     for formats in _orders(parts, header) if dated.any() else [None]:
         days = np.full(len(times), EPOCH) if formats is None else _days(parts.date, formats)[source]
@@ -115,7 +121,7 @@ def read(parts: Parts, header: str = "", zone: datetime.tzinfo | None = None) ->
         if formats and any(parts.end_date) and calendar == "dates":
             ends = _days(parts.end_date, formats) + (0 * _DAY if end_times is None else end_times)
         elif end_times is not None:
-            ends = days + end_times + _DAY * (end_times < times)
+            ends = wall + (end_times - times) % _DAY
         if not any(np.array_equal(wall, x.wall, equal_nan=True) for x in readings):
             readings.append(Stamps(wall, calendar, offsets, zone_in(header) or zone, ends, closing))
     counts = [int((~np.isnat(x.wall)).sum()) for x in readings]

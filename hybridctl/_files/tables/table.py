@@ -134,7 +134,7 @@ class Table:
 
     def _columns(self, places: Sequence[int], *, ending: bool) -> tuple[list[Column], Numbered]:
         numbers, cells, below = list[int](), [list[Any]() for _ in places], Numbered()
-        width = max(j for j, cell in enumerate(self.header, 1) if cell)
+        width = max(j + 1 for j, cell in enumerate(self.header) if cell or j in places)
         pairs, body = list(zip(cells, places, strict=True)), self._body()
         for number, row in body:
             if not row or (blank(row[0]) and all(map(blank, row))):
@@ -151,9 +151,8 @@ class Table:
         return [Column(self.header[place], column, numbers) for column, place in pairs], below
 
     def first_rows(self, count: int) -> list[Sequence[Any]]:
-        """Return the first rows under the header that are not empty, up to its last named cell."""
-        width = max((j for j, cell in enumerate(self.header, 1) if cell), default=0)
-        filled = (row[:width] for _, row in self._body() if not all(map(blank, row)))
+        """Return the first rows under the header that are not empty."""
+        filled = (row for _, row in self._body() if not all(map(blank, row)))
         return list(itertools.islice(filled, count))
 
     def _body(self) -> Iterator[tuple[int, Sequence[Any]]]:

@@ -44,8 +44,11 @@ class TimeColumns(NamedTuple):
         """Find them by the headers and the first rows."""
         rows, found = table.first_rows(_PROBED_ROWS), dict[str, list[int]]()
         ending = [bool(_ENDING.search(folded(name))) for name in table.header]
-        for j in sorted(range(len(ending)), key=ending.__getitem__) if rows else ():
-            if kind := _kind(table.header[j], [row[j] if j < len(row) else "" for row in rows]):
+        cells = [[row[j] if j < len(row) else "" for row in rows] for j in range(len(ending))]
+        # Starts come before ends, and a time that moves before one that does not, as that of issue.
+        ranks = [(len(set(x)) == 1, end) for x, end in zip(cells, ending, strict=True)]
+        for j in sorted(range(len(ranks)), key=ranks.__getitem__) if rows else ():
+            if kind := _kind(table.header[j], cells[j]):
                 found.setdefault(kind, []).append(j)
         first = {kind: places[0] for kind, places in found.items()}
         date = next((keys for keys in _DATES if first.keys() >= set(keys)), ())
@@ -88,15 +91,20 @@ _DATES = (("stamp",), ("date",), ("year", "month", "day"), ("month", "day"), ("s
 def _kind(header: str, cells: list[Any]) -> str:
     """Return what a column holds, judged by its first cells, or "" if that is no time."""
     parts = spelling.split(cells)
+    mostly_timed = 2 * sum(map(bool, parts.time)) >= len(cells)
     if any(parts.date):
-        return "stamp" if any(map(spelling.time_of_day, parts.time)) else "date"
-    if 2 * sum(map(bool, parts.time)) > len(cells):
+        return "stamp" if mostly_timed and any(map(spelling.time_of_day, parts.time)) else "date"
+    if mostly_timed:
         return "time"
     if (number := _number(cells[0])) is not None:
         for key, pattern in _FIELDS.items():
             fits = _moment(number, key) if key in ("serial", "unix") else number.is_integer()
             if fits and re.fullmatch(rf"(?:{pattern})(?: ?[(\[].*)?", folded(header)):
                 return key
+        # Under a header such as "time", whole numbers of this size may as well be seconds.
+        fractions = any(x % 1 for x in map(_number, cells) if x is not None)
+        if fractions and _moment(number, "serial") and re.search("time|hour|zeit", folded(header)):
+            return "serial"
     return ""
 
 
