@@ -58,6 +58,11 @@ def suggest(given: object, valid: Iterable[str]) -> str:
     return f"{guess}Choose from: {', '.join(words)}."
 
 
+def encodable(text: str) -> str:
+    """Return a text with "?" for each lone surrogate, which no encoding can write."""
+    return text.encode(errors="replace").decode()
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional package, or raise `PluginError` with the command that installs it."""
     try:

@@ -52,6 +52,7 @@ _X0, _N = frozen(np.array([1.0, -2.0])), 5
 _TANK = {"x_min": [0.3, -2], "u_min": -1, "u_max": 1}
 _LIMITS = {Feature.STATE_BOUNDS, Feature.INPUT_BOUNDS, Feature.CONSTRAINTS}
 _LIMITS |= {Feature.TERMINAL, Feature.GUARDS}
+_FREE_HOLD = "hold mode with R = 0"  # only for a controller that lists SINGULAR_R
 
 
 def _linear_terms() -> dict[str, dict[str, Any]]:
@@ -94,6 +95,7 @@ def _limits() -> dict[str, dict[str, Any]]:
 def _samples() -> dict[str, tuple[Problem, Array]]:
     """Return small problems, each with one feature or corner that makes a difference to it."""
     plain = Problem(SwitchedSystem(_A, _B), _N, 1, 1, Qf=1)
+    holding = SwitchedSystem(_A, _B * [[[0]], [[1]], [[1]]])
     changes: dict[str, dict[str, Any]] = {
         "plain": {},
         "one step": {"horizon": 1},
@@ -110,10 +112,8 @@ def _samples() -> dict[str, tuple[Problem, Array]]:
             "bounds": None,
         },
         "per-step weights": {"Q": per_step(range(1, _N + 1))},
-        "hold mode": {
-            "system": SwitchedSystem(_A, _B * [[[0]], [[1]], [[1]]]),
-            "R": per_mode([0, 1, 2]),
-        },
+        "hold mode": {"system": holding, "R": per_mode([3, 1, 2])},
+        _FREE_HOLD: {"system": holding, "R": per_mode([0, 1, 2])},
         "offsets": {"system": SwitchedSystem(_A, _B, c=[[0.5, 0], [0, -0.5], [0.2, 0.2]])},
         "cross weight": {"S": [0.3, -0.4]},
         "references": {"x_ref": np.linspace([0, 0], [1, -1], _N + 1), "u_ref": 0.2},
@@ -214,7 +214,14 @@ def _check_score_order(relaxation: Relaxation) -> None:
     problem = Problem(system, _N, 1, 1)
     scores = check_relaxed(relaxation, problem, relaxation.relax(problem, _X0 / 10)).scores
     best = scores[:, 1] < scores[:, [0, 2]].min(axis=1)
-    _require(best.all(), "Its scores are not lowest for the mode that fits.")
+    _require(
+        best.all(),
+        f"Its scores are not lowest for the mode that fits. Mode 1 is expected at every step, but "
+        f"step {best.argmin()} has the scores {scores[best.argmin()]}; lower is better. The "
+        f"problem is Problem(SwitchedSystem(A={system.A[0].tolist()}, B={_B.tolist()}, "
+        f"c={system.c.tolist()}), {_N}, Q=1, R=1), from x0 = {(_X0 / 10).tolist()}. Only mode 1 "
+        "has no offset, so only it keeps the state near zero.",
+    )
 
 
 def _relaxed(problem: Problem, x0: Array, scores: Array) -> Relaxed:
@@ -270,6 +277,14 @@ def _asserted(check: Callable[..., None], *arguments: Any) -> None:
         raise AssertionError(f"{type(error).__name__}: {error}") from error
 
 
+def _on_sample(check: Callable[..., None], strategy: Any, problem: Problem, x0: Array) -> None:
+    try:
+        _asserted(check, strategy, problem, x0)
+    except AssertionError as error:
+        error.add_note(f"The problem is {problem!r}, from x0 = {x0.tolist()}.")
+        raise
+
+
 def _made(strategy: Any) -> Any:
     if isinstance(strategy, str | Mapping):
         name = strategy if isinstance(strategy, str) else strategy.get("name")
@@ -288,8 +303,10 @@ def checks(strategy: Any) -> Iterator[tuple[str, Callable[[], None]]]:
     each, specials = _CHECKS[kind or kind_of(type(strategy))]
     yield "settings", functools.partial(_asserted, _check_settings, strategy, each)
     for name, sample in _samples().items():
+        if name == _FREE_HOLD and Feature.SINGULAR_R not in getattr(strategy, "supports", ()):
+            continue
         if kind == "controller" or not sample[0].features & _PAST_PARTS:
-            yield name, functools.partial(_asserted, each, strategy, *sample)
+            yield name, functools.partial(_on_sample, each, strategy, *sample)
     for label, special in specials.items():
         yield label, functools.partial(_asserted, special, strategy)
 

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
-
 import numpy as np
 
-from hybridctl._arrays import Array
 from hybridctl._cli import output
 from hybridctl._files.results import fields_of
 from hybridctl._loop.result import Result
@@ -21,14 +18,8 @@ def print_json(result: Result) -> None:
 
 
 def print_text(result: Result) -> None:
-    """Print the summary, with the cost by its parts and the schedule by device."""
-    devices = result.problem.system.devices
+    """Print the summary, with the cost by its parts."""
     for line in str(result).splitlines():
-        if line.startswith("modes") and devices:
-            print(f"{'levels':<{_LABEL}}over {len(result.modes)} steps, as level*steps")
-            for device, levels in zip(devices, result.levels.T, strict=True):
-                print(_schedule(f"  {device.name} ".ljust(_LABEL), levels))
-            continue
         print(line)
         if line.startswith("cost"):
             for name, value in filter(lambda part: part[1], _parts(result).items()):
@@ -39,16 +30,6 @@ def print_text(result: Result) -> None:
 def _parts(result: Result) -> dict[str, float]:
     parts = result.problem.cost_parts(result.states, result.inputs, result.modes)
     return parts if any(value for name, value in parts.items() if name != "tracking") else {}
-
-
-def _schedule(label: str, levels: Array) -> str:
-    line = label
-    for level, run in itertools.groupby(levels):
-        word = f"{level:g}*{len(list(run))} "
-        if len(line + word) > 77:
-            return line + "..."
-        line += word
-    return line.rstrip()
 
 
 def _figures(result: Result) -> str:

@@ -10,7 +10,7 @@ import csv
 import io
 from typing import Any
 
-from hybridctl._errors import ProblemError
+from hybridctl._errors import ProblemError, encodable
 from hybridctl._files import disk, text
 from hybridctl._files.tables import Table, read_csv
 from hybridctl._loop.result import Result
@@ -42,7 +42,7 @@ def write_table(result: Result, packed: str) -> bytes:
         writer.writerow(
             [*cells, *[""] * (len(header) - 1 - len(cells)), "".join(pieces[k : k + 1])]
         )
-    return out.getvalue().encode("utf-8-sig", "replace")  # Excel reads UTF-8 only by its mark
+    return out.getvalue().encode("utf-8-sig")  # Excel reads UTF-8 only by its mark
 
 
 def read_rest(data: bytes) -> dict[str, Any]:
@@ -65,7 +65,7 @@ def read_rest(data: bytes) -> dict[str, Any]:
 
 def read_trajectory(data: bytes, system: SwitchedSystem) -> dict[str, Any]:
     """Return the time, the states, the inputs and the modes of a result's CSV."""
-    names = _header(system)[: system.n_states + system.n_inputs + 2]
+    names = [*map(encodable, _header(system)[: system.n_states + system.n_inputs + 2])]
     table = read_csv(data, [*names, REST])
     time, *signals, modes = table.columns(_places(table, names))
     count = modes.length() + 1
@@ -89,6 +89,7 @@ def _places(table: Table, names: list[str]) -> list[int]:
     """Return each name's column. Where a state is named like another column, their order tells."""
     places: list[int] = []
     for name in names:
-        free = [place for place in table.places(name) if place not in places]
+        found = table.places(disk.as_text_cell(name)) or table.places(name)
+        free = [place for place in found if place not in places]
         places.append(free[0] if free else table.place(name))
     return places

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hybridctl._arrays import Array, IntArray, as_array, compact, frozen, rows_from
-from hybridctl._errors import ProblemError
+from hybridctl._errors import ProblemError, encodable
 from hybridctl._files import disk, schema, text, workspaces
 from hybridctl._files.building import build_problem
 from hybridctl._files.documents import document_of
@@ -45,9 +45,10 @@ def encode_result(result: Result, kind: str) -> bytes:
         key: str(rest[key]) for key in ("lower_bound", "gap") if rest[key] in (np.inf, -np.inf)
     }
     system, rest["problem"] = result.problem.system, document_of(result.problem)
-    trajectory = _trajectory(result) | {"mode_name": [system.mode_names[i] for i in result.modes]}
+    names = [*map(encodable, system.mode_names)]
+    trajectory = _trajectory(result) | {"mode_name": [names[i] for i in result.modes]}
     if system.devices:
-        trajectory["device_names"] = [device.name for device in system.devices]
+        trajectory["device_names"] = [encodable(device.name) for device in system.devices]
     if kind == ".json":
         return (text.to_json(rest | trajectory) + "\n").encode()
     packed = json.dumps(text.plain(rest), separators=(",", ":"))

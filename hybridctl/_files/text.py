@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from hybridctl._errors import ProblemError, TooLargeError
+from hybridctl._errors import ProblemError, TooLargeError, encodable
 
 MAX_DEPTH = 16
 _MARKS = {
@@ -201,4 +201,9 @@ def _toml(value: Any) -> str:
         return repr(value)
     if value is None:
         raise ProblemError("TOML has no way to write None. Leave that option out, or save as JSON.")
+    if isinstance(value, str) and encodable(value) != value:
+        raise ProblemError(
+            f"TOML has no way to write the lone surrogate in {value[:60]!a}, which may come of "
+            "text that was read in the wrong encoding. Change that text, or save as JSON."
+        )
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, as_vector, check_count
 from hybridctl._errors import HybridctlError, ProblemError, SolverError
+from hybridctl._loop.ends import Ends
 from hybridctl._loop.referee import Position
 from hybridctl._loop.result import Result
-from hybridctl._loop.simulator import check_problem, ends_of, replay, say_spent
+from hybridctl._loop.simulator import check_problem, replay
 from hybridctl._loop.stepper import Stepper, check_horizon
 from hybridctl._model.devices import mode_of_levels
 from hybridctl._model.labels import in_order
@@ -52,7 +53,7 @@ class Online:
         self._last: tuple[Position, Array, int] | None = None  # its position, state and mode
         self._past: list[tuple[Array, int | None]] = []  # for a policy with an end and no memory
         self._result: Result | None = None
-        self._ends = ends_of(problem)
+        self._ends = Ends(problem)
 
     @property
     def steps(self) -> int:
@@ -93,8 +94,8 @@ class Online:
             ) from cause
         self._stepper, self._last, self._result = stepper, (at, x, mode), None
         self.problem = stepper.problem
-        if at.k in self._ends:
-            say_spent(self._ends[at.k], at.k, at.told)
+        self._ends.replace(at.k, profiles, at.told)
+        self._ends.warn(at.k, at.k + 1)
         if stepper.policy.horizon is not None:
             self._past.append((x, at.mode))
         return Action(mode, u)
@@ -202,4 +203,5 @@ def _resume(live: Online, run: Mapping[str, Any]) -> None:
         stepper.act(past, live._past[-1][0])
     if run["profiles"]:
         at = stepper.tell(at, run["profiles"], ahead=0)
+        live._ends.replace(at.k, at.told, at.told)
     live._last = at, x, read_mode("mode", run["mode"], system.mode_names)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from hybridctl._arrays import Array, IntArray
-from hybridctl._errors import ProblemError, import_extra
+from hybridctl._errors import ProblemError, encodable, import_extra
 from hybridctl._problem.problem import Problem
+
+_LABEL = 13  # the width of the labels of a printed Result
 
 
 class Status(StrEnum):
@@ -119,11 +121,12 @@ class Result:
         return f"Result({self.controller!r}, {outcome}, steps={len(self.modes)})"
 
     def __str__(self) -> str:
-        return "\n".join(f"{label:<13}{text}" for label, text in _summary(self))
+        return "\n".join(f"{label:<{_LABEL}}{text}" for label, text in _summary(self))
 
     def _repr_html_(self) -> str:
         rows = (
-            f'<tr><th>{label}</th><td style="text-align: left">{html.escape(text)}</td></tr>'
+            f"<tr><th>{html.escape(label.strip())}</th>"
+            f'<td style="text-align: left">{html.escape(text)}</td></tr>'
             for label, text in _summary(self)
         )
         return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
@@ -144,15 +147,39 @@ def _summary(result: Result) -> list[tuple[str, str]]:
     rows.append(("cost", f"{result.cost:.16g}"))
     if result.lower_bound is not None:
         rows += [("lower bound", f"{result.lower_bound:.16g}"), ("gap", f"{result.gap:.1e}")]
-    names, words = result.problem.system.mode_names, []
-    for mode, run in itertools.groupby(result.modes):
-        length = len(list(run))
-        words.append(names[mode] + (f"*{length}" if length > 1 else ""))
-        if len(" ".join(words)) > 48:
-            words[-1] = "..."
-            break
-    rows.append(("modes", f"{' '.join(words)}  ({len(result.modes)} steps)"))
+    rows += _schedule(result)
     if len(result.violations):
         count, first = len(result.violations), result.violations[0]
         rows.append(("violations", f"limits broken at {count} step(s), first at {first}"))
+    return [(encodable(label), encodable(text)) for label, text in rows]
+
+
+def _schedule(result: Result) -> list[tuple[str, str]]:
+    """Return a row for the modes, or one for each device's levels."""
+    system, steps = result.problem.system, len(result.modes)
+    if not system.devices:
+        words = (
+            system.mode_names[i] + f"*{count}" * (count > 1) for i, count in _runs(result.modes)
+        )
+        return [("modes", f"{_cut(words, 48)}  ({steps} steps)")]
+    labels = [f"  {device.name} " for device in system.devices]
+    width = max(_LABEL, *map(len, labels))
+    rows = [("levels", f"over {steps} steps, as level*steps")]
+    for label, levels in zip(labels, result.levels.T, strict=True):
+        words = (f"{level:g}*{count}" for level, count in _runs(levels))
+        rows.append((label.ljust(width), _cut(words, max(76 - width, 20))))
     return rows
+
+
+def _runs(values: Iterable[Any]) -> Iterator[tuple[Any, int]]:
+    return ((value, len(list(run))) for value, run in itertools.groupby(values))
+
+
+def _cut(words: Iterable[str], width: int) -> str:
+    """Join as many words as fit in a width, and then "..."."""
+    kept: list[str] = []
+    for word in words:
+        if len(" ".join([*kept, word])) > width:
+            return " ".join([*kept, "..."])
+        kept.append(word)
+    return " ".join(kept)

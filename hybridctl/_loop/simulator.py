@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import time
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +19,7 @@ from hybridctl._errors import (
     fault,
     overflow_error,
 )
+from hybridctl._loop.ends import Ends
 from hybridctl._loop.plant import (
     Adder,
     Guards,
@@ -36,7 +36,6 @@ from hybridctl._loop.result import Result
 from hybridctl._loop.stepper import Stepper
 from hybridctl._model.features import Feature
 from hybridctl._model.labels import in_order
-from hybridctl._model.profiles import PRICES
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.default import SECOND_CONTROLLER, make_default, make_second
@@ -109,9 +108,8 @@ class Simulator:
         disturb = adder("disturbance", self._disturbance, steps, generator)
         measure = adder("noise", self._noise, steps, generator)
         stepper = Stepper.designed(problem, controller, measure(0, x0) if measure else x0, steps)
-        for k, names in ends_of(problem).items() if steps > problem.horizon else ():
-            if k < steps:
-                say_spent(names, k)
+        if steps > problem.horizon:
+            Ends(problem).warn(0, steps)
         return self._drive(
             stepper, Record(stepper, x0, steps, started), disturb, measure, generator
         )
@@ -130,13 +128,17 @@ class Simulator:
             dynamics(problem, self._plant),
         )
         guards = None if nominal or Feature.GUARDS not in problem.features else Guards(problem, x)
+        ends = Ends(problem, own=False) if self._updates else None
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 for k in range(len(run.modes)):
                     if k:
                         seen = measure(k, x) if measure else x
-                    if self._updates and (profiles := _updated(self._updates, k, rng)):
-                        at = stepper.tell(at, profiles)
+                    if self._updates and ends:
+                        if profiles := _updated(self._updates, k, rng):
+                            at = stepper.tell(at, profiles)
+                            ends.replace(k, profiles, at.told)
+                        ends.warn(k, k + 1)
                     mode, u = stepper.act(at, seen)
                     if guards:
                         mode = guards.taken(k, x, mode, u)
@@ -167,25 +169,6 @@ def check_problem(problem: Any) -> Problem:
         hint = " Give its .problem." if hasattr(problem, "problem") else ""
         raise ProblemError(f"problem must be a Problem, got {type(problem).__name__}.{hint}")
     return problem
-
-
-def ends_of(problem: Problem) -> dict[int, list[str]]:
-    """Return the names of the forecast and the prices that move, by the step past their rows."""
-    ends: dict[int, list[str]] = {}
-    for name in ("forecast", *PRICES):
-        if (count := len(problem._course.profiles[name])) > 1:
-            ends.setdefault(count, []).append(name)
-    return ends
-
-
-def say_spent(names: list[str], k: int, told: Container[str] = ()) -> None:
-    """Say that some profiles have no row for step k, unless they have been `told` anew."""
-    if spent := [name for name in names if name not in told]:
-        logging.getLogger("hybridctl").warning(
-            "hybridctl: the rows of %s end before step %d, so the last one goes on.",
-            " and ".join(spent),
-            k,
-        )
 
 
 def _generator(seed: Any) -> np.random.Generator:

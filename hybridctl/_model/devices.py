@@ -50,16 +50,25 @@ def read_devices(devices: Iterable[Device] | Device | None, n: int) -> tuple[Dev
     names = [device.name for device in listed]
     if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
         raise ProblemError(f"The devices' names must be different strings: {reprlib.repr(names)}.")
-    checked = tuple(
-        Device(x.name, as_vector(f"effect of device {x.name!r}", x.effect, n), _read_levels(x))
-        for x in listed
-    )
+    checked = tuple(Device(x.name, _read_effect(x, n), _read_levels(x)) for x in listed)
     if (count := math.prod(len(device.levels) for device in checked)) > MAX_COMBINATIONS:
         raise TooLargeError(
             f"The devices' levels make {count:,} modes, and the limit is {MAX_COMBINATIONS:,}. "
             "State equal devices as one, whose levels count how many are on."
         )
     return checked
+
+
+def _read_effect(device: Device, n: int) -> Array:
+    name = f"effect of device {device.name!r}"
+    effect = as_array(name, device.effect)
+    if effect.size > n and (n == 1 or n in effect.shape):
+        raise ProblemError(
+            f"{name} must be a vector of {n} entries, got shape {effect.shape}. An effect is the "
+            "same at every step and level. What changes in time goes in Problem(forecast=), "
+            "through E, or in level_price; what differs by level goes in levels."
+        )
+    return as_vector(name, effect, n)
 
 
 def _read_levels(device: Device) -> Array:

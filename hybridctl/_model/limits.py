@@ -117,7 +117,7 @@ def read_constraints(
 ) -> tuple[tuple[Block, ...], dict[str, Array]]:
     """Return the blocks of all the `Constraint`s, and the profiles of their limits."""
     blocks, profiles = [], dict[str, Array]()
-    for feature, mode, label, key, given in _each(system, constraints, terminal, guards):
+    for feature, mode, label, key, given in each_constraint(system, constraints, terminal, guards):
         check_type(label, given, Constraint)
         x, u, levels = matrices = _read_matrices(label, given, system)
         if feature is Feature.TERMINAL and (u is not None or levels is not None):
@@ -139,7 +139,7 @@ def read_constraints(
     return tuple(blocks), profiles
 
 
-def _each(
+def each_constraint(
     system: SwitchedSystem, constraints: Any, terminal: Any, guards: Any
 ) -> Iterator[tuple[Feature, int, str, str, Any]]:
     """Yield each constraint with its kind, its mode, its label and the stem of its profiles."""

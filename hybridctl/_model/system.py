@@ -84,6 +84,7 @@ class SwitchedSystem(Sealed):
     input_names: tuple[str, ...]
     forecast_names: tuple[str, ...]
     _own_c: Array  # (1 or q, n): c less the devices' effects
+    _counted_by: str | None  # the matrix that alone gave the number of modes
 
     def __init__(
         self,
@@ -107,7 +108,8 @@ class SwitchedSystem(Sealed):
             key: len(x) for key, x in (("A", A), ("c", c[..., None]), ("E", E)) if x.ndim > 2
         }
         B = _read_B(B, n, next(iter(counts.values()), None), bool(devices))
-        q = _count_modes(counts | ({"B": len(B)} if B.ndim == 3 else {}))
+        counts |= {"B": len(B)} if B.ndim == 3 else {}
+        q, confirmed = _count_modes(counts), len(counts) > 1 or devices or mode_names is not None
         m, p, levels = B.shape[-1], E.shape[-1], level_table(devices, q)
         stored = 1 if devices and max(A.ndim, B.ndim, E.ndim) == 2 else q
         if max(n, m, p, 1 if devices else q) > MAX_SIZE or stored * (n + m) ** 2 > MAX_ENTRIES:
@@ -137,6 +139,7 @@ class SwitchedSystem(Sealed):
             input_names=_read_names("input_names", input_names, m, "u[{}]"),
             forecast_names=_read_names("forecast_names", forecast_names, p, "w[{}]"),
             _own_c=frozen(c.reshape(-1, n)),
+            _counted_by=None if confirmed else next(iter(counts), None),
         )
 
     @classmethod
@@ -163,7 +166,9 @@ class SwitchedSystem(Sealed):
         B, E = (integral @ compact(matrices) for matrices in (flow.B, flow.E))
         c = (integral @ (flow._own_c if shared else flow.c)[..., None])[..., 0]
         devices = [replace(x, effect=integral[0] @ x.effect * shared) for x in flow.devices]
-        return cls(**_stacks(flow, A, B, c, E), devices=devices, dt=dt, **names)
+        sampled = cls(**_stacks(flow, A, B, c, E), devices=devices, dt=dt, **names)
+        sampled._set(_counted_by=flow._counted_by)
+        return sampled
 
     @classmethod
     def from_statespace(

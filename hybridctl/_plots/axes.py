@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from hybridctl._errors import encodable
+
 
 def literal(text: str) -> str:
-    """Keep matplotlib from reading a name as mathematics."""
-    return text.replace("$", r"\$")
+    """Keep matplotlib from reading a name as mathematics, or failing on it."""
+    return encodable(text).replace("$", r"\$")
 
 
 def legend_beside(ax: Any, entries: Mapping[str, Any]) -> None:

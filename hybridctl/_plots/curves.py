@@ -53,7 +53,7 @@ def draw_curves(ax: Any, runs: Mapping[str, Result], panel: Panel, log: bool) ->
 
 
 def _steps(signal: Signal) -> dict[str, str]:
-    return {"drawstyle": "default" if signal.kind == "state" else "steps-post"}
+    return {"drawstyle": "default" if signal.on_states else "steps-post"}
 
 
 def _draw_aims(ax: Any, run: Result, panel: Panel, tones: list[str], log: bool) -> list[str]:
@@ -61,7 +61,7 @@ def _draw_aims(ax: Any, run: Result, panel: Panel, tones: list[str], log: bool) 
     keys, length, lines = [], len(run.time), []
     for signal, tone in zip(panel, tones, strict=True):
         if signal.limits and signal.profile is not None:
-            aim = held(signal.profile, length, length - (signal.kind != "state"))
+            aim = held(signal.profile, length, length - (not signal.on_states))
             ax.plot(run.time, aim, color=tone, **_KEYS["reference"], **_steps(signal))
             keys.append("reference")
     if log:
@@ -70,14 +70,14 @@ def _draw_aims(ax: Any, run: Result, panel: Panel, tones: list[str], log: bool) 
     reach = 4 * (high - low or abs(high) or 1)  # a bound further off would flatten the run
     for signal, tone in zip(panel, tones, strict=True):
         for looser, side in zip((np.fmin, np.fmax), signal.limits, strict=False):
-            limit = held(side, length, length - (signal.kind != "state"))
-            time, limit = _outline(run.time, limit, looser if signal.kind == "state" else None)
+            limit = held(side, length, length - (not signal.on_states))
+            time, limit = _outline(run.time, limit, looser if signal.on_states else None)
             shown = np.where((low - reach < limit) & (limit < high + reach), limit, np.nan)
             lines.append((time, shown))
             if np.isfinite(shown).any():
                 ax.plot(time, shown, color=tone, **_KEYS["bound"], **_steps(signal))
                 keys.append("bound")
-    if len(panel) == 1 and "bound" in keys:
+    if len(panel) == 1 and "bound" in keys and not np.array_equal(*panel[0].limits):
         _shade_outside(ax, lines)
     return keys
 
@@ -112,13 +112,13 @@ def _shade_outside(ax: Any, limits: list[Any]) -> None:
 
 
 def _mark_outside(ax: Any, run: Result, signal: Signal) -> str | None:
-    """Mark where a state is outside its band, and return the legend's key if it ever is."""
-    if signal.kind != "state":
+    """Mark where a state or a row is outside its band, and return the legend's key if ever."""
+    if signal.kind not in ("state", "constraint"):
         return None
     values = signal.values(run)
     low, high = (held(side, len(values)) for side in signal.limits)
     outside = np.maximum(low - values, values - high) > REFEREE * np.abs(values).max()
-    outside[0] = False
+    outside[0 if signal.on_states else -1] = False
     if not signal.soft:
         outside &= np.isin(np.arange(len(values)), run.violations)
     if not outside.any():

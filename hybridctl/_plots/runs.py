@@ -53,10 +53,11 @@ def plot(
         has any) and the modes will do.
     signals : sequence, optional
         One entry a panel: a name, or a list of names. The names are those of the states, inputs,
-        devices and forecasts, "mode", "price of ...", and the groups "states", "inputs",
-        "devices", "prices" and "forecasts". "all" gives a panel for each state and input, a lane
-        for each device, and the prices and forecasts beneath. That is the default, but for a
-        problem with only weights, rules and constant bounds: "states", "inputs" and "mode".
+        devices and forecasts, "mode", "price of ...", "constraints[0]", and the groups "states",
+        "inputs", "constraints", "devices", "prices" and "forecasts". "all" gives a panel for each
+        state, input and constraint that holds a load, a lane for each device, and the prices and
+        forecasts beneath. That is the default, but for a problem with only weights, rules and
+        constant bounds: "states", "inputs" and "mode".
     log : bool or sequence of str
         Whether the states, or else the named signals, have a logarithmic scale.
 
@@ -102,6 +103,7 @@ def _panels(problem: Problem, known: list[Signal], choice: Any, count: int | Non
     else:
         layouts = [compact_panels(known), full_panels(known)]
         layouts = layouts if problem.features <= _COMPACT else layouts[::-1]
+        layouts.append(full_panels([x for x in known if x.kind != "constraint"]))
     for panels in layouts:
         if count in (None, len(panels)):
             return panels
@@ -125,7 +127,7 @@ def _new_axes(panels: list[Panel], runs: Mapping[str, Result]) -> Any:
             return max(1, len(runs) / 5, min(modes / 4, 2.4))
         if panel[0].kind == "device":
             return max(0.7, len(panel) * max(0.3, 0.15 * len(runs)), len(runs) / 5)
-        tall = {"state": 1.5, "input": 1.2}.get(panel[0].kind, 1.0)
+        tall = {"state": 1.5, "input": 1.2, "constraint": 1.2}.get(panel[0].kind, 1.0)
         return max(tall * (1.5 if panel[1:] or len(panels) < 3 else 1), min(len(panel), 10) / 5)
 
     heights = [height(panel) for panel in panels]

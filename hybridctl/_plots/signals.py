@@ -11,17 +11,18 @@ import numpy as np
 from hybridctl._arrays import Array, compact, rows_from
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._loop.result import Result
+from hybridctl._model.features import Feature
 from hybridctl._problem.problem import Problem, arguments_of
 
 LANES = ("device", "mode")  # the kinds that are not drawn as curves
-_OWN_PANELS = {"state": 6, "input": 3, "forecast": 3}  # any more share one
-_PRICES = 10  # the most that are drawn unasked
+_OWN_PANELS = {"state": 6, "input": 3, "constraint": 4, "forecast": 3}  # any more share one
+_UNASKED = 10  # the most prices, and the most loads, that are drawn unasked
 
 
 class Signal(NamedTuple):
-    """The state, input, device, forecast or price with the `place` among its kind, or the mode.
+    """The state, input, device, forecast, price or constraint's row with a `place` among its kind.
 
-    Its profiles have one entry a step, and the last one goes on.
+    Or it is the mode. Its profiles have one entry a step, and the last one goes on.
     """
 
     name: str
@@ -30,13 +31,22 @@ class Signal(NamedTuple):
     profile: Array | None = None  # a forecast's or a price's own values, or else the reference
     limits: tuple[Array, ...] = ()
     soft: bool = False
+    terms: tuple[tuple[str, Array], ...] = ()  # a row's coefficients, by the field of a Result
 
     def values(self, run: Result) -> Any:
         """Return its value at each of a run's times. What holds over a step is kept to the end."""
         if self.kind in ("forecast", "price"):
             return held(self.profile, len(run.time), len(run.modes))
+        if self.terms:
+            count = len(run.modes) + self.on_states
+            return held(sum(getattr(run, x)[:count] @ row for x, row in self.terms), len(run.time))
         source = {"state": "states", "input": "inputs", "device": "levels"}.get(self.kind)
         return held(getattr(run, source)[:, self.place] if source else run.modes, len(run.time))
+
+    @property
+    def on_states(self) -> bool:
+        """Whether it has a value at each time, as against one that holds over each step."""
+        return self.kind == "state" or [field for field, _ in self.terms] == ["states"]
 
     @property
     def moves(self) -> bool:
@@ -72,6 +82,7 @@ def signals_of(problem: Problem) -> list[Signal]:
             tracked = np.any(given[f"{letter}_ref"]) and _weighed(problem, kind)[j]
             aim = column(f"{letter}_ref", j) if tracked else None
             signals.append(Signal(name, kind, j, aim, limits, kind == "state" and soft[j] < np.inf))
+    signals += _constraints(problem)
     devices = [device.name for device in system.devices]
     signals += [Signal(name, "device", j) for j, name in enumerate(devices)]
     signals.append(Signal("mode", "mode", 0))
@@ -82,6 +93,27 @@ def signals_of(problem: Problem) -> list[Signal]:
                 signals.append(Signal(f"price of {name}", "price", j, prices))
     forecasts = enumerate(system.forecast_names)
     return signals + [Signal(name, "forecast", j, column("forecast", j)) for j, name in forecasts]
+
+
+def _constraints(problem: Problem) -> list[Signal]:
+    """Return the value of each row of the constraints, with its limits."""
+    course, signals = problem._course, list[Signal]()
+    for block in (x for x in course.still.blocks if x.feature is Feature.CONSTRAINTS):
+        parts = {"states": block.x, "inputs": block.u, "levels": block.levels}
+        sides = [course.profiles[key] for key in block.keys]
+        if block.on_states:  # row 0 is not read
+            sides = [np.vstack([x[1:2], x[1:]]) if len(x) > 1 else x for x in sides]
+        for j, name in enumerate(block.names):
+            terms = tuple((field, x[j]) for field, x in parts.items() if x is not None)
+            limits, soft = tuple(x[:, j] for x in sides), block.soft[j] < np.inf
+            signals.append(Signal(name, "constraint", len(signals), None, limits, soft, terms))
+    return signals
+
+
+def _is_load(signal: Signal) -> bool:
+    """Whether a row's limits move, or it is a balance whose other side is not zero."""
+    low, high = signal.limits
+    return bool((low != low[0]).any() or (high != high[0]).any() or low[0] == high[0] != 0)
 
 
 def _weighed(problem: Problem, kind: str) -> Any:
@@ -100,10 +132,11 @@ def compact_panels(signals: list[Signal]) -> list[Panel]:
 
 
 def full_panels(signals: list[Signal]) -> list[Panel]:
-    """Return a panel for each state and input, the lanes, and the prices and forecasts."""
-    prices = [signal for signal in _of_kind(signals, "price") if signal.moves][:_PRICES]
+    """Return a panel for each state, input and load, the lanes, and the prices and forecasts."""
+    prices = [signal for signal in _of_kind(signals, "price") if signal.moves][:_UNASKED]
     lanes = _of_kind(signals, "device") or _of_kind(signals, "mode")
-    panels = [*_spread(signals, "state"), *_spread(signals, "input"), lanes, prices]
+    loads = _spread([*filter(_is_load, _of_kind(signals, "constraint"))][:_UNASKED], "constraint")
+    panels = [*_spread(signals, "state"), *_spread(signals, "input"), *loads, lanes, prices]
     return [panel for panel in (*panels, *_spread(signals, "forecast")) if panel]
 
 

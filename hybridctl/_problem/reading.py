@@ -27,6 +27,7 @@ from hybridctl._model.profiles import (
 from hybridctl._model.switching import check_type, read_rulesets
 from hybridctl._model.system import MAX_ENTRIES, SwitchedSystem
 from hybridctl._model.weights import Weights, read_weights
+from hybridctl._problem.counts import warn_of_counts
 from hybridctl._problem.course import Course, Still, soft_rows
 
 MAX_HORIZON = 100_000
@@ -35,7 +36,7 @@ _SWAMPED = 1e5  # times its bounds, is as far as a price may move the centre of 
 
 def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> Course:
     """Check the arguments of `Problem`, all but the first two of which are `given` by name."""
-    N, n = _read_horizon(system, horizon), system.n_states
+    N, n = read_horizon(system, horizon), system.n_states
     check_type("bounds", bounds := Bounds() if given["bounds"] is None else given["bounds"], Bounds)
     if system.E.shape[2] and given["forecast"] is None:
         raise ProblemError(
@@ -73,10 +74,12 @@ def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> 
     )
     features |= features_of(profiles, layouts) | weights.features | book.features
     still = Still(system, book, final_price, soft, blocks, matrices, layouts, features)
+    warn_of_counts(system, N, given, blocks)
     return Course(still, N, weights, profiles)
 
 
-def _read_horizon(system: SwitchedSystem, horizon: int) -> int:
+def read_horizon(system: SwitchedSystem, horizon: int) -> int:
+    """Return a horizon or a look-ahead, if it is within the limits."""
     if not isinstance(system, SwitchedSystem):
         raise ProblemError(f"system must be a SwitchedSystem, got {type(system).__name__}.")
     (q, n, m), N = system.B.shape, check_count("horizon", horizon, 1)

@@ -18,6 +18,7 @@ from hybridctl._model.profiles import Profiles
 from hybridctl._problem.course import Course, Timeline
 from hybridctl._problem.memory import history_from, history_to, read_array
 from hybridctl._problem.problem import Problem, assemble
+from hybridctl._problem.reading import read_horizon
 from hybridctl._problem.sizes import couplings, memory_caps
 from hybridctl._tolerances import ROUND_OFF
 
@@ -76,6 +77,7 @@ class Windows:
     __slots__ = ("_expected", "_history", "_k", "_shared")
 
     def __init__(self, problem: Problem, horizon: int | None) -> None:
+        horizon = horizon and read_horizon(problem.system, horizon)
         capped = problem.features & {Feature.MAX_SWITCHES, Feature.MAX_USES}
         if horizon is not None and horizon > problem.horizon and capped:
             raise ProblemError(

@@ -46,7 +46,7 @@ _TRUTHS |= dict.fromkeys(("false", "0", "falsch", "faux", "falso", "onwaar"), Fa
 def _lines(rows: Iterable[Iterable[object]]) -> bytes:
     out = io.StringIO()
     csv.writer(out).writerows(rows)
-    return out.getvalue().encode(errors="replace")
+    return out.getvalue().encode()
 
 
 def _cells(row: Row) -> list[object]:

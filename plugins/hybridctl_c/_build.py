@@ -17,9 +17,28 @@ import hybridctl as hc
 from hybridctl_c._source import prefixed, written
 
 
+def split_command(text: str, windows: bool) -> list[str]:
+    """Return the words of a command. On Windows a backslash is part of a path, not an escape."""
+    if shutil.which(text):  # a path with spaces and no quotes
+        return [text]
+    words = shlex.shlex(text, posix=True)
+    words.whitespace_split, words.commenters = True, ""
+    if windows:
+        words.escape, words.quotes = "", '"'
+    try:
+        return list(words)
+    except ValueError as error:
+        raise hc.PluginError(f"$CC is {text!r}, which is no command: {error}.") from None
+
+
 def compiler() -> list[str]:
     """Return the command of a C compiler: $CC, the system's, or that of the package ziglang."""
-    for command in (shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]):
+    for command in (
+        split_command(os.environ.get("CC", ""), os.name == "nt"),
+        ["cc"],
+        ["gcc"],
+        ["clang"],
+    ):
         if command and shutil.which(command[0]):
             return command
     if importlib.util.find_spec("ziglang") is not None:

@@ -19,7 +19,7 @@ def export_search(
     """Return the files of a controller that plans `lookahead` steps at each step, as "mpc" does."""
     c = _begun(problem, dtype, lookahead, min(node_limit or NO_LIMIT, NO_LIMIT))
     layout = lay_out(c, problem, lookahead)
-    records = record_search(c, problem, lookahead)
+    records = record_search(c, problem, lookahead, layout.tiers)
     code = [written("types.c"), c.text(), *map(written, layout.files)]
     files = _files(c, "state.h", layout.fields, code, records, prefix)
     work = _readme.search_work(c, layout.digits, node_limit is not None)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import Sources, scales
+from hybridctl.kit import Sources
 from hybridctl_c._source import Source
 
 _TERMS = ("x_ref", "u_ref", "forecast", "x_price", "u_price", "mode_price", "level_price")
@@ -55,47 +55,15 @@ def write_profiles(c: Source, data: Sources, lookahead: int) -> tuple[list[Field
     return fields, names
 
 
-def write_limits(c: Source, problem: hc.Problem, data: Sources, names: list[str]) -> None:
-    """Add the rows of the limits. `names` are those of the profiles, in order."""
+def write_limits(c: Source, data: Sources, names: list[str], sizes: hc.Array) -> None:
+    """Add the rows of the limits, with their `sizes` (r,). `names` are those of the profiles."""
     rows = data.rows
-    c.sizes |= {"ROWS": len(rows.H), "HARD": bool(np.isinf(rows.soft).any())}
+    c.sizes["ROWS"] = len(rows.H)
     if not len(rows.H):
         return
-    reach = scales(problem, np.zeros(problem.system.n_states))
-    sizes = rows.sizes(np.fmin(reach, _moves(problem, data, reach) * c.sizes["HORIZON"]))
     soft = np.where(np.isinf(rows.soft), -1.0, rows.soft)
     each = zip(data.limits, rows.mode, rows.on_state, data.ending, soft, sizes, strict=True)
     records = [(names.index(a), names.index(b), column, *rest) for (a, b, column), *rest in each]
-    c.macro("ROUND_OFF", c.precision.round_off)
-    dearly = max(1e12, 1e9 * _step_cost(problem, data, reach))
-    c.macro("DEARLY", min(dearly, 1e-7 * c.precision.huge))  # room for a large excess
     c.records("pfx_limit", "rows", records, "low <= H x + shift[mode] <= high.")
     c.reals("H", rows.H, "[row][state].")
     c.reals("shift", rows.shift, "[mode][row]: what the devices' levels add.")
-
-
-def _moves(problem: hc.Problem, data: Sources, reach: hc.Array) -> hc.Array:
-    """Return the most (n + m,) that a step adds to each state, from states as large as `reach`.
-
-    A state's own reference makes no round-off, and the C sees how large the state itself is.
-    """
-    system, n = problem.system, problem.system.n_states
-    others = np.abs(system.A).max(axis=0) * (1 - np.eye(n))
-    forecast = np.abs(system.E).max(axis=0) @ np.abs(data.profiles["forecast"]).max(axis=0)
-    return np.append(others @ reach[:n] + np.abs(system.c).max(axis=0) + forecast, reach[n:])
-
-
-def _step_cost(problem: hc.Problem, data: Sources, reach: hc.Array) -> float:
-    """Return about the most that a step costs, at states as large as `reach`."""
-    system, rows, x = problem.system, data.rows, reach[: problem.system.n_states]
-    most = {name: np.abs(data.profiles[name]).max(axis=0) for name in _TERMS}
-    with np.errstate(over="ignore"):
-        parts = [
-            x @ (np.abs(problem.Q).max(axis=(0, 1)) + np.abs(problem.Qf)) @ x,
-            (most["x_price"] + np.abs(problem.final_price)) @ x,
-            most["mode_price"].max(),
-            most["level_price"] @ np.abs(system.levels).max(axis=0),
-            np.where(np.isinf(rows.soft), 0, rows.soft) @ rows.sizes(reach),
-            *(track.cost.max() for track in problem.tracks),
-        ]
-    return float(np.nanmax(parts))

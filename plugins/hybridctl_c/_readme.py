@@ -59,6 +59,8 @@ def _state_bytes(c: Source) -> int:
     reals = 1 + slots * ((2 + z["CHARGED"]) * z["CHOICES"] + z["BEFORE"] + 1) + N * z["MODE_PRICED"]
     reals += (N + 1) * (2 * z["CHARGED"] + ((n + m + 1) * (n + 2 * m) + n + m if m else n)) + m
     reals += (6 * N + 1) * z["COORDINATES"] if z["CONVEX"] else (N + 1) * (2 * n + 1) * z["PRICED"]
+    reals += 2 * z["TIERS"] * (slots * (z["CHOICES"] + 1) + N + 2)
+    words += 2 * z["HARD"]
     small = z["SPAN"] * z["CAPS"] + N * z["CHOICES"] * z["CHARGED"]
     return 16 * math.ceil((4 * words + c.precision.size * reals + small) / 16)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import warnings
 from collections.abc import Iterable
@@ -10,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import Windows, replay, scales
+from hybridctl.kit import Windows, replay, scales, sources
 from hybridctl_c._source import Source
+from hybridctl_c._tiers import Tiers
 
 STEPS = 12
+_OUTSIDE = 4  # more steps, from states past a hard limit or a dear one
 _RADII = (0.03, 0.3, 1.0, 0.1)  # of the states around the reference, in turn
 _TRIES = 4  # states at each step, to find one at which a mode is clearly the best
 _NODES = 50_000  # for each solve
@@ -30,18 +33,22 @@ class Record(NamedTuple):
     legal: Iterable[int]
 
 
-def record_search(c: Source, problem: hc.Problem, lookahead: int) -> list[Record]:
+def record_search(c: Source, problem: hc.Problem, lookahead: int, tiers: Tiers) -> list[Record]:
     """Solve the windows of a run whose states jump about, so that many modes come up."""
     rng = np.random.default_rng(0)
     windows, records = Windows(problem, lookahead), list[Record]()
-    for k in range(STEPS):
+    tempered = _Tempered(c, problem, tiers)
+    for k in range(STEPS + _OUTSIDE * bool(c.sizes["TIERS"] and c.sizes["ROWS"])):
         window = windows.current(None)
         if not (legal := _legal(window)):
             break
         tried = []
         for attempt in range(_TRIES):
             x = _state(window, _RADII[(k + attempt) % len(_RADII)], rng)
+            x = x if k < STEPS else _outside(window, x, rng)
             tried.append(_solved(c, windows, x.astype(c.dtype).astype(float), legal))
+            if c.sizes["TIERS"] and not tried[-1].clear and tried[-1].status != "LIMIT":
+                tried[-1] = tempered.decided(tried[-1], [x.mode for x in records])
             if tried[-1].clear or tried[-1].status == "LIMIT":
                 break
         record = max(tried, key=lambda x: (x.clear, x.status == "OPTIMAL"))
@@ -51,10 +58,10 @@ def record_search(c: Source, problem: hc.Problem, lookahead: int) -> list[Record
         windows.advance(record.mode)
     if not records:
         raise hc.InfeasibleError("The switching rules leave no mode for the first step.")
-    if all(record.status == "INFEASIBLE" for record in records):
+    if all(record.status == "INFEASIBLE" for record in records[:STEPS]):
         warnings.warn(
             "No plan keeps the hard limits from any state of the self-test, so it checks no "
-            "decision. Try the export with the controller 'compiled'.",
+            "decision within them. Try the export with the controller 'compiled'.",
             stacklevel=2,
         )
     return records
@@ -80,6 +87,55 @@ def _state(window: hc.Problem, radius: float, rng: np.random.Generator) -> hc.Ar
             break
         free &= x == rest
     return np.asarray(x + spread * rng.uniform(-1, 1, n))
+
+
+def _outside(window: hc.Problem, x: hc.Array, rng: np.random.Generator) -> hc.Array:
+    """Move a state past one of the limits that are not far from it."""
+    rows = window.rows
+    size = rows.sizes(scales(window, x))
+    limits = np.array([rows.low[1:].max(axis=0), rows.high[1:].min(axis=0)]) - rows.shift[0]
+    near = np.abs(limits - rows.H @ x) < 1e3 * size
+    if not len(found := np.argwhere(near & rows.H.any(axis=1))):
+        return x
+    side, j = rng.choice(found)
+    beyond = max(size[j], abs(limits[side, j] - rows.H[j] @ x)) * rng.uniform(0.2, 2)
+    value = limits[side, j] + (beyond if side else -beyond)
+    return np.asarray(x + rows.H[j] * (value - rows.H[j] @ x) / (rows.H[j] @ rows.H[j]))
+
+
+class _Tempered:
+    """Decides steps at which a dear charge or a violation hides the rest, even in float64.
+
+    A plan that is the best with a mild gap beneath each tier, and again with any one gap made
+    steep, pays the least of each in turn. So it stays the best at wider gaps, by no less a margin.
+    """
+
+    def __init__(self, c: Source, problem: hc.Problem, tiers: Tiers) -> None:
+        self._c, self._dear = c, len(tiers.starts)
+        tempered = functools.partial(tiers.tempered, problem, sources(problem))
+        self._problem = functools.cache(tempered)
+
+    def _windows(self, soften: bool, steep: int, past: list[int]) -> Windows:
+        windows = Windows(self._problem(soften, steep), self._c.sizes["HORIZON"])
+        for mode in past:
+            windows.advance(mode)
+        return windows
+
+    def decided(self, record: Record, past: list[int]) -> Record:
+        """Return the step after some modes with the mode that is clearly the best, if one is."""
+        soften = record.status == "INFEASIBLE" and bool(self._c.sizes["HARD"])
+        if not (tiers := range(self._dear + soften)):
+            return record
+        mild, legal = self._windows(soften, -1, past), list(record.legal)
+        run, bound = _best(mild.current(tuple(legal)), record.x, 1e-9)
+        if run is None or not _is_clear(mild, run, bound, legal, self._c.precision.margin / 10):
+            return record
+        for steep in tiers:
+            window = self._windows(soften, steep, past).current(tuple(legal))
+            parts = window.cost_parts(run.states, run.inputs, run.modes).values()
+            if sum(parts) - _best(window, record.x, 1e-9)[1] > 1e-8 * sum(map(abs, parts)):
+                return record
+        return record._replace(mode=int(run.modes[0]), clear=True, u=run.inputs[0])
 
 
 def _legal(window: hc.Problem) -> list[int]:
@@ -126,20 +182,28 @@ def _best(window: hc.Problem, x: hc.Array, gap: float) -> tuple[hc.Result | None
 
 
 def _solved(c: Source, windows: Windows, x: hc.Array, legal: list[int]) -> Record:
-    window, margin = windows.current(tuple(legal)), c.precision.margin
+    window = windows.current(tuple(legal))
     run, bound = _best(window, x, 1e-9)
     if run is None:
         idle = np.zeros(window.system.n_inputs)
         return Record(x, "INFEASIBLE" if bound > 0 else "LIMIT", legal[0], False, idle, legal)
-    mode, cost = int(run.modes[0]), window.cost(run.states, run.inputs, run.modes)
-    size = sum(map(abs, window.cost_parts(run.states, run.inputs, run.modes).values()))
-    clear = cost - bound <= 1e-8 * size
-    if clear and len(legal) > 1:  # it must stay the best first mode at a small surcharge
-        price = np.array(window.mode_price)
-        price[0, mode] += 4 * margin * size or 1.0
-        rival = windows.current(tuple(legal), profiles={"mode_price": price})
-        clear = _best(rival, x, margin / 4)[1] > cost + margin * size
-    return Record(x, "OPTIMAL", mode, clear, run.inputs[0], legal)
+    clear = _is_clear(windows, run, bound, legal, c.precision.margin)
+    return Record(x, "OPTIMAL", int(run.modes[0]), clear, run.inputs[0], legal)
+
+
+def _is_clear(
+    windows: Windows, run: hc.Result, bound: float, legal: list[int], margin: float
+) -> bool:
+    """Whether a plan is proven, and every other first mode costs a `margin` of its size more."""
+    window = run.problem
+    parts = window.cost_parts(run.states, run.inputs, run.modes).values()
+    cost, size = sum(parts), sum(map(abs, parts))
+    if cost - bound > 1e-8 * size or len(legal) == 1:
+        return cost - bound <= 1e-8 * size
+    price = np.array(window.mode_price)  # it must stay the best first mode at a small surcharge
+    price[0, run.modes[0]] += 4 * margin * size or 1.0
+    rival = windows.current(tuple(legal), profiles={"mode_price": price})
+    return _best(rival, run.states[0], margin / 4)[1] > cost + margin * size
 
 
 def record_law(c: Source, roots: hc.Array, gains: hc.Array, modes: hc.IntArray) -> list[Record]:

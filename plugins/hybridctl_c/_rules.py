@@ -59,15 +59,29 @@ def padded(tables: list[hc.Array], fill: float) -> hc.Array:
     return stack
 
 
+def _stacked(changes: list[hc.Array], fill: float) -> hc.Array:
+    linked = any(len(x) > 1 for x in changes)
+    return padded(
+        [x.repeat(x.shape[1] + 1, 0) if linked and len(x) == 1 else x for x in changes], fill
+    )
+
+
+def clipped_changes(c: Source, digits: Digits, clip: float) -> list[hc.Array]:
+    """Return each digit's switching costs up to `clip`, and add a table of what is past it."""
+    changes = [digits.changes(d) for d in range(len(digits.sizes))]
+    if clip == math.inf:
+        return changes
+    rest = [np.where(np.isinf(x), 0, x - clip).clip(0) for x in changes]
+    c.reals("change_clipped_off", _stacked(rest, 0), "Switching costs past PFX_CLIP.")
+    return [np.where(np.isinf(x), x, x.clip(max=clip)) for x in changes]
+
+
 def write_rules(
     c: Source, problem: hc.Problem, digits: Digits, changes: list[hc.Array], lookahead: int
 ) -> None:
     """Add the rules' tables. `changes` are the digits' costs that no other table charges."""
     sizes, count = digits.sizes, len(digits.sizes)
-    linked = any(len(x) > 1 for x in changes)
-    table = padded(
-        [x.repeat(x.shape[1] + 1, 0) if linked and len(x) == 1 else x for x in changes], np.inf
-    )
+    table = _stacked(changes, np.inf)
     c.sizes |= {"DIGITS": count, "CHOICES": max(sizes), "BEFORE": table.shape[1]}
     c.sizes |= {"TRACKS": len(digits.tracks), "SPAN": problem.horizon}
     c.integers("choices", sizes, "How many choices each digit has.")

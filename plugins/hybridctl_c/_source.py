@@ -17,7 +17,8 @@ class Precision(NamedTuple):
     """A C type, and the numbers that go with it.
 
     A cost of `huge` or more has overflowed, and `barred` stands for infinity. A hard limit may be
-    passed by `round_off` of its size, and a self-test trusts differences past `margin`.
+    passed by `round_off` of its size, and a self-test trusts differences past `margin`. A charge
+    that is `dear` times the next smaller one is summed apart from it.
     """
 
     ctype: str
@@ -26,11 +27,12 @@ class Precision(NamedTuple):
     barred: float
     round_off: float
     margin: float
+    dear: float
 
 
 PRECISIONS = {
-    "float32": Precision("float", 4, 1e28, 1e32, 5e-7, 1e-3),
-    "float64": Precision("double", 8, 1e280, 1e290, 1e-11, 1e-6),
+    "float32": Precision("float", 4, 1e28, 1e32, 5e-7, 1e-3, 1e3),
+    "float64": Precision("double", 8, 1e280, 1e290, 1e-11, 1e-6, 1e7),
 }
 _INTEGERS = {
     "unsigned char": (0, 255, 1),

@@ -9,9 +9,10 @@ import numpy as np
 import hybridctl as hc
 from hybridctl.kit import Sources, sources
 from hybridctl_c._profiles import Field, says_something, write_limits, write_profiles
-from hybridctl_c._rules import Digits, padded, write_rules
+from hybridctl_c._rules import Digits, clipped_changes, padded, write_rules
 from hybridctl_c._source import Source
 from hybridctl_c._squares import Places, split, write_squares
+from hybridctl_c._tiers import Tiers
 
 MOST_ENTRIES = 2_000_000  # in the tables, and in the state
 
@@ -22,6 +23,7 @@ class Layout(NamedTuple):
     files: list[str]
     fields: list[Field]
     digits: list[int]
+    tiers: Tiers
 
 
 def lay_out(c: Source, problem: hc.Problem, lookahead: int) -> Layout:
@@ -34,7 +36,9 @@ def lay_out(c: Source, problem: hc.Problem, lookahead: int) -> Layout:
     places = (
         Places.of(problem.system, pushes) if offset is not None and _convex(c, problem) else None
     )
-    changes = [digits.changes(d) for d in range(len(digits.sizes))]
+    tiers = Tiers.of(c, problem, data)
+    tiers.write(c, data)
+    changes = clipped_changes(c, digits, tiers.clip)
     c.sizes |= {"CONVEX": places is not None, "WEIGHT_STEPS": len(_weights(problem)[0])}
     if places is None or offset is None:
         c.macro("FREE", False)
@@ -45,17 +49,16 @@ def lay_out(c: Source, problem: hc.Problem, lookahead: int) -> Layout:
         write_squares(c, problem, places, [stiffness for stiffness, _ in parts], offset)
     write_rules(c, problem, digits, changes, lookahead)
     fields, names = write_profiles(c, data, lookahead)
-    write_limits(c, problem, data, names)
+    write_limits(c, data, names, tiers.sizes)
     has = c.sizes
-    has["CHARGED"] = bool(
-        not has["CONVEX"] or has["ROWS"] or has["MODE_PRICED"] or has["TRACKS"] > has["DIGITS"]
-    )
-    return Layout(_files_for(has), fields, digits.sizes)
+    charges = has["ROWS"] or has["TIERS"] or has["MODE_PRICED"] or has["TRACKS"] > has["DIGITS"]
+    has["CHARGED"] = bool(charges or not has["CONVEX"])
+    return Layout(_files_for(has), fields, digits.sizes, tiers)
 
 
 def _files_for(has: dict[str, int]) -> list[str]:
     names = ["numbers", "profiles", "rules", "paths", "inputs" if has["INPUTS"] else "states"]
-    names += ["limits"] * bool(has["ROWS"])
+    names += ["tiers"] * bool(has["TIERS"]) + ["limits"] * bool(has["ROWS"])
     names += ["convex"] if has["CONVEX"] else ["prices"] * has["PRICED"]
     return [f"{name}.c" for name in (*names, "search", "step")]
 

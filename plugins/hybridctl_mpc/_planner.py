@@ -98,8 +98,7 @@ class Planner:
             return Plan.of(window, _moved_on(window, last), step, late=True)
         relaxable = not self.relaxes and least_violation(window, step.x) is not None
         hint = " To plan for the least violation, set on_infeasible='relax'." * relaxable
-        counted = step.k > 0 and "step" in str(failure)
-        origin = " In its look-ahead, which counts from there:" * counted
+        origin = " In its look-ahead, which counts from there:" * (step.k > 0)
         message = f"'mpc' has no plan at step {step.k}.{origin} {failure}{hint}"
         raise type(failure)(message) from failure
 

@@ -1,3 +1,5 @@
+#define PFX_HARD 0 /* a law has no limits */
+
 /* All the memory that the controller writes. */
 typedef struct {
     long node_limit; /* not read: a law takes the same work at each step */

@@ -1,11 +1,13 @@
 /* ---- Bounds, constraints, terminal sets and guards ---- */
 
 /* What the rows that hold at one of two moments charge at time k: PFX_BARRED if a hard one is
- * passed by more than round-off. A lenient search pays dearly for that instead. */
+ * passed by more than round-off. A lenient search adds up such violations instead. Those, and
+ * dear charges, go straight to the sums of the path. */
 static pfx_real pfx_limits(pfx_state *s, int k, int mode, int on_state, const pfx_real *x,
                            const pfx_real *x0)
 {
     pfx_real charge = 0;
+    (void)x0;
     for (int j = 0; j < PFX_ROWS; j++) {
         const pfx_limit *row = &pfx_rows[j];
         if (row->on_state != on_state || (row->mode >= 0 && row->mode != mode)) continue;
@@ -15,16 +17,26 @@ static pfx_real pfx_limits(pfx_state *s, int k, int mode, int on_state, const pf
         pfx_real above = value - pfx_row(s, row->high, k)[row->column];
         pfx_real excess = below > above ? below : above;
         if (excess <= 0) continue;
-        if (row->soft >= 0) {
+        if (!PFX_TIERS || (!PFX_DEAR && row->soft >= 0)) {
             charge += row->soft * excess;
             s->overflow |= !pfx_sound(charge);
             continue;
         }
+#if PFX_TIERS
+        pfx_cost *path = &s->floor[k + !on_state];
         pfx_real size = row->size + PFX_ABS(value);
         PFX_FOR(i, PFX_STATES) size += PFX_ABS(pfx_H[j][i]) * (PFX_ABS(x[i]) + PFX_ABS(x0[i]));
-        if (excess <= PFX_ROUND_OFF * size) continue;
+        pfx_real error = PFX_ROUND_OFF * size, unit = row->size > 0 ? row->size : 1;
+        if (excess <= error) continue;
+#if PFX_DEAR
+        if (row->soft >= 0) {
+            charge += pfx_add(s, path, row->soft * excess, row->soft * error);
+            continue;
+        }
+#endif
         if (!s->lenient) return PFX_BARRED;
-        charge += PFX_DEARLY * excess / (row->size > 0 ? row->size : size);
+        charge += pfx_add_to(s, path, PFX_TIERS - 1, excess / unit, error / unit);
+#endif
     }
     return charge;
 }

@@ -4,16 +4,23 @@
  * digit through those bounds what is still to come. The search adds up, for each choice, by how
  * much it lengthens that path, which is never negative. */
 
+/* The bounds see only so much of a dear price. The rest is charged when its step is taken. */
+#if PFX_CLIPS
+#define PFX_CLIPPED(a) ((a) > PFX_CLIP ? PFX_CLIP : (a) < -PFX_CLIP ? -PFX_CLIP : (a))
+#else
+#define PFX_CLIPPED(a) (a)
+#endif
+
 /* The price of a choice at step k. */
 static inline pfx_real pfx_price_of(const pfx_state *s, int k, int d, int choice)
 {
     pfx_real price = 0;
     (void)s, (void)k, (void)d, (void)choice;
 #if PFX_LEVEL_PRICED
-    price += pfx_row(s, PFX_LEVEL_PRICE, k)[d] * pfx_levels[d][choice];
+    price += PFX_CLIPPED(pfx_row(s, PFX_LEVEL_PRICE, k)[d] * pfx_levels[d][choice]);
 #endif
 #if PFX_CHOICE_PRICED
-    price += pfx_row(s, PFX_MODE_PRICE, k)[choice];
+    price += PFX_CLIPPED(pfx_row(s, PFX_MODE_PRICE, k)[choice]);
 #endif
     return price;
 }

@@ -3,6 +3,9 @@
  * Each digit is a track. Where the rules or the switching costs of several devices are stated on
  * the whole plant, that is one track more. A change that is not allowed costs PFX_BARRED. */
 
+#define PFX_SLOTS ((long)PFX_HORIZON * PFX_DIGITS)
+#define PFX_DIVE (PFX_SLOTS + (long)PFX_HORIZON * PFX_CHOICES) /* the most nodes of one dive */
+
 /* What a track is in a mode of the plant. */
 static inline int pfx_choice_in(int mode, int t)
 {
@@ -129,6 +132,10 @@ static void pfx_move_on(pfx_state *s)
 void pfx_reset(pfx_state *s)
 {
     s->node_limit = PFX_NODE_LIMIT;
+#if PFX_HARD
+    s->reserve = 16 * PFX_DIVE;
+    s->settled = 0;
+#endif
     s->time = 0;
     s->applied = -1;
     for (int k = 0; k < PFX_HORIZON; k++) PFX_FOR(d, PFX_DIGITS) s->plan[k][d] = -1;

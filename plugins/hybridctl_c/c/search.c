@@ -18,9 +18,10 @@ PFX_INLINE void pfx_open(pfx_state *s, int k, int d, pfx_real tally)
 #if PFX_CHARGED
         s->tally[k][d][i] = cost[i];
         s->seen[k][i] = 0;
-        cost[i] += s->floor[k];
+        s->open[k][d][i] = s->floor[k];
+        cost[i] += PFX_BASE(s->floor[k]);
 #endif
-        s->open[k][d][i] = cost[i];
+        PFX_BASE(s->open[k][d][i]) = cost[i];
     }
 }
 
@@ -30,8 +31,14 @@ static inline int pfx_finish(pfx_state *s, int k)
     int mode = 0;
     PFX_FOR(d, PFX_DIGITS) mode += s->run[k + 1][d].choice * pfx_stride[d];
     pfx_real charge = pfx_whole_charge(s, k, mode);
+#if PFX_TIERS
+    s->floor[k + 1] = s->floor[k];
+#endif
 #if PFX_TRACKS > PFX_DIGITS
     pfx_take(s, k, PFX_DIGITS, mode);
+#if PFX_DEAR
+    if (charge < PFX_HUGE) charge = pfx_add(s, &s->floor[k + 1], charge, PFX_ROUND_OFF * charge);
+#endif
 #endif
 #if PFX_ROWS
     charge += pfx_limits(s, k, mode, 0, PFX_STATE_AT(s, k), PFX_STATE_AT(s, 0));
@@ -40,7 +47,10 @@ static inline int pfx_finish(pfx_state *s, int k)
     charge += pfx_advance(s, k, mode);
 #if PFX_CHARGED
 #if PFX_MODE_PRICED
-    charge += pfx_row(s, PFX_MODE_PRICE, k)[mode] - s->cheapest[k];
+    charge += PFX_CLIPPED(pfx_row(s, PFX_MODE_PRICE, k)[mode]) - PFX_CLIPPED(s->cheapest[k]);
+#endif
+#if PFX_CLIPS
+    charge += pfx_add_clipped(s, k, mode);
 #endif
     if (!pfx_sound(charge + s->paid[k])) {
         s->overflow = 1;
@@ -49,16 +59,16 @@ static inline int pfx_finish(pfx_state *s, int k)
 #if PFX_ROWS
     charge += pfx_limits(s, k + 1, mode, 1, PFX_STATE_AT(s, k + 1), PFX_STATE_AT(s, 0));
 #endif
-    s->floor[k + 1] = s->paid[k + 1] = s->paid[k] + charge;
+    PFX_BASE(s->floor[k + 1]) = s->paid[k + 1] = s->paid[k] + charge;
 #if PFX_PRICED && !PFX_CONVEX
-    s->floor[k + 1] += pfx_prices_to_come(s, k + 1);
+    PFX_BASE(s->floor[k + 1]) += pfx_prices_to_come(s, k + 1);
 #endif
 #endif
     return charge < PFX_HUGE;
 }
 
 /* Keep the path as the plan. */
-static void pfx_keep(pfx_state *s, pfx_real cost)
+static void pfx_keep(pfx_state *s, pfx_cost cost)
 {
     s->best = cost;
     s->found = 1;
@@ -74,14 +84,15 @@ static void pfx_keep(pfx_state *s, pfx_real cost)
  * there is no `best`, the search follows the last plan wherever it can. */
 PFX_INLINE int pfx_next(const pfx_state *s, int k, int d)
 {
-    const pfx_real *open = s->open[k][d];
-    pfx_real least = s->best;
+    const pfx_cost *open = s->open[k][d];
+    pfx_cost least = s->best;
     int choice = s->plan[k][d];
-    if (least >= PFX_HUGE && choice >= 0 && open[choice] < least) return choice;
+    if (PFX_BASE(least) >= PFX_HUGE && choice >= 0 && PFX_LESS(open[choice], least)) return choice;
     choice = -1;
     PFX_FOR(i, PFX_CHOICES) {
-        choice = open[i] < least ? i : choice;
-        least = open[i] < least ? open[i] : least;
+        int lower = PFX_LESS(open[i], least);
+        choice = lower ? i : choice;
+        least = lower ? open[i] : least;
     }
     return choice;
 }
@@ -89,9 +100,11 @@ PFX_INLINE int pfx_next(const pfx_state *s, int k, int d)
 /* Close a choice and put it on the path. Returns what the path's digits then come to. */
 PFX_INLINE pfx_real pfx_choose(pfx_state *s, int k, int d, int choice)
 {
-    pfx_real *open = s->open[k][d], tally = open[choice], rival = PFX_BARRED;
-    open[choice] = PFX_BARRED;
-    PFX_FOR(i, PFX_CHOICES) rival = open[i] < rival ? open[i] : rival;
+    pfx_cost *open = s->open[k][d];
+    pfx_real tally = PFX_BASE(open[choice]);
+    PFX_BASE(open[choice]) = PFX_BARRED;
+    pfx_cost rival = open[choice];
+    PFX_FOR(i, PFX_CHOICES) rival = PFX_LESS(open[i], rival) ? open[i] : rival;
     s->rival[k * PFX_DIGITS + d] = rival;
     pfx_take(s, k, d, choice);
 #if PFX_CONVEX
@@ -104,21 +117,24 @@ PFX_INLINE pfx_real pfx_choose(pfx_state *s, int k, int d, int choice)
 }
 
 /* Whether the path goes on past step k, whose digits are all chosen. */
-static inline int pfx_goes_on(pfx_state *s, int k, pfx_real bound)
+static inline int pfx_goes_on(pfx_state *s, int k, pfx_real tally)
 {
     if ((PFX_CHARGED || k + 1 < PFX_HORIZON) && !pfx_finish(s, k)) return 0;
 #if PFX_CHARGED
     int d = PFX_DIGITS - 1, choice = s->run[k + 1][d].choice;
-    int led = s->best >= PFX_HUGE && choice == s->plan[k][d];
-    bound += s->floor[k + 1];
-    if (!(bound < s->best)) return 0;
+    int led = PFX_BASE(s->best) >= PFX_HUGE && choice == s->plan[k][d];
+    pfx_cost bound = s->floor[k + 1];
+    PFX_BASE(bound) += tally;
+    if (!PFX_LESS(bound, s->best)) return 0;
     /* Now that its bound is known, it waits if another choice looks better. */
-    int waits = !led && !s->seen[k][choice] && s->rival[k * PFX_DIGITS + d] < bound;
+    int waits = !led && !s->seen[k][choice] && PFX_LESS(s->rival[k * PFX_DIGITS + d], bound);
     if (waits && k + 1 < PFX_HORIZON) {
         s->seen[k][choice] = 1;
         s->open[k][d][choice] = bound;
         return 0;
     }
+#else
+    pfx_cost bound = tally;
 #endif
     if (k + 1 == PFX_HORIZON) pfx_keep(s, bound);
     return k + 1 < PFX_HORIZON;
@@ -156,9 +172,9 @@ static int pfx_search(pfx_state *s, long until, int wide)
         if (!s->found) s->overflow |= !pfx_sound_squares(s, k);
 #endif
         int slot = k * PFX_DIGITS + chosen - 1;
-        if (k >= wide && (chosen < PFX_DIGITS || !(s->rival[slot] < s->best)))
+        if (k >= wide && (chosen < PFX_DIGITS || !PFX_LESS(s->rival[slot], s->best)))
             slot = wide * PFX_DIGITS - 1;
-        while (slot >= 0 && !(s->rival[slot] < s->best)) slot--;
+        while (slot >= 0 && !PFX_LESS(s->rival[slot], s->best)) slot--;
         if (slot < 0) return 1;
         k = slot / PFX_DIGITS, from = slot % PFX_DIGITS, fresh = 0;
     }

@@ -26,13 +26,23 @@ typedef struct {
 
 /* @records */
 
-static int pfx_agrees(const pfx_record *record, int status, const pfx_action *a)
+/* Whether a step was searched to the end, for the least cost or else the least violation. */
+static int pfx_proven(const pfx_state *s, int status)
+{
+    (void)s;
+#if PFX_HARD
+    if (status == PFX_INFEASIBLE) return s->settled;
+#endif
+    return status == PFX_OPTIMAL;
+}
+
+static int pfx_agrees(const pfx_record *record, int status, int proven, const pfx_action *a)
 {
     if (a->mode < 0 || a->mode >= PFX_MODES || status == PFX_BAD_INPUT) return 0;
     if (!(record->legal[a->mode / 8] >> a->mode % 8 & 1)) return 0;
     if (status == PFX_LIMIT || record->status == PFX_LIMIT) return 1;
     if (status != record->status) return 0;
-    if (!record->clear) return 1;
+    if (!record->clear || !proven) return 1;
 #if PFX_INPUTS
     for (int i = 0; i < PFX_INPUTS; i++) {
         pfx_real error = a->u[i] - record->u[i];
@@ -49,13 +59,16 @@ static int pfx_replay(long node_limit, int *compared, long *most)
     pfx_action a;
     pfx_reset(&s);
     s.node_limit = node_limit;
+#if PFX_HARD
+    if (node_limit == PFX_TEST_NODES) s.reserve = node_limit;
+#endif
     *compared = 0;
     for (int k = 0; k < PFX_RECORDS; k++) {
         const pfx_record *record = &pfx_records[k];
-        int status = pfx_step(&s, record->x, 0, &a);
-        if (!pfx_agrees(record, status, &a)) return k + 1;
-        *compared += status == PFX_OPTIMAL && record->clear;
-        if (a.nodes > *most) *most = a.nodes;
+        int status = pfx_step(&s, record->x, 0, &a), proven = pfx_proven(&s, status);
+        if (!pfx_agrees(record, status, proven, &a)) return k + 1;
+        *compared += proven && record->clear;
+        if (status != PFX_INFEASIBLE && a.nodes > *most) *most = a.nodes;
         pfx_applied(&s, record->mode);
     }
     volatile pfx_real zero = 0;

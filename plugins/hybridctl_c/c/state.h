@@ -17,10 +17,23 @@ typedef struct {
 } pfx_reach;
 #endif
 
+/* A cost. Charges that would swamp the rest have sums of their own, each with its round-off. */
+#if PFX_TIERS
+typedef struct {
+    pfx_real base, sum[PFX_TIERS], error[PFX_TIERS];
+} pfx_cost;
+#else
+typedef pfx_real pfx_cost;
+#endif
+
 /* All the memory that the controller writes. Only node_limit is yours to change, after a reset.
  * A mode is chosen digit by digit: a digit is a device, or the mode itself if there are none. */
 typedef struct {
     long node_limit;
+#if PFX_HARD
+    long reserve; /* the most nodes for a search that may pass the hard limits */
+    int settled;  /* whether the last such search came to its end */
+#endif
 
     /* What one step leaves to the next. */
     long time;   /* steps since the reset; it stops once nothing depends on it */
@@ -45,16 +58,16 @@ typedef struct {
     int scored;   /* whether `ahead` and `to_go` count */
     int lenient;  /* whether a hard limit may be passed */
     int overflow; /* whether a path was dropped as its cost overflowed */
-    pfx_real best;
-    pfx_real open[PFX_HORIZON][PFX_DIGITS][PFX_CHOICES];  /* a bound on each choice not yet tried */
-    pfx_real rival[PFX_HORIZON * PFX_DIGITS];             /* the least of those */
+    pfx_cost best;
+    pfx_cost open[PFX_HORIZON][PFX_DIGITS][PFX_CHOICES];  /* a bound on each choice not yet tried */
+    pfx_cost rival[PFX_HORIZON * PFX_DIGITS];             /* the least of those */
     pfx_real ahead[PFX_HORIZON][PFX_DIGITS][PFX_CHOICES]; /* its score, and its digit's to_go */
     pfx_real to_go[PFX_HORIZON][PFX_DIGITS][PFX_BEFORE];
 #if PFX_CHARGED
     pfx_real tally[PFX_HORIZON][PFX_DIGITS][PFX_CHOICES]; /* the digits' share of `open` */
     unsigned char seen[PFX_HORIZON][PFX_CHOICES];
     pfx_real paid[PFX_HORIZON + 1];  /* what the steps of the path have been charged */
-    pfx_real floor[PFX_HORIZON + 1]; /* and that with a bound on the charges to come */
+    pfx_cost floor[PFX_HORIZON + 1]; /* and that with a bound on the charges to come */
 #endif
 #if PFX_INPUTS
     pfx_reach reach[PFX_HORIZON + 1];

@@ -1,7 +1,5 @@
 /* ---- A step: how its nodes are spent ---- */
 
-#define PFX_SLOTS ((long)PFX_HORIZON * PFX_DIGITS)
-#define PFX_DIVE (PFX_SLOTS + (long)PFX_HORIZON * PFX_CHOICES) /* the most nodes of one dive */
 #define PFX_PATIENCE (6 * PFX_SLOTS) /* nodes before a better bound is worth its cost */
 #define PFX_ROUNDS 4                 /* of Frank-Wolfe; each counts as PFX_SLOTS nodes */
 
@@ -11,9 +9,13 @@ static void pfx_prepare(pfx_state *s, const pfx_real *x)
     pfx_start_at(s, x);
     s->scored = 0;
     s->paused = -1;
-    s->best = PFX_HUGE;
+#if PFX_TIERS
+    PFX_FOR(t, PFX_TIERS) s->best.sum[t] = s->best.error[t] = 0;
+    s->floor[0] = s->best;
+#endif
+    PFX_BASE(s->best) = PFX_HUGE;
 #if PFX_CHARGED
-    s->paid[0] = s->floor[0] = 0;
+    s->paid[0] = PFX_BASE(s->floor[0]) = 0;
 #endif
 #if PFX_MODE_PRICED
     for (int k = 0; k < PFX_HORIZON; k++) {
@@ -37,7 +39,7 @@ static void pfx_prepare(pfx_state *s, const pfx_real *x)
     pfx_aim_freely(s);
 #elif PFX_PRICED
     pfx_lay_prices(s);
-    s->floor[0] = pfx_prices_to_come(s, 0);
+    PFX_BASE(s->floor[0]) = pfx_prices_to_come(s, 0);
 #endif
 #endif
 }
@@ -47,15 +49,15 @@ static void pfx_prepare(pfx_state *s, const pfx_real *x)
  * plan is within PFX_ROUNDING of the free bound: the levels are too coarse there, not too few. */
 static void pfx_tighten(pfx_state *s, long limit)
 {
-    pfx_real gap = s->best;
-    if (gap <= PFX_ROUNDING || limit - s->nodes < (PFX_ROUNDS + 3) * PFX_SLOTS) return;
+    pfx_cost gap = s->best;
+    if (PFX_BASE(gap) <= PFX_ROUNDING || limit - s->nodes < (PFX_ROUNDS + 3) * PFX_SLOTS) return;
     s->nodes += pfx_aim_at_anchor(s, PFX_ROUNDS) * PFX_SLOTS;
     s->paused = -1;
     if (!s->found) return;
-    s->best = PFX_HUGE;
+    PFX_BASE(s->best) = PFX_HUGE;
     pfx_search(s, s->nodes + PFX_SLOTS, PFX_HORIZON); /* prices the plan anew */
     s->paused = -1;
-    if (s->best < gap) return;
+    if (PFX_BASE(s->best) < PFX_BASE(gap)) return;
     s->best = gap;
     s->scored = 0;
     if (PFX_LEVEL_PRICED || PFX_CHOICE_PRICED) pfx_lay_paths(s, 0);
@@ -91,19 +93,23 @@ static int pfx_plan(pfx_state *s, const pfx_real *x)
     long limit = s->node_limit > 1 ? s->node_limit : 1;
     s->nodes = 1 - PFX_DIVE; /* the first dive counts as one node */
     pfx_prepare(s, x);
-    /* Some nodes are held back for the case that no plan keeps the hard limits. */
-    long reserve = !PFX_HARD ? 0 : limit / 4 < 16 * PFX_DIVE ? limit / 4 : 16 * PFX_DIVE;
+    long reserve = 0; /* nodes held back for the case that no plan keeps the hard limits */
+#if PFX_HARD
+    reserve = limit / 4 < s->reserve ? limit / 4 : s->reserve;
+#endif
     int ended = pfx_solve(s, limit, reserve);
     if (s->found) return ended ? PFX_OPTIMAL : PFX_LIMIT;
     int status = s->overflow ? PFX_BAD_INPUT : ended ? PFX_INFEASIBLE : PFX_LIMIT;
-    if (PFX_HARD && status != PFX_BAD_INPUT) {
+#if PFX_HARD
+    if (status != PFX_BAD_INPUT) {
         long nodes = s->nodes > 1 ? s->nodes : 1;
         s->lenient = 1;
         s->nodes = 1 - PFX_DIVE;
         for (int k = 0; k < PFX_HORIZON; k++) PFX_FOR(d, PFX_DIGITS) s->plan[k][d] = -1;
-        pfx_widen(s, reserve + 1);
+        s->settled = pfx_widen(s, reserve + 1);
         s->nodes = nodes + (s->nodes > 1 ? s->nodes - 1 : 0);
     }
+#endif
     return status;
 }
 

@@ -2,6 +2,14 @@
 
 #include "pfx.h"
 
+#if PFX_TIERS
+#define PFX_BASE(cost) (cost).base
+#define PFX_LESS(a, b) pfx_less(&(a), &(b))
+#else
+#define PFX_BASE(cost) (cost)
+#define PFX_LESS(a, b) ((a) < (b))
+#endif
+
 /* Where a profile is. */
 typedef struct {
     long start, rows, width; /* in pfx_own_rows */

@@ -1,0 +1,149 @@
+"""Find the prices that are too dear to share one sum with the other costs; see c/tiers.c."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import hybridctl as hc
+from hybridctl.kit import Sources, scales
+from hybridctl_c._source import Source
+
+_HEADROOM = 16  # times the ordinary costs, is as much of a price as the bounds see
+_MILD, _STEEP = 1e2, 1e4  # the gaps of a tempered problem, and how much one of them may be widened
+
+
+class Tiers(NamedTuple):
+    """The sizes of a problem's charges.
+
+    Attributes
+    ----------
+    starts : list of float
+        The amount past which each tier of dear charges begins.
+    gaps : list of float
+        The ratio of each such tier's least charge to the largest one beneath it.
+    dearest : float
+        The largest charge.
+    clip : float
+        What the bounds see of a dear price or switching cost, or inf if there is none.
+    sizes : (r,) ndarray
+        How far the look-ahead can move each row of the limits, or 0 if that is not known.
+    """
+
+    starts: list[float]
+    gaps: list[float]
+    dearest: float
+    clip: float
+    sizes: hc.Array
+
+    @classmethod
+    def of(cls, c: Source, problem: hc.Problem, data: Sources) -> Tiers:
+        """Sort the charges by size, and begin a tier at each wide gap above the tracking cost."""
+        system, rows, N = problem.system, data.rows, c.sizes["HORIZON"]
+        reach = scales(problem, np.zeros(system.n_states))
+        sizes = rows.sizes(np.fmin(reach, _moves(problem, data, reach) * N))
+        levels = np.abs(system.levels).max(axis=0)
+        kinds = [data.profiles["mode_price"], data.profiles["level_price"] * levels]
+        prices = np.concatenate([*map(_typical, kinds + [x.cost for x in problem.tracks])])
+        soft = (rows.soft * _units(sizes))[(rows.soft > 0) & (rows.soft < np.inf)]
+        tracking = _tracking(problem, data, np.where(reach > 0, reach, 1), N)
+        charges = np.unique(np.concatenate([[tracking], prices, soft]).clip(tracking))
+        charges = charges[charges > 0] if charges.any() else np.ones(1)
+        ratios = charges[1:] / charges[:-1]
+        wide = ratios > c.precision.dear
+        starts = (_HEADROOM * charges[:-1][wide]).tolist()
+        clip = starts[0] if starts and prices.max(initial=0) > starts[0] else math.inf
+        return cls(starts, ratios[wide].tolist(), float(charges[-1]), clip, sizes)
+
+    def write(self, c: Source, data: Sources) -> None:
+        """Add the number of sums, and where each begins."""
+        hard, clips = bool(np.isinf(data.rows.soft).any()), self.clip < math.inf
+        c.sizes |= {"HARD": hard, "TIERS": len(self.starts) + hard}
+        c.macro("DEAR", len(self.starts))
+        c.macro("CLIPS", clips)
+        c.macro("ROUND_OFF", c.precision.round_off)
+        if clips:
+            c.macro("CLIP", self.clip)
+        if self.starts:
+            c.reals("tier_from", self.starts, "The amount past which a charge goes to each sum.")
+
+    def tempered(self, problem: hc.Problem, data: Sources, soften: bool, steep: int) -> hc.Problem:
+        """Return the problem with only a mild gap beneath each tier, but for the tier `steep`.
+
+        With `soften`, the hard limits become soft ones, as the last tier.
+        """
+        gaps = np.array([*self.gaps, 1.0])
+        wanted = _MILD * np.where(np.arange(len(gaps)) == steep, _STEEP, 1)
+        factors, units = np.cumprod([1, *(wanted / gaps)]), _units(self.sizes)
+
+        def scaled(price: hc.Array, unit: Any = 1) -> hc.Array:
+            return np.asarray(price * factors[np.searchsorted(self.starts, np.abs(price) * unit)])
+
+        soft = scaled(data.rows.soft, units)
+        if soften:
+            soft = np.where(np.isinf(soft), factors[-1] * self.dearest / units, soft)
+        by_row = {(low, j): price for (low, _, j), price in zip(data.limits, soft, strict=True)}
+
+        def repriced(limit: Any, stem: str) -> Any:
+            columns = range(data.profiles[f"{stem}_min"].shape[1])
+            prices = [by_row.get((f"{stem}_min", j), np.inf) for j in columns]
+            return dataclasses.replace(limit, soft=prices)
+
+        def each(limits: Any, stem: str) -> list[hc.Constraint]:
+            return [repriced(limit, f"{stem}_{j}") for j, limit in enumerate(limits)]
+
+        levels = np.abs(problem.system.levels).max(axis=0)
+        box = hc.Bounds(x_min=data.profiles["x_min"], x_max=data.profiles["x_max"])
+        by_device = {x.device: scaled(x.cost) for x in problem.tracks if x.cost.any()}
+        return problem.replace(
+            bounds=repriced(box, "x"),
+            constraints=each(problem.constraints, "constraints"),
+            terminal=each(problem.terminal, "terminal"),
+            guards={i: each(guards, f"guards_{i}") for i, guards in problem.guards.items()},
+            mode_price=scaled(data.profiles["mode_price"]),
+            level_price=scaled(data.profiles["level_price"], levels) if len(levels) else None,
+            switch_cost=by_device.get(None)
+            if by_device.keys() <= {None}
+            else hc.per_device([by_device.get(d) for d in range(len(levels))]),
+        )
+
+
+def _units(sizes: hc.Array) -> hc.Array:
+    return np.where(sizes > 0, sizes, 1)
+
+
+def _typical(prices: hc.Array) -> hc.Array:
+    """Return the sizes of some prices, less the lowest tenth: a tariff may come near zero."""
+    sizes = np.sort(np.abs(prices[prices != 0]))
+    return sizes[len(sizes) // 10 :]
+
+
+def _moves(problem: hc.Problem, data: Sources, reach: hc.Array) -> hc.Array:
+    """Return the most (n + m,) that a step adds to each state, from states as large as `reach`.
+
+    A state's own reference makes no round-off, and the C sees how large the state itself is.
+    """
+    system, n = problem.system, problem.system.n_states
+    others = np.abs(system.A).max(axis=0) * (1 - np.eye(n))
+    forecast = np.abs(system.E).max(axis=0) @ np.abs(data.profiles["forecast"]).max(axis=0)
+    return np.append(others @ reach[:n] + np.abs(system.c).max(axis=0) + forecast, reach[n:])
+
+
+def _tracking(problem: hc.Problem, data: Sources, reach: hc.Array, steps: int) -> float:
+    """Return about what the states cost, as another mode moves them over some steps."""
+    system, n = problem.system, problem.system.n_states
+    forecast = np.abs(data.profiles["forecast"]).max(axis=0)
+    push = np.ptp(system.c, axis=0) + np.ptp(system.E, axis=0) @ forecast
+    push += np.ptp(system.A, axis=0) @ reach[:n] + np.ptp(system.B, axis=0) @ reach[n:]
+    A = system.A[0] / max(np.abs(np.linalg.eigvals(system.A[0])).max(), 1)
+    weight = np.maximum(np.einsum("kqii->kqi", problem.Q).max(axis=(0, 1)), problem.Qf.diagonal())
+    price = np.abs(data.profiles["x_price"]).max(axis=0) + np.abs(problem.final_price)
+    x, cost = np.zeros(n), 0.0
+    with np.errstate(all="ignore"):
+        for _ in range(steps):
+            x = A @ x + push
+            cost += weight @ x**2 / 2 + price @ np.abs(x)
+    return float(np.nan_to_num(cost))
