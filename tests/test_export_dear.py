@@ -125,7 +125,7 @@ def check_drawn(seed, folder):
     dear = dict(zip(sorted(kinds), rng.permutation([1e7, 1e13, 1e19]), strict=False))
     A, shared = np.diag([0.9, 0.9, 0.8]), rng.uniform(0.3, 1)
     effects = np.array([[0.1, 0, rng.normal()], [shared, shared, rng.normal()]])
-    x0, aim = np.float32([3, 1, 0] + rng.normal(0, 0.2, 3)), rng.normal(0, 2, 3)
+    x0, aim = np.float32(rng.normal([3, 1, 0], 0.2)), rng.normal(0, 2, 3)
     levels = np.array(list(itertools.product((0, 1), (-1, 0, 1))), float)
     mode_price, level_price = rng.random((N, 6)), rng.random((N, 2))
     switch, whole = 0.2 * (1 - np.eye(2)), np.zeros((6, 6))

@@ -11,7 +11,7 @@ import pytest
 import hybridctl as hc
 from hybridctl._files import disk
 from hybridctl.kit import Windows
-from hybridctl.testing import checks
+from hybridctl.testing import _FREE_HOLD, _check_controller, _samples, checks
 from hybridctl_c._build import split_command
 
 S = hc.SwitchedSystem
@@ -176,7 +176,12 @@ def test_the_kit_gives_no_zero_r_to_a_controller_that_does_not_list_it():
 
     for _, check in checks(Inverts()):
         check()
-    assert "hold mode with R = 0" in dict(checks("miqp"))
+    assert _FREE_HOLD in dict(checks("miqp"))
+
+
+@pytest.mark.parametrize("name", ["branch-and-bound", "exact-dp", "pruned-dp", "greedy", "mpc"])
+def test_the_built_in_controllers_take_a_zero_r_on_an_input_with_no_effect(name):
+    _check_controller(hc.make_controller(name), *_samples()[_FREE_HOLD])
 
 
 def test_a_failed_order_of_scores_shows_the_problem_and_the_mode():

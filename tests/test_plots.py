@@ -23,8 +23,8 @@ def drawn(ax):
 
 
 def test_each_state_has_a_panel_with_its_reference_band_and_violations(result):
-    room, _, valve, lanes, prices, outdoor = axes = hc.plot(result)
-    assert labels(axes) == ["room", "wall", "valve", "", "price", "outdoor"]
+    room, _, valve, lanes, prices, outdoor, _ = axes = hc.plot(result)
+    assert labels(axes) == ["room", "wall", "valve", "", "price", "outdoor", "constraints[0]"]
     states = result.states[:, 0].tolist()
     low = [0.5] * 7 + [1] * 3 + [2] * 2  # three corners a time
     assert drawn(room) == [states, [1] * 4, low, [2.5] * 4, states[2:]]

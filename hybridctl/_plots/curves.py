@@ -77,7 +77,7 @@ def _draw_aims(ax: Any, run: Result, panel: Panel, tones: list[str], log: bool) 
             if np.isfinite(shown).any():
                 ax.plot(time, shown, color=tone, **_KEYS["bound"], **_steps(signal))
                 keys.append("bound")
-    if len(panel) == 1 and "bound" in keys and not np.array_equal(*panel[0].limits):
+    if len(panel) == 1 and "bound" in keys and not np.array_equal(lines[0][1], lines[1][1]):
         _shade_outside(ax, lines)
     return keys
 

@@ -55,9 +55,9 @@ def plot(
         One entry a panel: a name, or a list of names. The names are those of the states, inputs,
         devices and forecasts, "mode", "price of ...", "constraints[0]", and the groups "states",
         "inputs", "constraints", "devices", "prices" and "forecasts". "all" gives a panel for each
-        state, input and constraint that holds a load, a lane for each device, and the prices and
-        forecasts beneath. That is the default, but for a problem with only weights, rules and
-        constant bounds: "states", "inputs" and "mode".
+        state and input, a lane for each device, and beneath them the prices, the forecasts and the
+        constraints that hold a load. That is the default, but for a problem with only weights,
+        rules and constant bounds: "states", "inputs" and "mode".
     log : bool or sequence of str
         Whether the states, or else the named signals, have a logarithmic scale.
 

@@ -132,12 +132,12 @@ def compact_panels(signals: list[Signal]) -> list[Panel]:
 
 
 def full_panels(signals: list[Signal]) -> list[Panel]:
-    """Return a panel for each state, input and load, the lanes, and the prices and forecasts."""
+    """Return a panel for each state and input, the lanes, the prices, forecasts and loads."""
     prices = [signal for signal in _of_kind(signals, "price") if signal.moves][:_UNASKED]
     lanes = _of_kind(signals, "device") or _of_kind(signals, "mode")
     loads = _spread([*filter(_is_load, _of_kind(signals, "constraint"))][:_UNASKED], "constraint")
-    panels = [*_spread(signals, "state"), *_spread(signals, "input"), *loads, lanes, prices]
-    return [panel for panel in (*panels, *_spread(signals, "forecast")) if panel]
+    panels = [*_spread(signals, "state"), *_spread(signals, "input"), lanes, prices]
+    return [panel for panel in (*panels, *_spread(signals, "forecast"), *loads) if panel]
 
 
 def _spread(signals: list[Signal], kind: str) -> list[Panel]:

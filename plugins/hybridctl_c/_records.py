@@ -42,12 +42,12 @@ def record_search(c: Source, problem: hc.Problem, lookahead: int, tiers: Tiers) 
         window = windows.current(None)
         if not (legal := _legal(window)):
             break
-        tried = []
+        tried, sought = [], ["OPTIMAL"] if k < STEPS else ["OPTIMAL", "INFEASIBLE"]
         for attempt in range(_TRIES):
             x = _state(window, _RADII[(k + attempt) % len(_RADII)], rng)
             x = x if k < STEPS else _outside(window, x, rng)
             tried.append(_solved(c, windows, x.astype(c.dtype).astype(float), legal))
-            if c.sizes["TIERS"] and not tried[-1].clear and tried[-1].status != "LIMIT":
+            if not tried[-1].clear and tried[-1].status in sought:
                 tried[-1] = tempered.decided(tried[-1], [x.mode for x in records])
             if tried[-1].clear or tried[-1].status == "LIMIT":
                 break
