@@ -61,6 +61,10 @@ def test_it_compiles_cleanly_and_passes_its_self_test(tmp_path):
     assert check(hc.load("kreiss").problem, "infinite-horizon", tmp_path, "float32") >= 8
 
 
+def test_a_step_with_only_dead_ends_left_still_breaks_no_rule(tmp_path):
+    assert check_drawn(14, tmp_path) >= 4
+
+
 def test_the_self_test_finds_a_wrong_table(tmp_path):
     hc.export(converter(), "mpc", tmp_path, prefix="a")
     source = tmp_path / "a.c"

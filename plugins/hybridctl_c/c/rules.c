@@ -106,6 +106,22 @@ static int pfx_legal_mode(const pfx_state *s, int wanted)
     return wanted;
 }
 
+#if PFX_NODES
+/* Likewise, but where every such mode leads to a dead end, one that only breaks no rule yet. */
+static int pfx_last_resort(pfx_state *s, int wanted)
+{
+    long node[PFX_TRACKS];
+    int mode = pfx_legal_mode(s, wanted);
+    if (pfx_legal(s, mode)) return mode;
+    for (int t = 0; t < PFX_TRACKS; t++) node[t] = s->node[t], s->node[t] = -1;
+    mode = pfx_legal_mode(s, wanted);
+    for (int t = 0; t < PFX_TRACKS; t++) s->node[t] = node[t];
+    return mode;
+}
+#else
+#define pfx_last_resort pfx_legal_mode
+#endif
+
 /* Make the applied mode a part of the past, and move the plan on by a step. */
 static void pfx_move_on(pfx_state *s)
 {

@@ -125,7 +125,7 @@ int pfx_step(pfx_state *s, const pfx_real *x, const pfx_profiles *profiles, pfx_
         int choice = s->plan[0][d] >= 0 ? s->plan[0][d] : s->run[0][d].choice;
         mode += (choice >= 0 ? choice : 0) * pfx_stride[d];
     }
-    s->applied = a->mode = s->found ? mode : pfx_legal_mode(s, mode);
+    s->applied = a->mode = s->found ? mode : pfx_last_resort(s, mode);
     a->nodes = s->nodes > 0 ? s->nodes : sound;
 #if PFX_INPUTS
     PFX_FOR(i, PFX_INPUTS) a->u[i] = s->found ? s->u[i] : 0;
