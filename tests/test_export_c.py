@@ -65,6 +65,10 @@ def test_a_step_with_only_dead_ends_left_still_breaks_no_rule(tmp_path):
     assert check_drawn(14, tmp_path) >= 4
 
 
+def test_the_graph_of_a_device_with_few_levels_is_not_read_past_its_end(tmp_path):
+    check_drawn(42, tmp_path)
+
+
 def test_the_self_test_finds_a_wrong_table(tmp_path):
     hc.export(converter(), "mpc", tmp_path, prefix="a")
     source = tmp_path / "a.c"

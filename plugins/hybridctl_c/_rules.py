@@ -169,7 +169,8 @@ def _write_graphs(c: Source, tracks: list[Track | None], ahead: int, capped: set
                 done += len(graph.forced)
     c.sizes["NODES"] = done
     if done:
-        table = padded([row for rows in following for row in rows], 0)
+        widest = np.zeros(c.sizes["CHOICES"])  # the search asks about a digit's unused choices too
+        table = padded([*(row for rows in following for row in rows), widest], 0)[:-1]
         c.integers("first_node", first, "Each track's node before step 0, or -1 if it needs none.")
         c.integers("next_node", table, "[node][choice]: the graph of the rules.")
         c.integers("lasts", np.concatenate(lasts), "How many steps can follow a node.")
