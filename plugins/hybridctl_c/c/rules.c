@@ -3,6 +3,9 @@
  * Each digit is a track. Where the rules or the switching costs of several devices are stated on
  * the whole plant, that is one track more. A change that is not allowed costs PFX_BARRED. */
 
+#define PFX_SLOTS ((long)PFX_HORIZON * PFX_DIGITS)
+#define PFX_DIVE (PFX_SLOTS + (long)PFX_HORIZON * PFX_CHOICES) /* the most nodes of one dive */
+
 /* What a track is in a mode of the plant. */
 static inline int pfx_choice_in(int mode, int t)
 {
@@ -103,6 +106,22 @@ static int pfx_legal_mode(const pfx_state *s, int wanted)
     return wanted;
 }
 
+#if PFX_NODES
+/* Likewise, but where every such mode leads to a dead end, one that only breaks no rule yet. */
+static int pfx_last_resort(pfx_state *s, int wanted)
+{
+    long node[PFX_TRACKS];
+    int mode = pfx_legal_mode(s, wanted);
+    if (pfx_legal(s, mode)) return mode;
+    for (int t = 0; t < PFX_TRACKS; t++) node[t] = s->node[t], s->node[t] = -1;
+    mode = pfx_legal_mode(s, wanted);
+    for (int t = 0; t < PFX_TRACKS; t++) s->node[t] = node[t];
+    return mode;
+}
+#else
+#define pfx_last_resort pfx_legal_mode
+#endif
+
 /* Make the applied mode a part of the past, and move the plan on by a step. */
 static void pfx_move_on(pfx_state *s)
 {
@@ -129,6 +148,10 @@ static void pfx_move_on(pfx_state *s)
 void pfx_reset(pfx_state *s)
 {
     s->node_limit = PFX_NODE_LIMIT;
+#if PFX_HARD
+    s->reserve = 16 * PFX_DIVE;
+    s->settled = 0;
+#endif
     s->time = 0;
     s->applied = -1;
     for (int k = 0; k < PFX_HORIZON; k++) PFX_FOR(d, PFX_DIGITS) s->plan[k][d] = -1;
