@@ -1,58 +1,175 @@
-"""Kernels: when they compile, for which types, and what a damaged cache does."""
+"""Kernels: when they compile, what the cache keeps, and what Ctrl-C leaves behind."""
 
 import os
 import subprocess
 import sys
+import textwrap
 
-PROGRAM = """
-from concurrent.futures import ThreadPoolExecutor
-
-import numpy as np
 import pytest
 
+KERNELS = """
+import math
+
+from constants import OFFSET
 from hybridctl_plan import jit
 
 
 @jit.inlined
 def first(x: jit.ConstVector) -> float:
-    return x[0]
+    return x[0] + OFFSET
 
 
 @jit.kernel
 def scaled(x: jit.ConstVector, factor: float) -> float:
     return factor * first(x)
+"""
+START = """
+import os, signal, sys
+import numpy as np
+import pytest
+from hybridctl_plan import jit
+from kernels import *
 
-
-assert jit.compile_seconds() == 0
 x = np.array([2.0])
-with ThreadPoolExecutor(4) as pool:
-    assert list(pool.map(scaled, [x] * 4, range(4))) == [0, 2, 4, 6]
-x.flags.writeable = False
-assert scaled(x, 0.5) == 1
-with pytest.raises(TypeError):
-    scaled(np.array([2]), 1.0)
-assert (len(scaled.signatures), len(first.signatures)) == (1, 0)
-assert jit.compile_seconds() > 0
+"""
+CALL = "assert scaled(x, 3.0) == 6\n"
+# A superuser may write anywhere, so this refuses as a read-only file system does.
+READ_ONLY = """
+def refuse(event, arguments):
+    writes = event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
+    if writes or event in ("os.mkdir", "os.rename", "os.remove", "os.utime"):
+        if str(arguments[0]).startswith({!r}):
+            raise OSError(30, "Read-only file system")
+
+sys.addaudithook(refuse)
 """
 
 
-def test_a_kernel_compiles_when_first_called_and_again_if_its_cache_is_damaged(tmp_path):
-    (program := tmp_path / "program.py").write_text(PROGRAM)
+@pytest.fixture
+def run(tmp_path):
+    """Run a program beside the kernels, with a cache of its own, and return its stderr."""
+    (tmp_path / "kernels.py").write_text(KERNELS)
+    (tmp_path / "constants.py").write_text("OFFSET = 0.0")
 
-    def compiles():
-        environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        run = subprocess.run(
-            [sys.executable, program], env=environment, capture_output=True, text=True
-        )
-        assert run.returncode == 0, run.stderr
-        return "compiling" in run.stderr
+    def run(*parts, **variables):
+        (tmp_path / "program.py").write_text("".join(map(textwrap.dedent, (START, *parts))))
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")} | variables
+        command = [sys.executable, "-B", tmp_path / "program.py"]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stderr
 
-    assert compiles()
-    (index,), (code,) = tmp_path.rglob("*.nbi"), tmp_path.rglob("*.nbc")
-    index.write_bytes(index.read_bytes()[:20])
-    assert compiles()
-    data = bytearray(code.read_bytes())
-    data[len(data) // 4] ^= 0xFF
-    code.write_bytes(data)
-    assert compiles()
-    assert not compiles()
+    return run
+
+
+def entries(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*.nbc")}
+
+
+def test_a_kernel_compiles_once_for_its_types_and_again_if_its_cache_is_damaged(run, tmp_path):
+    program = """
+        from concurrent.futures import ThreadPoolExecutor
+
+        assert jit.compile_seconds() == 0
+        with ThreadPoolExecutor(4) as pool:
+            assert list(pool.map(scaled, [x] * 4, range(4))) == [0, 2, 4, 6]
+        x.flags.writeable = False
+        assert scaled(x, 0.5) == 1
+        with pytest.raises(TypeError):
+            scaled(np.array([2]), 1.0)
+        assert jit.compile_seconds() > 0
+    """
+    assert run(program).count("compiling") == 1
+    ((entry, data),) = entries(tmp_path).items()
+    middle = len(data) // 4
+    for damaged in (data[:middle] + bytes([data[middle] ^ 0xFF]) + data[middle + 1 :], bytes(4)):
+        entry.write_bytes(damaged)
+        assert "compiling" in run(CALL)
+    assert run(program) == ""
+
+
+def test_a_change_in_what_a_kernel_imports_is_not_served_from_the_cache(run, tmp_path):
+    run(CALL)
+    (tmp_path / "constants.py").write_text("OFFSET = 1.0")
+    run("assert scaled(x, 3.0) == 9")
+
+
+def test_a_read_only_cache_is_read_and_the_notice_says_whether_code_is_kept(run, tmp_path):
+    nowhere = READ_ONLY.format("")
+    notice = run(nowhere, CALL)
+    assert "No cache folder can be written" in notice
+    assert "is cached" not in notice
+    assert not entries(tmp_path)
+    assert "is cached" in run(CALL)
+    assert run(nowhere, CALL) == ""
+    assert run(READ_ONLY.format(str(tmp_path)), CALL) == ""  # though another folder is writable
+
+
+def test_a_read_only_install_is_completed_in_the_users_folder(run, tmp_path):
+    install = f"jit._cache.__file__ = {str(tmp_path / 'install' / '_cache.py')!r}\n"
+    user = {"NUMBA_CACHE_DIR": ""} | dict.fromkeys(
+        ("XDG_CACHE_HOME", "LOCALAPPDATA"), str(tmp_path / "user")
+    )
+    run(install, CALL, **user)
+    both = install, READ_ONLY.format(str(tmp_path / "install")), CALL, "assert first(x) == 2"
+    assert "is cached" in run(*both, **user)
+    assert [len(entries(tmp_path / name)) for name in ("install", "user")] == [1, 1]
+    assert run(*both, **user) == ""
+
+
+def test_a_full_disk_is_reported_and_leaves_no_file(run, tmp_path):
+    full = """
+        def refuse(event, arguments):
+            if event == "os.rename":
+                raise OSError(28, "No space left on device")
+
+        sys.addaudithook(refuse)
+    """
+    assert "could not be saved" in run(full, CALL)
+    assert not list((tmp_path / "cache" / "hybridctl").iterdir())
+
+
+@pytest.mark.parametrize("module", ["numba.core.types.npytypes", "numba.np.arraymath"])
+def test_ctrl_c_while_numba_starts_harms_neither_the_process_nor_the_cache(run, tmp_path, module):
+    run(CALL)
+    before = entries(tmp_path)
+    program = f"""
+        class Interrupter:
+            def find_spec(self, name, *_):
+                if name == {module!r}:
+                    sys.meta_path.remove(self)
+                    signal.raise_signal(signal.SIGINT)
+
+        sys.meta_path.insert(0, Interrupter())
+        with pytest.raises(KeyboardInterrupt):
+            scaled(x, 3.0)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        assert jit.clock() < jit.clock()
+    """
+    assert run(program, CALL) == ""
+    assert entries(tmp_path) == before
+
+
+def test_ctrl_c_ends_a_compilation_at_any_pass_and_the_next_call_works(run, tmp_path):
+    program = """
+        import gc
+        from numba.core import event
+
+        class Interrupter(event.Listener):
+            def on_start(self, _):
+                pass
+
+            def on_end(self, _):
+                self.left -= 1
+                if self.left == 0:
+                    signal.raise_signal(signal.SIGINT)
+
+        event.register("numba:run_pass", interrupter := Interrupter())
+        for interrupter.left in (1, 7, 14, 21, 28, 35):
+            with pytest.raises(KeyboardInterrupt):
+                scaled(x, 3.0)
+            assert not os.listdir(os.environ["NUMBA_CACHE_DIR"] + "/hybridctl")
+        assert gc.isenabled()
+    """
+    run(program, CALL)
+    assert run(CALL) == ""

@@ -9,20 +9,18 @@ the shortest path bounds them all, and `rest` bounds the remainder of each prefi
 from __future__ import annotations
 
 import math
-from typing import Annotated, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numba import types
-from numpy.typing import NDArray
 
 import hybridctl as hc
-from hybridctl_plan.jit import Indices, Vector, kernel
+from hybridctl_plan.jit import IndexTable32, Indices, Indices32, Vector, kernel
 from hybridctl_plan.linalg import EPS
 from hybridctl_search._discrete.plant import Plant
 from hybridctl_search._discrete.tangent import Tangent
 
-Links: TypeAlias = Annotated[NDArray[np.int32], types.int32[::1]]
-LinkTable: TypeAlias = Annotated[NDArray[np.int32], types.int32[:, ::1]]
+Links: TypeAlias = Indices32
+LinkTable: TypeAlias = IndexTable32
 
 
 class Graph(NamedTuple):
