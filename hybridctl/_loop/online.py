@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, as_vector, check_count
 from hybridctl._errors import HybridctlError, ProblemError, SolverError
+from hybridctl._loop.interrupts import finishing_imports
 from hybridctl._loop.referee import Position
 from hybridctl._loop.result import Result
 from hybridctl._loop.simulator import check_problem, ends_of, replay, say_spent
@@ -43,6 +44,7 @@ class Online:
     problem : Problem
     """
 
+    @finishing_imports
     def __init__(self, problem: Problem, controller: Spec | Controller = "mpc") -> None:
         self.problem, self._spec = check_problem(problem), controller
         self._controller = make_controller(controller)

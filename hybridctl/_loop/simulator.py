@@ -20,6 +20,7 @@ from hybridctl._errors import (
     fault,
     overflow_error,
 )
+from hybridctl._loop.interrupts import finishing_imports
 from hybridctl._loop.plant import (
     Adder,
     Guards,
@@ -86,6 +87,7 @@ class Simulator:
                 'updates must be a function of (k, rng), to {"forecast": rows, ...}.'
             )
 
+    @finishing_imports
     def run(
         self,
         controller: Spec | Controller,
