@@ -20,6 +20,7 @@ from hybridctl._problem.relaxing import least_violation, widened
 from hybridctl._problem.sizes import scales
 from hybridctl._problem.sources import Sources, sources
 from hybridctl._problem.windows import Windows
+from hybridctl._strategy.compilation import eager_compilation
 from hybridctl._strategy.default import make_default
 from hybridctl._strategy.interfaces import check_modes, check_relaxed, check_support
 from hybridctl._strategy.registry import make_projection, make_relaxation
@@ -40,6 +41,7 @@ __all__ = [
     "check_number",
     "check_relaxed",
     "check_support",
+    "eager_compilation",
     "explain_infeasible",
     "import_extra",
     "least_violation",

@@ -1,3 +1,4 @@
+import os
 import sys
 
 import matplotlib
@@ -8,6 +9,8 @@ from hybridctl._cli import main
 from hybridctl._strategy import registry as _registry
 
 matplotlib.use("agg")
+# The tests are of the compiled kernels, in the processes that they start too.
+os.environ.setdefault("HYBRIDCTL_COMPILE", "always")
 
 
 @pytest.fixture(autouse=True)
@@ -18,6 +21,8 @@ def _clean_up():
         _registry.registry.cache_clear()
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+    # A kernel that does not compile would otherwise pass its tests as Python.
+    assert not getattr(sys.modules.get("hybridctl_plan.jit._compiling"), "failures", None)
 
 
 @pytest.fixture

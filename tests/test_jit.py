@@ -1,15 +1,10 @@
-"""Kernels: when they compile, what the cache keeps, and what Ctrl-C leaves behind."""
-
-import os
-import subprocess
-import sys
-import textwrap
+"""Compiled kernels: what the cache keeps, and what Ctrl-C and a changed numba leave working."""
 
 import pytest
 
-KERNELS = """
-import math
+from programs import runner
 
+KERNELS = """
 from constants import OFFSET
 from hybridctl_plan import jit
 
@@ -22,15 +17,6 @@ def first(x: jit.ConstVector) -> float:
 @jit.kernel
 def scaled(x: jit.ConstVector, factor: float) -> float:
     return factor * first(x)
-"""
-START = """
-import os, signal, sys
-import numpy as np
-import pytest
-from hybridctl_plan import jit
-from kernels import *
-
-x = np.array([2.0])
 """
 CALL = "assert scaled(x, 3.0) == 6\n"
 # A superuser may write anywhere, so this refuses as a read-only file system does.
@@ -47,19 +33,8 @@ sys.addaudithook(refuse)
 
 @pytest.fixture
 def run(tmp_path):
-    """Run a program beside the kernels, with a cache of its own, and return its stderr."""
-    (tmp_path / "kernels.py").write_text(KERNELS)
     (tmp_path / "constants.py").write_text("OFFSET = 0.0")
-
-    def run(*parts, **variables):
-        (tmp_path / "program.py").write_text("".join(map(textwrap.dedent, (START, *parts))))
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")} | variables
-        command = [sys.executable, "-B", tmp_path / "program.py"]
-        done = subprocess.run(command, env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
-        return done.stderr
-
-    return run
+    return runner(tmp_path, KERNELS, "x = np.array([2.0])\n", HYBRIDCTL_COMPILE="always")
 
 
 def entries(folder):
@@ -97,7 +72,7 @@ def test_a_change_in_what_a_kernel_imports_is_not_served_from_the_cache(run, tmp
 def test_a_read_only_cache_is_read_and_the_notice_says_whether_code_is_kept(run, tmp_path):
     nowhere = READ_ONLY.format("")
     notice = run(nowhere, CALL)
-    assert "No cache folder can be written" in notice
+    assert "no cache folder can be written" in notice
     assert "is cached" not in notice
     assert not entries(tmp_path)
     assert "is cached" in run(CALL)
@@ -173,3 +148,53 @@ def test_ctrl_c_ends_a_compilation_at_any_pass_and_the_next_call_works(run, tmp_
     """
     run(program, CALL)
     assert run(CALL) == ""
+
+
+def test_a_file_that_is_edited_after_its_import_does_not_get_the_old_code(run):
+    edit = """
+        path = pathlib.Path(sys.modules["kernels"].__file__)
+        path.write_text(path.read_text().replace("factor * first", "factor + first"))
+    """
+    run(edit, CALL)
+    run("assert scaled(x, 3.0) == 5")
+
+
+BROKEN = {
+    "a class is gone": "import numba.core.codegen as c; del c.JITCodeLibrary",
+    "a method is gone": "import numba.core.compiler as c; del c.CompileResult._rebuild",
+    "a method takes other arguments": """
+        from hybridctl_plan.jit import _numba_private
+        _numba_private._Library._optimize_final_module = lambda self, level: None
+    """,
+    "it does not import": "sys.modules['numba'] = None",
+    "nothing compiles": "import numba.core.compiler as c; c.compile_extra = None",
+}
+
+
+@pytest.mark.parametrize("change", BROKEN)
+def test_a_changed_numba_costs_one_notice_and_no_answer(run, change):
+    if change == "a method is gone":  # which only loading needs
+        run(CALL)
+    compiled = change.startswith("a ")
+    check = f"assert first(x) == 2 and hasattr(scaled.func, 'signatures') == {compiled}"
+    lines = run(BROKEN[change], "\n", CALL, check).splitlines()
+    (notice,) = (line for line in lines if "compiling the parts" not in line)
+    assert "numba does not work as expected" in notice
+
+
+def test_an_exception_from_a_signal_handler_is_not_taken_for_a_fault_of_numba(run):
+    program = """
+        from numba.core import event
+
+        def time_out(*_):
+            raise TimeoutError
+
+        class Interrupter(event.Listener):
+            on_start = lambda *_: None
+            on_end = lambda *_: signal.raise_signal(signal.SIGTERM)
+
+        signal.signal(signal.SIGTERM, time_out)
+        with event.install_listener("numba:run_pass", Interrupter()), pytest.raises(TimeoutError):
+            scaled(x, 3.0)
+    """
+    assert "numba" not in run(program, CALL)

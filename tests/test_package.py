@@ -35,7 +35,7 @@ def test_installed_from_the_sdist_it_compares_with_no_writable_cache(tmp_path):
         module.with_name("__pycache__").touch()
     homes = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked))
     out, err = run("hybridctl", "compare", "kreiss", **homes)
-    assert "No cache folder can be written" in err
+    assert "no cache folder can be written" in err
     assert "is cached" not in err
     assert out.count("optimal        8.52651106582") == 3
     assert not list(tmp_path.glob("**/*.nbc"))

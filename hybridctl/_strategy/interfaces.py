@@ -14,6 +14,7 @@ from hybridctl._arrays import Array, IntArray, as_array, frozen
 from hybridctl._errors import HybridctlError, ProblemError, SolverError, UnsupportedProblemError
 from hybridctl._model.features import Feature
 from hybridctl._problem.problem import Problem
+from hybridctl._strategy.compilation import eager_compilation
 
 
 class Step(NamedTuple):
@@ -144,6 +145,7 @@ class Controller(ABC):
 
         By default it designs once, from the reference.
         """
+        eager_compilation.set()
         with contextlib.suppress(HybridctlError):
             self.design(problem, problem.x_ref[0])
 

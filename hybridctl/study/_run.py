@@ -17,6 +17,7 @@ from hybridctl._errors import HybridctlError, ProblemError
 from hybridctl._files import disk
 from hybridctl._loop.result import Status
 from hybridctl._loop.simulator import solve
+from hybridctl._strategy.compilation import eager_compilation
 from hybridctl._strategy.default import default_controller
 from hybridctl._strategy.interfaces import Controller, name_of
 from hybridctl._strategy.registry import DEFAULT_CONTROLLER, Spec, make_controller, registry
@@ -161,6 +162,7 @@ def _failed(task: Task, entrant: _Entrant) -> Row:
 
 def _work(scripted: list[type], job: _Job) -> list[Row]:
     """Solve one problem with every entrant. `scripted` are the caller's registered classes."""
+    eager_compilation.set()
     for cls in scripted:
         registry().add(cls, replace=True)
     (task, entrants), reference, proven = job, None, False

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -176,17 +175,18 @@ class PrunedDP(hc.Controller):
     def _sets(self, form: NormalForm, x0: hc.Array, loss: float) -> tuple[SetPolicy, float]:
         """Return the law for a loss, and its bound from x0."""
         from hybridctl_dp._prune import prune
+        from hybridctl_plan.jit import clock
 
         keep = 1 / (1 + 0.99 * loss) if form.slopes is None else 1.0  # the rest is for round-off
         slack = np.sqrt(np.expm1(-np.log(keep) / form.horizon))
-        deadline = time.perf_counter() + self.time_limit
+        deadline = clock() + self.time_limit
 
         def reduce(members: RiccatiSet) -> RiccatiSet:
             if form.slopes is None:
                 kept = prune(members.roots, slack * members.roots, self.max_set, deadline)
                 if kept is not None:
                     return members.select(kept)
-            elif len(members.roots) <= self.max_set and time.perf_counter() < deadline:
+            elif len(members.roots) <= self.max_set and clock() < deadline:
                 return members
             hint = " None can be dropped while a priced state has no weight."
             raise hc.TooLargeError(

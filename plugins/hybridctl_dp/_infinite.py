@@ -8,7 +8,6 @@ at least 1 - Î´ of each stage's cost: it is stable, and costs at most V / (1 - Î
 
 from __future__ import annotations
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -93,9 +92,10 @@ class InfiniteHorizon(hc.Controller):
     def _iterate(self, form: NormalForm, W: hc.Array) -> tuple[hc.Array, RiccatiSet, int]:
         """Return the certified roots, the law that they give, and the number of iterations."""
         from hybridctl_dp._prune import all_covered, prune
+        from hybridctl_plan.jit import clock
 
         epsilon, delta = self.loss / 2, self._delta
-        deadline, inverse = time.perf_counter() + self.time_limit, np.linalg.inv(W)
+        deadline, inverse = clock() + self.time_limit, np.linalg.inv(W)
         edges = [(mode, 0) for mode in range(form.A.shape[1])]
         roots, certified, patience = np.zeros((1, *W.shape)), None, 30
         reason = f"within max_iterations={self.max_iterations}"

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import time
-
 import numpy as np
 
 import hybridctl as hc
 from hybridctl_dp._hull import Workspace, covered
+from hybridctl_plan.jit import clock
 
 _FLOOR = 1e-12  # a direction this far below a root's largest is lost in its round-off
 
@@ -55,7 +54,7 @@ def prune(roots: hc.Array, slack: hc.Array, limit: int, deadline: float) -> hc.I
     `limit` members are needed, or the clock passes `deadline`, it returns None.
     """
     if len(roots) == 1:
-        return np.zeros(1, np.int64) if time.perf_counter() < deadline else None
+        return np.zeros(1, np.int64) if clock() < deadline else None
     targets, hull, undecided = (
         _Targets(roots, slack),
         np.empty_like(roots),
@@ -74,7 +73,7 @@ def prune(roots: hc.Array, slack: hc.Array, limit: int, deadline: float) -> hc.I
                 hull[len(kept)], undecided[best] = roots[best], False
                 kept.append(best)
             undecided[j] = False
-            if time.perf_counter() > deadline:
+            if clock() > deadline:
                 return None
     return np.array(kept)
 
@@ -86,6 +85,4 @@ def all_covered(roots: hc.Array, others: hc.Array, slack: hc.Array, deadline: fl
     """
     targets = _Targets(roots, slack[None])
     with np.errstate(over="ignore", invalid="ignore"):
-        return all(
-            time.perf_counter() < deadline and targets.covered(j, others) for j in range(len(roots))
-        )
+        return all(clock() < deadline and targets.covered(j, others) for j in range(len(roots)))

@@ -10,7 +10,14 @@ from typing import Any
 
 import hybridctl as hc
 from hybridctl import Feature
-from hybridctl.kit import Windows, check_count, check_flag, check_support, make_default
+from hybridctl.kit import (
+    Windows,
+    check_count,
+    check_flag,
+    check_support,
+    eager_compilation,
+    make_default,
+)
 from hybridctl_c import export_search
 from hybridctl_mpc._planner import Planner
 from hybridctl_mpc._policy import Replanner
@@ -123,6 +130,7 @@ class MPC(hc.Controller):
 
     def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         """Return the policy, which makes its first plan at its first step."""
+        eager_compilation.set()
         windows, first, inner = self._parts(problem)
         policy = Replanner(Planner(inner, self.time_limit, self.on_infeasible == "relax"), windows)
         if self.shrinking:

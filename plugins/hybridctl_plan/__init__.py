@@ -1,6 +1,6 @@
 """What the built-in controllers do with one sequence of modes: price it, and steer along it.
 
-Importing this package loads numba, so a plugin imports it inside `design`.
+Importing this package takes a while, so a plugin imports it inside `design`.
 """
 
 from hybridctl_plan._policy import PlanPolicy

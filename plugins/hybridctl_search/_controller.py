@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import hybridctl as hc
-from hybridctl.kit import check_count, check_number
+from hybridctl.kit import check_count, check_number, eager_compilation
 from hybridctl_search._settings import Progress, Settings
 
 
@@ -94,6 +94,8 @@ class BranchAndBound(hc.Controller):
         from hybridctl_search._solve import solve
 
         importing = 0.0 if loaded else time.perf_counter() - started
+        if self.node_limit is not None:  # to repeat, it needs the compiled kernels' round-off
+            eager_compilation.set()
         limits = self.time_limit or math.inf, self.node_limit or math.inf
         settings = Settings(self.gap, *limits, self.callback, replanning)
         return solve(settings, problem, x0, previous, importing)

@@ -1,4 +1,4 @@
-"""The parts of the search that other strategies share. Importing this module loads numba."""
+"""The parts of the search that other strategies share."""
 
 from __future__ import annotations
 

@@ -1,7 +1,8 @@
-"""Kernels: numerical functions that numba compiles from their annotations.
+"""Kernels: numerical functions that run as Python, or that numba compiles from their annotations.
 
-For the built-in plugins only. A kernel may use `math`, numbers and other kernels, by their names in
-its module. It takes scalars, the array types below and NamedTuples of those, and allocates nothing.
+For the built-in plugins only. A kernel stands at the top level of a module. It may use `math`, and
+the numbers and kernels that have a name in that module. It takes scalars, the array types below and
+NamedTuples of those, and allocates nothing.
 """
 
 from hybridctl_plan.jit._clock import clock, compile_seconds

@@ -16,6 +16,15 @@ from collections.abc import Iterator
 from pathlib import Path
 
 
+def holds(key: str) -> bool:
+    """Whether there is an entry of a kernel for any machine. To know which needs numba."""
+    for folder in _searched_folders():
+        with contextlib.suppress(OSError):
+            if any(name.startswith(key) for name in os.listdir(folder)):
+                return True
+    return False
+
+
 def read(key: str, machine: str) -> bytes | None:
     """Return the entry of a kernel for a machine, or None if no sound one can be read."""
     for folder in _searched_folders():

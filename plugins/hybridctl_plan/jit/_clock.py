@@ -30,6 +30,10 @@ def compile_seconds() -> float:
 
 
 def clock() -> float:
-    """Return the seconds on a clock that stands while a kernel compiles or loads."""
+    """Return the seconds on a clock that stands while a kernel compiles or loads.
+
+    It also stands for the few seconds in which kernels are interpreted to spare that, so that a
+    time limit gives no worse an answer with an empty cache.
+    """
     total, started = _pauses
     return (started or time.perf_counter()) - total

@@ -1,13 +1,14 @@
-"""What numba's public interface provides: the types, the options and the compiler's events."""
+"""Compile kernels through numba's public interface, whose types and options serve both ways."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event
 
 from hybridctl_plan.jit import _signals
 from hybridctl_plan.jit._source import RecordType, Source
@@ -19,6 +20,20 @@ OPTIONS = {
     "fastmath": {"reassoc", "contract"},  # these two leave inf and NaN their meaning
 }
 _SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
+
+
+@functools.cache
+def compiled(source: Source) -> Callable[..., Any]:
+    """Compile a kernel and each one that it calls with `njit`, and with its cache if that works."""
+    function, types = source.linked(compiled), signature(source)
+    dispatcher: Callable[..., Any]
+    with interruptible():
+        try:
+            dispatcher = numba.njit(types, cache=True, **OPTIONS)(function)
+        except Exception:  # no folder can be written, or an entry is damaged
+            _signals.raise_again()
+            dispatcher = numba.njit(types, **OPTIONS)(function)
+    return dispatcher
 
 
 def signature(source: Source) -> tuple[Any, ...]:
@@ -36,19 +51,22 @@ def _numba_type(kind: Any) -> Any:
     return _SCALARS[kind]
 
 
-def interruptible() -> contextlib.AbstractContextManager[object]:
-    """Return a context in which held signals are delivered between the compiler's passes."""
-    context: contextlib.AbstractContextManager[object]
-    context = event.install_listener("numba:run_pass", _BetweenPasses())
-    return context
+@contextlib.contextmanager
+def interruptible() -> Iterator[None]:
+    """Deliver held signals before each pass of the compiler over a kernel.
+
+    There numba recovers from an exception, as it does from an error of typing.
+    """
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(Exception):  # without these events, signals wait to the end
+            from numba.core import event
+
+            methods = {"on_start": _before_pass, "on_end": lambda *_: None}
+            listener = type("Listener", (event.Listener,), methods)()
+            stack.enter_context(event.install_listener("numba:run_pass", listener))
+        yield
 
 
-class _BetweenPasses(event.Listener):  # type: ignore[misc]
-    """Before a pass over a kernel, numba recovers from an exception as from an error of typing."""
-
-    def on_start(self, started: Any) -> None:
-        if not started.data.get("module", "numba").startswith("numba"):
-            _signals.deliver()
-
-    def on_end(self, _: object) -> None:
-        pass
+def _before_pass(_: object, started: Any) -> None:
+    if not started.data.get("module", "numba").startswith("numba"):
+        _signals.deliver()

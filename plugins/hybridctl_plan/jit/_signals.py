@@ -13,6 +13,7 @@ from typing import Any
 
 _handlers: dict[int, Any] = {}  # the program's own, while signals are held
 _arrived: list[int] = []
+_raised: list[Exception] = []  # by those handlers
 
 
 @contextlib.contextmanager
@@ -22,6 +23,7 @@ def held() -> Iterator[None]:
         yield
         return
     _handlers.clear()
+    _raised.clear()
     try:
         for number in map(int, signal.valid_signals()):
             if callable(handler := signal.getsignal(number)):
@@ -40,4 +42,14 @@ def deliver() -> None:
         numbers = dict.fromkeys(_arrived)
         _arrived.clear()
         for number in numbers:
-            _handlers[number](number, None)
+            try:
+                _handlers[number](number, None)
+            except Exception as error:
+                _raised.append(error)
+                raise
+
+
+def raise_again() -> None:
+    """Raise what a handler has raised, as for a timeout, if numba has made its own error of it."""
+    if _raised and threading.current_thread() is threading.main_thread():
+        raise _raised.pop() from None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import os
 import typing
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -21,11 +22,12 @@ class RecordType(NamedTuple):
 
 
 class Source:
-    """The definition of one kernel. It is read at the first call, when its module is complete."""
+    """The definition of one kernel. Its names are looked up at the first call, as Python does."""
 
     def __init__(self, function: Any, inline: bool) -> None:
         self.function, self.inline = function, inline
         self.name = f"{function.__module__}.{function.__name__}"
+        self.file = _read(function.__code__.co_filename)  # now, as it may be edited later
 
     @functools.cached_property
     def arguments(self) -> tuple[type | ArrayType | RecordType, ...]:
@@ -50,15 +52,12 @@ class Source:
         """A hash of its file, the numbers that it names, and the same of the kernels it calls."""
         numbers = [x for x in self.globals.values() if isinstance(x, int | float | tuple)]
         callees = [source.digest for source in self.callees.values()]
-        file = _file_digest(self.function.__code__.co_filename)
-        return digest_of(self.name, file, numbers, callees)
+        return digest_of(self.name, hashlib.sha256(self.file).digest(), numbers, callees)
 
     @functools.cached_property
     def key(self) -> str:
         """A file name that changes with everything in this project that its machine code reads."""
-        options = _file_digest(str(Path(__file__).with_name("_numba_private.py")))
-        shared = _file_digest(str(Path(__file__).with_name("_numba_public.py")))
-        return f"{self.name}-{digest_of(self.digest, self.arguments, options, shared)}"
+        return f"{self.name}-{digest_of(self.digest, self.arguments, _compiler_digest())}"
 
     def linked(self, translate: Callable[[Source], Any]) -> FunctionType:
         """Return a copy of the function that calls ``translate(callee)`` in place of each kernel.
@@ -78,8 +77,19 @@ def digest_of(*values: object) -> str:
 
 
 @functools.cache
-def _file_digest(path: str) -> str:
-    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+def _compiler_digest() -> str:
+    names = "_numba_private.py", "_numba_public.py"
+    return digest_of(*(Path(__file__).with_name(name).read_bytes() for name in names))
+
+
+def _read(path: str) -> bytes:
+    """Return a file's content, which is one object for all of the kernels in it."""
+    return _content(path, os.stat(path).st_mtime_ns)
+
+
+@functools.cache
+def _content(path: str, _modified: int) -> bytes:
+    return Path(path).read_bytes()
 
 
 @functools.cache
