@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 import signal
 import sys
 import threading
@@ -118,7 +119,7 @@ def test_ctrl_c_keeps_the_best_schedule(cli):
     hc.save(hc.Case(*families.sampled(7, 4, 80, 3)), "hard.json")
 
     def press():
-        while signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        while getattr(signal.getsignal(signal.SIGINT), "__name__", "") != "interrupt":
             time.sleep(0.01)
         signal.raise_signal(signal.SIGINT)
 
@@ -146,6 +147,11 @@ def test_a_long_solve_shows_its_gap_on_a_terminal_only(cli, monkeypatch):
         ("solve kreis", "Did you mean 'kreiss'"),
         ("solve kreiss -c exact", "Did you mean 'exact-dp'"),
         ("solve kreiss --set gap", "KEY=VALUE"),
+        ("solve kreiss --gap 2", "gap must be"),
+        ("solve kreiss --time-limit 0", "time_limit must be"),
+        ("solve kreiss -c greedy --time-limit 1", "--time-limit is no option of 'greedy'"),
+        ("solve kreiss -c mpc:inner=greedy --gap 0.1", "--gap is no option of 'mpc'"),
+        ("compare kreiss --gap -1", "gap must be"),
         ("solve kreiss --set gapp=1", "Did you mean 'gap'"),
         ("solve kreiss --set gap=tiny", "gap must be"),
         ("solve kreiss --x0 1", "x0 must be a vector of 2"),
@@ -197,3 +203,35 @@ def test_symbols_are_spelt_out_on_a_narrow_console(cli, monkeypatch):
     assert cli("solve", "a.toml", "-c", "fixed-sequence:modes=0,1")[0] == 0
     console.flush()
     assert b"5 x e ?" in console.buffer.getvalue()
+
+
+def test_gap_and_time_limit_reach_each_controller_that_has_them(cli):
+    def solved(*arguments):
+        return json.loads(cli("solve", "converter", "--json", *arguments)[1])
+
+    assert solved()["gap"] <= 1e-6 < solved("--gap", 0.5)["gap"] <= 0.5
+    assert solved("--time-limit", 1e-5)["status"] == "limit"
+    looped = ["-c", "mpc:horizon=20", "--steps", 3]
+    assert solved(*looped, "--gap", 0.9)["stats"]["nodes"] < solved(*looped)["stats"]["nodes"]
+    both = ["-c", "greedy", "-c", "branch-and-bound", "--gap", 0.25, "--time-limit", 5, "--json"]
+    labels = {"greedy", "branch-and-bound(gap=0.25, time_limit=5.0)"}
+    rows = json.loads(cli("compare", "kreiss", *both)[1])["results"]
+    assert {row["controller"] for row in rows} == labels
+    assert set(json.loads(cli("study", "kreiss", "--workers", 1, *both)[1])["files"]) == labels
+
+
+def test_verbose_shows_the_log_once_and_only_for_its_command(cli):
+    @hc.register
+    class Talkative(hc.Controller):
+        name = "talkative"
+
+        def design(self, problem, x0):
+            logging.getLogger("hybridctl").info("a remark")
+            logging.getLogger("hybridctl").debug("a detail")
+            return hc.make_controller("greedy").design(problem, x0)
+
+    command = "solve", "kreiss", "-c", "talkative"
+    for arguments in [(*command, "-v"), ("-v", *command), ("--verbose", *command, "-v"), command]:
+        code, _, err = cli(*arguments)
+        assert (code, err.count("a remark")) == (0, arguments != command)
+        assert "a detail" not in err

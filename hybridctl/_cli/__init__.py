@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hybridctl._cli import compare, export, listing, output, solve, study
+from hybridctl._cli import compare, compiling, export, listing, options, output, solve, study
 from hybridctl._errors import HybridctlError
 from hybridctl._files.text import as_ascii
 
@@ -26,6 +26,7 @@ app.command("solve")(solve.solve)
 app.command("compare")(compare.compare)
 app.command("study")(study.study)
 app.command("export")(export.export)
+app.command("compile")(compiling.compile_all)
 app.command("list")(listing.list_all)
 
 
@@ -40,6 +41,7 @@ def _options(
     _: Annotated[
         bool, typer.Option("--version", callback=_version, help="Show the version.")
     ] = False,
+    verbose: options.Verbose = False,
 ) -> None:
     pass
 

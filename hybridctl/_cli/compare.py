@@ -12,6 +12,7 @@ from hybridctl._cli import output
 from hybridctl._errors import HybridctlError, ProblemError, SolverError
 from hybridctl._loop.result import Result
 from hybridctl._loop.simulator import solve
+from hybridctl._strategy.compilation import eager_compilation
 from hybridctl._strategy.registry import available, make_controller
 from hybridctl.study._run import excess_of, label_of
 
@@ -22,6 +23,8 @@ def compare(
     source: opt.Source,
     controllers: opt.Controllers = None,
     settings: opt.Settings = None,
+    gap: opt.Gap = None,
+    time_limit: opt.TimeLimit = None,
     as_json: opt.AsJson = False,
     plot: opt.PlotFile = None,
     signals: opt.Signals = None,
@@ -40,15 +43,18 @@ def compare(
     seed: opt.Seed = 0,
     noise: opt.Noise = 0.0,
     disturbance: opt.Disturbance = 0.0,
+    verbose: opt.Verbose = False,
 ) -> None:
     """Run several controllers, by default all, on a problem."""
     output.check_picture(plot, signals, log)
     given = {"horizon": horizon, "x0": x0, "Q": Q, "R": R, "S": S, "Qf": Qf, "dt": dt}
     case, start = opt.open_case(source, names, encoding=encoding, continuous=continuous, **given)
     panels = opt.panels(signals, case.problem) if plot else None
-    specs = opt.controller_specs(controllers or available()["controllers"], settings, case)
-    for spec in specs if controllers or settings else ():
+    chosen = controllers or available()["controllers"]
+    specs = opt.controller_specs(chosen, settings, case, gap=gap, time_limit=time_limit)
+    for spec in specs if controllers or settings or (gap, time_limit) != (None, None) else ():
         make_controller(spec)  # a mistake in the command is an error, not a row
+    eager_compilation.set()  # the times that are compared are those of compiled code
     loop, runs, reasons = opt.simulator(case.problem, noise, disturbance), {}, {}
     for spec in specs:
         label = label_of(spec)

@@ -33,6 +33,7 @@ def export(
     continuous: opt.Continuous = None,
     names: opt.Names = None,
     encoding: opt.Encoding = None,
+    verbose: opt.Verbose = False,
 ) -> None:
     """Write a controller as C for a chip."""
     given = {"horizon": horizon, "Q": Q, "R": R, "S": S, "Qf": Qf, "dt": dt}

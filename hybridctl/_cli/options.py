@@ -13,13 +13,14 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from hybridctl._arrays import Array, check_number
+from hybridctl._cli.logs import show_log
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._files import Case, load
 from hybridctl._files.numbers import read_numbers
 from hybridctl._loop.simulator import Simulator
 from hybridctl._plots.signals import chosen_panels, signals_of
 from hybridctl._problem.problem import Problem
-from hybridctl._strategy.registry import options_of, registry
+from hybridctl._strategy.registry import DEFAULT_CONTROLLER, options_of, registry
 
 _COMMA = re.compile(r",(?![^({\[]*[)}\]])")  # but none within brackets
 
@@ -40,6 +41,13 @@ Settings = Annotated[
     Option(
         "--set", metavar="KEY=VALUE", help="A controller's option: gap=1e-4, relaxation.passes=3."
     ),
+]
+Gap = Annotated[float | None, Option(help="The relative gap to prove, such as 1e-3.")]
+TimeLimit = Annotated[
+    float | None, Option(metavar="SECONDS", help="For a solve; under mpc, for each step.")
+]
+Verbose = Annotated[
+    bool, Option("--verbose", "-v", callback=show_log, help="Log what the solver does.")
 ]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 PlotFile = Annotated[
@@ -172,9 +180,15 @@ def options_named(name: str) -> Mapping[str, Any]:
 
 
 def controller_specs(
-    given: Sequence[str], settings: Sequence[str] | None, case: Case | None
+    given: Sequence[str],
+    settings: Sequence[str] | None,
+    case: Case | None,
+    **flags: float | None,
 ) -> list[dict[str, Any]]:
-    """Return a mapping for each controller. A setting goes to each one that has the option."""
+    """Return a mapping for each controller. A setting goes to each one that has the option.
+
+    So does each of the `flags` that is not None, or else to the controller's inner one.
+    """
     specs = []
     for text in given:
         name, _, options = text.partition(":")
@@ -192,7 +206,24 @@ def controller_specs(
         for spec, defaults in zip(specs, known, strict=True):
             if option in defaults or len(specs) == 1:
                 _assign(spec, key, _literal(value), defaults.get(option))
+    for option, number in flags.items():
+        if number is not None and not sum(_offer(spec, option, number) for spec in specs):
+            names = " or ".join(dict.fromkeys(repr(spec["name"]) for spec in specs))
+            raise ProblemError(f"--{option.replace('_', '-')} is no option of {names}.")
     return specs
+
+
+def _offer(spec: dict[str, Any], option: str, value: float) -> bool:
+    """Set an option of a controller, or else of its inner one. Return whether either has it."""
+    defaults = options_named(spec["name"])
+    if option not in defaults:
+        inner = spec.get("inner", defaults.get("inner")) or {}
+        name = inner.get("name", DEFAULT_CONTROLLER) if isinstance(inner, Mapping) else str(inner)
+        if "inner" not in defaults or option not in options_named(name):
+            return False
+        option = f"inner.{option}"
+    _assign(spec, option, value, defaults.get("inner"))
+    return True
 
 
 def simulator(problem: Problem, noise: float, disturbance: float) -> Simulator:

@@ -23,6 +23,8 @@ def solve(
         str | None, Option("--controller", "-c", metavar="NAME", help="See 'hybridctl list'.")
     ] = None,
     settings: opt.Settings = None,
+    gap: opt.Gap = None,
+    time_limit: opt.TimeLimit = None,
     as_json: opt.AsJson = False,
     plot: opt.PlotFile = None,
     signals: opt.Signals = None,
@@ -44,6 +46,7 @@ def solve(
     seed: opt.Seed = 0,
     noise: opt.Noise = 0.0,
     disturbance: opt.Disturbance = 0.0,
+    verbose: opt.Verbose = False,
 ) -> None:
     """Run one controller on a problem."""
     output.check_picture(plot, signals, log)
@@ -54,7 +57,8 @@ def solve(
     case, start = opt.open_case(source, names, encoding=encoding, continuous=continuous, **given)
     if out is not None and any(out.resolve() == table.resolve() for table in case.tables):
         raise ProblemError(f"--out would overwrite {out}, from which the problem takes profiles.")
-    (spec,) = opt.controller_specs([controller or str(case.controller["name"])], settings, case)
+    name = controller or str(case.controller["name"])
+    (spec,) = opt.controller_specs([name], settings, case, gap=gap, time_limit=time_limit)
     loop = opt.simulator(case.problem, noise, disturbance)
     panels = opt.panels(signals, case.problem) if plot else None
 

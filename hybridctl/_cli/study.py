@@ -28,6 +28,8 @@ def study(
     ],
     controllers: opt.Controllers = None,
     settings: opt.Settings = None,
+    gap: opt.Gap = None,
+    time_limit: opt.TimeLimit = None,
     count: Annotated[int, Option(help="Problems of a family.")] = 100,
     n: Annotated[int | None, Option("--n", help="A family's states.")] = None,
     q: Annotated[int | None, Option("--q", help="A family's modes.")] = None,
@@ -42,6 +44,7 @@ def study(
     dask: Annotated[
         str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")
     ] = None,
+    verbose: opt.Verbose = False,
 ) -> None:
     """Rank controllers against the proven optimum over many problems.
 
@@ -49,7 +52,9 @@ def study(
     """
     output.check_target(plot, output.PICTURES)
     output.check_target(csv, (".csv",))
-    specs = opt.controller_specs(controllers or _DEFAULTS, settings, None)
+    specs = opt.controller_specs(
+        controllers or _DEFAULTS, settings, None, gap=gap, time_limit=time_limit
+    )
     groups: dict[str, tuple[Any, dict[str, Any]]] = {}
     for name in (source for source in sources if source in SIZES):
         both = name == "paper" and (n, q, horizon) == (None, None, None)
