@@ -198,3 +198,22 @@ def test_an_exception_from_a_signal_handler_is_not_taken_for_a_fault_of_numba(ru
             scaled(x, 3.0)
     """
     assert "numba" not in run(program, CALL)
+
+
+@pytest.mark.parametrize("cache", ["", READ_ONLY.format("")], ids=["writable", "read-only"])
+def test_ctrl_c_as_a_compilation_ends_loses_nothing(run, cache):
+    program = """
+        from numba.core import event
+
+        class Interrupter(event.Listener):
+            on_start = lambda *_: None
+
+            def on_end(self, ended):
+                if ended.data["dispatcher"].__name__ == "scaled":
+                    signal.raise_signal(signal.SIGINT)
+
+        with event.install_listener("numba:compile", Interrupter()):
+            with pytest.raises(KeyboardInterrupt):
+                scaled(x, 3.0)
+    """
+    assert "numba" not in run(cache, program, CALL)

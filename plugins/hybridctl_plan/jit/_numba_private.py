@@ -38,8 +38,9 @@ def compiled(source: Source) -> tuple[Callable[..., Any], bytes]:
     """Compile a kernel. Return it as a function, and as the bytes that `restored` takes."""
     dispatcher = _dispatcher(source)
     with global_compiler_lock, interruptible():
-        dispatcher.compile(dispatcher.argument_types)
-        dispatcher.disable_compile()
+        if not dispatcher.overloads:  # else Ctrl-C came as an earlier call was about to return
+            dispatcher.compile(dispatcher.argument_types)
+            dispatcher.disable_compile()
         return dispatcher, serialize.dumps(
             dispatcher.overloads[dispatcher.argument_types]._reduce()
         )
