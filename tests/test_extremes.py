@@ -7,7 +7,6 @@ import itertools
 import math
 
 import numpy as np
-import pytest
 
 import enumerator
 import hybridctl as hc
