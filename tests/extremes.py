@@ -84,7 +84,7 @@ def tiny_weights(d, rng):
     """An R of 1e-14 to 1e-8, on inputs that other limits and weights hold to ordinary sizes."""
     if not d.m:
         return None
-    other = copy.deepcopy(d)
+    other, weight = copy.deepcopy(d), 10 ** rng.uniform(-14, -8)
     other.H[..., d.n :, :] = other.H[..., d.n :] = 0
     other.singular = True
     if rng.random() < 0.5 and "u_min" in other.bounds:  # the same limits, as a constraint
@@ -93,7 +93,11 @@ def tiny_weights(d, rng):
     twin = _with_far_limits(other, lambda: 100, [])
     if not _settled(twin, _with_far_limits(other, lambda: 300, [])):
         return None
-    other.H[..., d.n :, d.n :] = twin.H[..., d.n :, d.n :] = 10 ** rng.uniform(-14, -8) * np.eye(d.m)
+    costs = (enumerator.all_costs(x).values() for x in (d, twin))
+    if any(a < b == math.inf for a, b in zip(*costs, strict=True)):  # the enumerator has failed
+        return None
+    for x in (other, twin):
+        x.H[..., d.n :, d.n :] = weight * np.eye(d.m)
     return other, twin
 
 

@@ -13,7 +13,7 @@ import pytest
 import enumerator
 import hybridctl as hc
 from hybridctl import families
-from hybridctl_miqp import _solve, _solvers
+from hybridctl_miqp import _solvers
 from mixtures import build, draw
 from test_mixtures import compare
 

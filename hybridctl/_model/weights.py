@@ -81,8 +81,8 @@ def read_weights(
 ) -> Weights:
     """Check and factor "Q", "R", "S" and "Qf".
 
-    `idle` (q, m) marks the inputs that nothing but a weight could depend on in a mode, and `limited`
-    (m,) those that a limit may hold back.
+    `idle` (q, m) marks the inputs that nothing but a weight could depend on in a mode, and
+    `limited` (m,) those that a limit may hold back.
     """
     q, m = idle.shape
     if given["R"] is None and not (limited | idle).all():

@@ -46,7 +46,7 @@ def resting_sizes(system: SwitchedSystem, rows: Rows, largest: Array) -> Array:
         moving = (x[:, None] / gains).max(axis=0, where=gains > 0, initial=0)
         u = np.max([largest[len(A) :], moving, *np.where(bounds < _NO_LIMIT, bounds, 0)], axis=0)
         u = np.where(bounds.any(axis=0), np.minimum(u, bounds.max(axis=0)), u)
-        return np.fmin(np.concatenate([np.max([x, A @ x, gains @ u], axis=0), u]), 1e300)
+        return np.asarray(np.fmin(np.append(np.max([x, A @ x, gains @ u], axis=0), u), 1e300))
 
 
 def allowance(share: float, terms: Array, limits: Array, resting: Array) -> Array:

@@ -69,8 +69,13 @@ class SetPolicy(hc.Policy):
 
     def bound(self, x: hc.Array, share: float = 1.0) -> float:
         """Return the cost from `x` (n,) with a share of the value, less their round-off."""
-        offset, value = self._form.offset(self._form.lift(0, x)), self.value(x)
-        return offset + share * value - tolerances.ROUND_OFF * abs(offset)
+        form, value = self._form, self.value(x)
+        if not (offset := form.offset(form.lift(0, x))):
+            return share * value
+        # The squares cancel against the offset, the more so the further an input outweighs its R.
+        roots = max(np.abs(form.G[..., :-1]).max(), np.abs(form.Gf[:, :-1]).max())
+        gain = np.abs(form.B).max(initial=0) * roots
+        return float(offset + share * value - tolerances.ROUND_OFF * abs(offset) * (1 + gain / 4))
 
     def matrices(self, k: int) -> hc.Array:
         """Return the matrices P (count, d, d) of step k, of the value's squares ½ z'Pz."""

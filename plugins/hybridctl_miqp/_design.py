@@ -30,7 +30,7 @@ def design(
     seconds: float,
     importing: float,
 ) -> hc.Policy:
-    """Solve by the named solver. The seconds of `importing` are reported with those of compiling."""
+    """Solve by the named solver. The seconds of `importing` count as compiling."""
     compiled, solver = compile_seconds(), make_solver(name, options)
     solve, searchable = MixedIntegerSolve(problem, x0, solver), _assistance.searchable(problem)
     assisted = searchable and is_quadratic(problem)
@@ -53,7 +53,9 @@ def design(
             rival_cost = replay(problem, rival, x0).cost
     if (best := solve.best) is None and (rival_cost == math.inf or solve.status == "time limit"):
         raise _failure(solve, name, options, seconds)
-    if rival is not None and (best is None or (doubtful and not assisted and rival_cost < best.cost)):
+    if rival is not None and (
+        best is None or (doubtful and not assisted and rival_cost < best.cost)
+    ):
         policy = rival
     else:
         assert best is not None

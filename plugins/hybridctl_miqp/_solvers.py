@@ -121,7 +121,9 @@ class _Scip:
             try:
                 model.setParam(key, value)
             except (KeyError, TypeError, ValueError):
-                raise hc.ProblemError(f"SCIP does not take the option {key!r} = {value!r}.") from None
+                raise hc.ProblemError(
+                    f"SCIP does not take the option {key!r} = {value!r}."
+                ) from None
         try:
             model.optimizeNogil()  # not in a thread of its own: it crashes after some dozens
         except Exception as error:  # pyscipopt raises the base class

@@ -104,7 +104,9 @@ class Pricer:
         """Whether R is so small beside the prices that the normal form loses most of its digits."""
         if not self._centres.any():
             return False
-        return bool((self._centres > _SWAMPED * scales(self.problem, self.x0)[len(self.x0) :]).any())
+        return bool(
+            (self._centres > _SWAMPED * scales(self.problem, self.x0)[len(self.x0) :]).any()
+        )
 
     @cached_property
     def fallback(self) -> ProblemData | None:

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 import hybridctl as hc
 from hybridctl.kit import Automaton, Rows, tolerances
-from hybridctl_plan.jit import Cube, IndexTable, Matrix, Stack, kernel
+from hybridctl_plan.jit import Cube, IndexTable, Matrix, Stack, brief, kernel
 from hybridctl_plan.model import by_step
 
 _WIDER = 100 * tolerances.FEASIBLE  # the share of its terms by which each derived limit gives way
@@ -99,7 +99,7 @@ def _replace(source: Cube, target: Cube) -> None:
             target[j, 0, a], target[j, 1, a] = source[j, 0, a], source[j, 1, a]
 
 
-@kernel
+@brief
 def sweep(
     rows: StepRows,
     successor: IndexTable,
@@ -181,7 +181,10 @@ def mode_rows(problem: hc.Problem, size: hc.Array) -> StepRows:
     """Return the rows of a step in each mode, for states and inputs of that `size` (n + m,)."""
     system, rows, modes = problem.system, problem.rows, np.arange(problem.system.n_modes)
     AB, offsets = np.concatenate([system.A, system.B], axis=2), system.c + problem.terms.drift
-    shifts, holds = rows.shift[modes % len(rows.shift)], (rows.mode < 0) | (rows.mode == modes[:, None])
+    shifts, holds = (
+        rows.shift[modes % len(rows.shift)],
+        (rows.mode < 0) | (rows.mode == modes[:, None]),
+    )
     both = (np.stack([x, x], axis=-1) for x in (offsets, shifts))
     return step_rows(rows, AB[None], next(both), next(both), holds, size)
 

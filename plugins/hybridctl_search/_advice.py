@@ -35,7 +35,9 @@ class Advice:
     def run(self, seconds: float) -> bool:
         """Offer HiGHS's schedule if it is due, as it is at once if no other stage is left."""
         search = self._search
-        if (gap := search.open_gap) <= NARROW_GAP * (seconds < math.inf) or not (limit := advice_seconds(search)):
+        if (gap := search.open_gap) <= NARROW_GAP * (seconds < math.inf) or not (
+            limit := advice_seconds(search)
+        ):
             return False
         if seconds < math.inf and too_soon_for_advice(search):
             return True

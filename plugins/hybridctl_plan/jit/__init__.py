@@ -6,7 +6,7 @@ NamedTuples of those, and allocates nothing.
 """
 
 from hybridctl_plan.jit._clock import clock, compile_seconds
-from hybridctl_plan.jit._kernel import inlined, kernel, load
+from hybridctl_plan.jit._kernel import brief, inlined, kernel, load
 from hybridctl_plan.jit._types import (
     ConstCube,
     ConstIndices,
@@ -37,6 +37,7 @@ __all__ = [
     "Matrix",
     "Stack",
     "Vector",
+    "brief",
     "clock",
     "compile_seconds",
     "inlined",

@@ -50,6 +50,11 @@ def seconds_left(kernel: str) -> float:
     return _ALLOWANCE - _spent
 
 
+def seconds_before_loading() -> float:
+    """Return for how much longer interpreting may be quicker than starting numba."""
+    return 0.0 if "numba" in sys.modules or eager_compilation.is_set() else _LOADING / 2 - _spent
+
+
 def spend(seconds: float) -> None:
     """Count time spent interpreting, and add to the tally what machine code would have saved."""
     global _spent, _ticks

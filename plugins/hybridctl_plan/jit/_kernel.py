@@ -34,6 +34,7 @@ class _Kernel(functools.partial[Any]):
     source: Source
     _code: Callable[..., Any] | None
     _slow_path: Callable[..., Any]
+    _brief = False  # whether it is interpreted in place of starting numba
     _looked_up = False  # whether a call has looked in the cache
 
     @classmethod
@@ -53,6 +54,10 @@ class _Kernel(functools.partial[Any]):
 
     def _call_without_code(self, *arguments: Any) -> Any:
         with _lock:
+            if self._brief and (seconds := _allowance.seconds_before_loading()) > 0:
+                result = off_the_clock(lambda: self._interpret(arguments, seconds))
+                if result is not _UNFINISHED:
+                    return result
             if self._code is None and _compiling.available():
                 result = off_the_clock(lambda: self._load_or_interpret(arguments))
                 if result is not _UNFINISHED:
@@ -66,6 +71,9 @@ class _Kernel(functools.partial[Any]):
             self._code, self._looked_up = _compiling.cached_code(self.source), True
         if self._code is not None or (seconds := _allowance.seconds_left(self.source.name)) <= 0:
             return _UNFINISHED
+        return self._interpret(arguments, seconds)
+
+    def _interpret(self, arguments: tuple[Any, ...], seconds: float) -> Any:
         started = time.thread_time()
         try:
             return _interpreter.attempt(self.source, arguments, seconds)
@@ -91,6 +99,16 @@ class _Kernel(functools.partial[Any]):
 def kernel(function: _Function) -> _Function:
     """Make a function a kernel: compiled for exactly its annotated types, once that pays."""
     return typing.cast(_Function, _Kernel.of(Source(function, inline=False)))
+
+
+def brief(function: _Function) -> _Function:
+    """Like `kernel`, for one that may be all that a solve calls.
+
+    Even with cached code, it is interpreted for as long as that is quicker than starting numba.
+    """
+    made = _Kernel.of(Source(function, inline=False))
+    made._brief = True
+    return typing.cast(_Function, made)
 
 
 def inlined(function: _Function) -> _Function:

@@ -57,20 +57,24 @@ def _around(boxes: hc.Array, axis: Any) -> hc.Array:
 def _reach(
     data: ProblemData, rows: Rows, outer: hc.Array, open_settings: list[Any], sizes: hc.Array
 ) -> tuple[hc.Array, hc.Array]:
-    """Return the boxes (N, *disjuncts of each group, 2, w) and (N + 1, 2, w) within `outer`."""
-    N, n, w, groups = data.horizon, len(data.x0), len(sizes), data.groups
+    """Return the boxes (N, cases, 2, w) and (N + 1, 2, w) within `outer`.
+
+    A case is one disjunct of each group, and the last group's varies fastest.
+    """
+    n, w, groups = len(data.x0), len(sizes), data.groups
     shape = [len(x.firsts) for x in groups]
     split = [j for j, count in enumerate(shape) if count > 1]
     cases = np.zeros((len(groups), int(np.prod(shape))), np.int64)
     cases[split] = np.reshape(np.indices([shape[j] for j in split]), (len(split), cases.shape[1]))
-    AB, offsets, shifts, possible = 0.0, data.drift[:, None, :, None], 0.0, True
+    AB, offsets, shifts = np.zeros(1), data.drift[:, None, :, None], np.zeros(1)
+    possible: Any = True
     for group, own, marks in zip(groups, cases, open_settings, strict=True):
         AB = AB + group.pick(group.AB)[:, own]
         offsets = offsets + group.span(group.offset)[:, own]
         shifts = shifts + group.span(group.shift[None])[0, own]
         possible = possible & group.span(marks)[:, own, 1]
     holds = (rows.mode < 0) | groups[0].guards[groups[0].firsts[cases[0]]]
-    steps = step_rows(rows, np.asarray(AB), offsets, np.asarray(shifts), holds, sizes)
+    steps = step_rows(rows, AB, offsets, shifts, holds, sizes)
     marks = np.vstack([possible, np.ones(cases.shape[1], bool)])[..., None, None]
     sweeps = 3 if steps.limits.size * (n + w) < _MOST_WORK else 1
     reach = reachable(steps, data.x0, sweeps, None, np.where(marks, outer[:, None], -EVERYTHING))
@@ -79,7 +83,7 @@ def _reach(
 
 
 def _stated(data: ProblemData) -> hc.Array:
-    """Return the boxes (N + 1, first group's disjuncts, 2, w) of the hard rows on single entries."""
+    """Return the boxes (N + 1, first group's disjuncts, 2, w) of hard rows on one entry."""
     rows, M, joint = data.rows, data.M, data.groups[0]
     boxes = np.tile(EVERYTHING, (data.horizon + 1, len(joint.firsts), 1, M.shape[1]))
     shifted = np.any([x.shift.any(axis=0) for x in data.groups], axis=0)
@@ -104,7 +108,7 @@ def _curvatures(root: hc.Array) -> hc.Array:
 
 
 class _SeparableBound:
-    """A bound on the cost that is a sum of one convex term for each entry, and its least in a box."""
+    """A bound on the cost with one convex term for each entry, and its `least` in a box."""
 
     def __init__(self, data: ProblemData, hull: hc.Array) -> None:
         self._a = a = np.zeros(data.reference.shape)
@@ -117,7 +121,9 @@ class _SeparableBound:
         self._slope = 2 * a * error + price
         self._cheapest = [x.price.min(1, where=x.open, initial=np.inf) for x in data.groups]
         terms = np.concatenate([a * error**2, price * self._best, *self._cheapest], axis=None)
-        self.least = float(np.nan_to_num(terms.sum() - 1e-14 * np.abs(terms).sum(), nan=-np.inf, neginf=-np.inf))
+        self.least = float(
+            np.nan_to_num(terms.sum() - 1e-14 * np.abs(terms).sum(), nan=-np.inf, neginf=-np.inf)
+        )
         self._data = data
 
     def within(self, spare: float) -> tuple[Rows, hc.Array, list[Any]]:
@@ -198,7 +204,8 @@ def find_box(data: ProblemData, sizes: hc.Array, known: Run | None = None) -> Bo
         limits = limits[: len(boxes)] - centre[steps]  # those that are stated stay exact
         return np.asarray((whole * units[steps] * _GRID).clip(limits[:, :, :1], limits[:, :, 1:]))
 
-    sides, possible, before = [], [], 1
+    sides: list[hc.Array] = []
+    possible, before = [], 1
     for group in data.groups:
         count = len(group.firsts)
         own = _around(cases.reshape(len(cases), before, count, -1, *cases.shape[2:]), (1, 3))

@@ -99,7 +99,8 @@ class ProblemData(NamedTuple):
         def taken(table: hc.Array, own: hc.IntArray) -> hc.Array:
             return np.asarray(table[steps % len(table), own % table.shape[1], None])
 
-        AB, offset = (np.sum([taken(x[j], own) for x, own in each], axis=0) for j in (2, 4))
+        AB = np.sum([taken(x.AB, own) for x, own in each], axis=0)
+        offset = np.sum([taken(x.offset, own) for x, own in each], axis=0)
         shifts = np.pad([x.shift[own] for x, own in each], ((0, 0), (0, 1), (0, 0)))
         shift = shifts.sum(axis=0)
         shift *= np.abs(shift) > 1e-14 * np.abs(shifts).sum(axis=0)

@@ -184,7 +184,9 @@ class Formulation:
             if apart:
                 shares = self._shares[0][steps, :, None]
                 centre = (M @ box.centre[steps, None, :, None])[..., 0] + c
-                self.builder.charge_squares(self._copies[0][steps].mapped(M) + shares * centre, shares)
+                self.builder.charge_squares(
+                    self._copies[0][steps].mapped(M) + shares * centre, shares
+                )
             elif steps.start == N:
                 self.builder.charge_squares(self.y[steps].mapped(M[:, 0]) + c[:, 0])
             else:
@@ -192,7 +194,7 @@ class Formulation:
         return blocks
 
     def _shared_out(self, stage: _Squares, final: _Squares) -> list[_Squares]:
-        """Give half of each state's cost to the step that reaches it, if its disjunct decides that."""
+        """Give half of each state's cost to the step before, if its disjunct decides the state."""
         data, joint, n, N = self._data, self._data.groups[0], len(self._data.x0), self._data.horizon
         offset, on_x = joint.span(joint.offset), ~stage.M[..., n:].any(axis=(0, 1, 3))
         others = any(x.offset.any() or x.AB.any() for x in data.groups[1:])
@@ -249,7 +251,9 @@ class Formulation:
         box = self._box.hull[:-1] + self._box.centre[:-1, None]
         excess = np.maximum(box[:, :1] * M, box[:, 1:] * M).sum(axis=2) - limit[:-1]
         excess = (excess + np.sum([x.max(axis=1) for x in shifts], axis=0)).clip(0)[:, None]
-        return [np.where(big, np.maximum(x, x.max(axis=1, keepdims=True) - excess), x) for x in shifts]
+        return [
+            np.where(big, np.maximum(x, x.max(axis=1, keepdims=True) - excess), x) for x in shifts
+        ]
 
     def _add_guards(self) -> None:
         """Keep each bundle of guards below the limit of the disjunct that is taken.
@@ -258,7 +262,9 @@ class Formulation:
         """
         box = self._box
         M, limits, soft = bundles(self._data, self._split[0])
-        ends = [M * (box.sides[0][:, :, side] + box.centre[:-1, None])[:, :, None] for side in (0, 1)]
+        ends = [
+            M * (box.sides[0][:, :, side] + box.centre[:-1, None])[:, :, None] for side in (0, 1)
+        ]
         limited = np.isfinite(limits).any(axis=1)
         limits = np.minimum(limits, np.maximum(*ends).sum(axis=3))
         limits = np.where(box.possible[0][..., None], limits, 0)

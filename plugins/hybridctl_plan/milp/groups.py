@@ -68,7 +68,9 @@ class Group(NamedTuple):
         """Return the least and the greatest (steps, disjuncts, ..., 2) of a table by setting."""
         order = np.argsort(self.disjunct, kind="stable")
         starts = np.searchsorted(self.disjunct[order], np.arange(self.disjunct.max() + 1))
-        return np.stack([f.reduceat(table[:, order], starts, 1) for f in (np.minimum, np.maximum)], -1)
+        return np.stack(
+            [f.reduceat(table[:, order], starts, 1) for f in (np.minimum, np.maximum)], -1
+        )
 
     def own_modes(self, track: Track, counts: Sequence[int]) -> hc.IntArray | None:
         """Return a track's own mode (s,) in each setting, if this group decides it."""

@@ -1,10 +1,11 @@
-"""How much a plant magnifies an error. Past some point, a solver's tolerance can become any answer."""
+"""How much a plant magnifies an error. If that is much, no solver's tolerance is small."""
 
 from __future__ import annotations
 
 import functools
 
 import numpy as np
+from numpy.typing import NDArray
 
 import hybridctl as hc
 from hybridctl_plan.milp.data import ProblemData
@@ -12,7 +13,7 @@ from hybridctl_plan.milp.data import ProblemData
 _MOST_GROWTH = 1e7
 
 
-def _driven(data: ProblemData) -> hc.Array:
+def _driven(data: ProblemData) -> NDArray[np.bool_]:
     """Mark the states (n,) that an input moves."""
     n, links = len(data.x0), np.any([x.AB.any(axis=(0, 1)) for x in data.groups], axis=0)
     driven = links[:, n:].any(axis=1)
@@ -34,6 +35,9 @@ def errors_stay_small(data: ProblemData, modes: hc.IntArray | None, every_state:
     joint = data.groups[0] if modes is None else data.along(modes, 0, data.x0).groups[0]
     A = joint.AB[..., own[:, None], own].reshape(-1, len(own), len(own))
     if modes is None or (A[0] == A).all():
-        return bool(np.abs(np.linalg.eigvals(A if modes is None else A[0])).max() ** data.horizon < _MOST_GROWTH)
+        return bool(
+            np.abs(np.linalg.eigvals(A if modes is None else A[0])).max() ** data.horizon
+            < _MOST_GROWTH
+        )
     product = np.nan_to_num(functools.reduce(np.matmul, A[::-1]))
     return bool(np.abs(np.linalg.eigvals(product)).max() < _MOST_GROWTH)

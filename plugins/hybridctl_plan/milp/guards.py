@@ -27,7 +27,9 @@ def bundles(data: ProblemData, split: Any) -> tuple[hc.Array, hc.Array, hc.Array
             if np.isfinite(limit).any():
                 key = (tuple(row[~split]), rows.soft[j]) if row[~split].any() else (j, sign)
                 seen[own, key] += 1
-                members.setdefault((key, seen[own, key]), []).append((own, row, limit, rows.soft[j]))
+                members.setdefault((key, seen[own, key]), []).append(
+                    (own, row, limit, rows.soft[j])
+                )
     M = np.zeros((len(joint.firsts), len(members), len(split)))
     limits, soft = np.full((data.horizon, *M.shape[:2]), np.inf), np.zeros(len(members))
     for b, bundle in enumerate(members.values()):

@@ -75,8 +75,8 @@ class OuterApproximation:
         every, reach = np.arange(len(f)), abs(F).sum(axis=1) + np.abs(f)
         places = np.searchsorted(numbers, self._numbers).clip(max=len(f) - 1)
         known = numbers[places] == self._numbers
-        old = places[known], self._slopes[known] / unit
-        highs.cut(*old)
+        highs.cut(places[known], self._slopes[known] / unit)
+        first = len(highs.cuts[0])
         for _ in range(_CUT_ROUNDS):
             answer = highs.relax(deadline - time.perf_counter(), listener)
             if answer.status == "unbounded":
@@ -92,8 +92,7 @@ class OuterApproximation:
             worth = short > max(wanted / len(f), 1e-7)
             highs.cut(every[worth], slopes[worth])
         if answer.status == "optimal" and program.integer.any():
-            new = (x[len(old[0]) :] for x in highs.cuts)
-            self._keep(program, *new)
+            self._keep(program, highs.cuts[0][first:], highs.cuts[1][first:])
             for residuals in request.residuals:
                 highs.cut(every[~np.isnan(residuals)], residuals[~np.isnan(residuals)])
         return answer

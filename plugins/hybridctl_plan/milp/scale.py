@@ -26,7 +26,10 @@ class Scale(NamedTuple):
         """Return the size that the cost is expected to have."""
         joint, units = data.groups[0], box.units
         stakes = [np.abs(data.y_price[1:] * units[1:]), *(x.cost for x in data.tracks)]
-        stakes += [np.abs(data.y_price[0] * units[0]), *(np.ptp(x.price, axis=1) for x in data.groups)]
+        stakes += [
+            np.abs(data.y_price[0] * units[0]),
+            *(np.ptp(x.price, axis=1) for x in data.groups),
+        ]
         linear = np.concatenate(stakes, axis=None)
         squares = np.square(joint.root * units[:-1, None, None]).sum(axis=(2, 3)).max(axis=1).sum()
         squares = float(squares + np.square(data.final * units[-1]).sum())

@@ -56,7 +56,9 @@ def best_inputs(data: ProblemData) -> Inputs | None:
             scale = scale.larger(box)
             continue
         y = form.y.value(program.variables(z))
-        y[np.abs(y) < 0.1 * tolerances.FEASIBLE * box.units] = 0  # what rests on zero does so exactly
+        y[np.abs(y) < 0.1 * tolerances.FEASIBLE * box.units] = (
+            0  # what rests on zero does so exactly
+        )
         run, status = _run_of(data, y), "badly scaled"
         doubt = run.cost - bound * program.unit
         if not scale.fits(box, run):
@@ -93,7 +95,7 @@ def _unbounded(data: ProblemData) -> hc.ProblemError:
     )
 
 
-def _excess(data: ProblemData, y: hc.Array, share: float) -> hc.Array:
+def _excess(data: ProblemData, y: hc.Array, share: float | hc.Array) -> hc.Array:
     """Return how far (N + 1, r) y is outside each row, or 0 within a `share` of the row's size."""
     values, sizes = y @ data.M.T, np.maximum(np.abs(y).max(axis=0), data.sizes)
     outside = np.maximum(data.rows.low - values, values - data.rows.high)

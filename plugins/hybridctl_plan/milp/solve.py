@@ -108,7 +108,11 @@ class MixedIntegerSolve:
         self.best: Run | None = None
         self.bound, self.status, self.seconds = -math.inf, "infeasible", 0.0
         self.solver_bound: float | None = None
-        self._solver, self._partner, self._scale = solver, partner or Partner(), Scale(self.data.sizes)
+        self._solver, self._partner, self._scale = (
+            solver,
+            partner or Partner(),
+            Scale(self.data.sizes),
+        )
         self._runs: list[Run] = []
         self._tried: dict[bytes, float] = {}  # a proven bound on the cost of each schedule
         self._excluded: dict[bytes, hc.IntArray] = {}
@@ -199,7 +203,9 @@ class MixedIntegerSolve:
         answer = self._solver(program, self._request(form, program, box, gap, rough, found))
         self.status, self.seconds = answer.status, self.seconds + answer.seconds
         if answer.status == "infeasible":
-            return self._exhausted(form.valid and answer.bound is not None) or self._widen(box, form)
+            return self._exhausted(form.valid and answer.bound is not None) or self._widen(
+                box, form
+            )
         if answer.z is None:
             return answer.status == "unbounded" and self._widen(box, form)
         modes = form.modes(program.variables(answer.z))
@@ -263,9 +269,13 @@ class MixedIntegerSolve:
                 return  # presolve can cut the optimum off, and still report a proof
             # A cost of zero has no relative gap, so there the solver's own tolerance is the gap.
             if abs(best.cost) <= 1e-12 * best.terms and bound >= -3 * _TOLERANCE * unit:
-                bound = best.cost if self._scale.cost_terms == best.terms == self._posed_at else bound
+                bound = (
+                    best.cost if self._scale.cost_terms == best.terms == self._posed_at else bound
+                )
         bound = min(bound, self._ceiling())
-        self.solver_bound = max(bound, -math.inf if self.solver_bound is None else self.solver_bound)
+        self.solver_bound = max(
+            bound, -math.inf if self.solver_bound is None else self.solver_bound
+        )
         self.bound = max(self.bound, bound) if sound else self.bound
 
     def _exhausted(self, sound: bool) -> bool:

@@ -165,10 +165,23 @@ class Builder:
         dear = (prices > cap) & (box[0] == 0)
         unit = float(power_of_two(cost_size / _COST_IN_UNITS[len(squares.f) > 0]))
         squares = squares._replace(F=squares.F / unit**0.5, f=squares.f / unit**0.5)
-        objective = float(offset / unit), np.where(dear, cap, prices) / unit, squares
-        rows = A[kept], limits[0, kept], limits[1, kept]
-        origins = free, fixed, np.flatnonzero(kept), units[kept], bool(dear.any())
-        return Program(*objective, *rows, box[0], box[1], integer > 0, unit, *origins)
+        return Program(
+            offset=float(offset / unit),
+            cost=np.where(dear, cap, prices) / unit,
+            squares=squares,
+            A=A[kept],
+            row_low=limits[0, kept],
+            row_high=limits[1, kept],
+            low=box[0],
+            high=box[1],
+            integer=integer > 0,
+            unit=unit,
+            free=free,
+            fixed=fixed,
+            rows=np.flatnonzero(kept),
+            row_units=units[kept],
+            capped=bool(dear.any()),
+        )
 
     def _squares(self, free: Any, fixed: hc.Array, cost_size: float) -> tuple[Squares, float]:
         """Return the squares that count, and the sum of those that no variable moves."""

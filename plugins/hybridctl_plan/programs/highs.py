@@ -87,7 +87,9 @@ class Highs:
         if count:  # the columns r and t, and the rows that define r
             size = np.maximum(abs(F).max(axis=1).toarray().ravel(), 1e-3)
             down, unit = scipy.sparse.diags_array(1 / size), scipy.sparse.eye_array(count)
-            A = scipy.sparse.block_array([[A, None, None], [down @ F, -down, 0 * unit]], format="csr")
+            A = scipy.sparse.block_array(
+                [[A, None, None], [down @ F, -down, 0 * unit]], format="csr"
+            )
             A.data[np.abs(A.data) < 1e-11] = 0
             A.eliminate_zeros()
             cost = np.append(cost, np.repeat([0, 1], count))
@@ -112,7 +114,9 @@ class Highs:
         own = scipy.sparse.eye_array(len(f), format="csr")[squares]
         scale = 1 / np.maximum(np.abs(a), 1)
         parts = ((a * a, S[squares]), (-2 * a, own), (1, own))
-        rows = scipy.sparse.hstack([scipy.sparse.diags_array(x * scale) @ M for x, M in parts], "csr")
+        rows = scipy.sparse.hstack(
+            [scipy.sparse.diags_array(x * scale) @ M for x, M in parts], "csr"
+        )
         limits = -a * a * s[squares] * scale, np.full(len(a), np.inf)
         added = self._highs.addRows(len(a), *limits, rows.nnz, rows.indptr, rows.indices, rows.data)
         self.sound &= added == highspy.HighsStatus.kOk
@@ -120,7 +124,10 @@ class Highs:
 
     def shortfalls(self) -> tuple[hc.Array, hc.Array]:
         """Return the slope of each square at the last solution, and how far t is below it."""
-        values, (_, f, S, s, _) = np.array(self._highs.getSolution().col_value), self.program.squares
+        values, (_, f, S, s, _) = (
+            np.array(self._highs.getSolution().col_value),
+            self.program.squares,
+        )
         z, r, t = np.split(values, [len(values) - 2 * len(f), len(values) - len(f)])
         slopes = r / np.maximum(S @ z + s, 1e-6)
         return slopes, slopes * r - t
