@@ -12,19 +12,19 @@ import mixtures
 from hybridctl import families
 from hybridctl_plan import Pricer, active_set
 from hybridctl_plan.dual import close_loop
-from hybridctl_plan.model import SIZE
+from hybridctl_plan.rows import SIZE
 from hybridctl_search._budget import Budget
-from hybridctl_search._state import Search
-from hybridctl_search._tree import bounds as _bounds
-from hybridctl_search._tree import lmi as _lmi
-from hybridctl_search._tree.descent import BOUND, expand
-from hybridctl_search._tree.multipliers import by_mode
-from hybridctl_search._tree.passes import Pass
-from hybridctl_search._tree.prefix import start
-from hybridctl_search._tree.priced import priced_table
-from hybridctl_search._tree.reach import narrowed
-from hybridctl_search._tree.refined_beam import refined_beam
-from hybridctl_search._tree.table import meet
+from hybridctl_search._search import Search
+from hybridctl_search._stages.tree import bounds as _bounds
+from hybridctl_search._stages.tree import lmi as _lmi
+from hybridctl_search._stages.tree.descent import BOUND, expand
+from hybridctl_search._stages.tree.multipliers import by_mode
+from hybridctl_search._stages.tree.narrowing import narrowed
+from hybridctl_search._stages.tree.passes import Pass
+from hybridctl_search._stages.tree.prefix import start
+from hybridctl_search._stages.tree.priced import priced_table
+from hybridctl_search._stages.tree.qp_beam import qp_beam
+from hybridctl_search._stages.tree.table import meet
 from oracle import all_costs, random_problem
 
 
@@ -85,8 +85,8 @@ def qp_bounds(pricer, table, prefix):
         paid, plan.roots[k] = pricer.switching_cost(k), table.roots[cell]
         yield paid + pricer.price(0, k, pricer.z0).bound
         yield from (paid + pricer.bound(k, L) for L in table.signed[cell] if np.isfinite(L).all())
-        for L, relief in zip(table.signed[cell], table.relief, strict=False):
-            yield paid + pricer.bound(k, L, relief) if np.isfinite(L).all() else -math.inf
+        for L, s_terms in zip(table.signed[cell], table.s_terms, strict=False):
+            yield paid + pricer.bound(k, L, s_terms) if np.isfinite(L).all() else -math.inf
 
 
 def priced_at_random(pricer, cheap, rng):
@@ -242,7 +242,7 @@ def test_the_lmis_multipliers_make_a_saturated_prefix_convex():
     pricer, L = search.pricer, table.signed[3, 0]
     pricer.plan.modes[:] = best.modes
     assert pricer.bound(3, L) == -math.inf
-    assert 0.9 * best.cost < pricer.bound(3, L, table.relief[0]) <= best.cost
+    assert 0.9 * best.cost < pricer.bound(3, L, table.s_terms[0]) <= best.cost
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -331,6 +331,6 @@ def test_a_beam_with_qps_that_drops_nothing_finds_the_optimum(seed):
         return
     best, search = min(costs.values()), Search(problem, x0, 1e-6, Budget())
     table = _bounds.first_table(search, False)
-    modes = refined_beam(search.pricer, table, 10**6, search.budget, 1e-7)
+    modes = qp_beam(search.pricer, table, 10**6, search.budget, 1e-7)
     found = math.inf if modes is None else costs[tuple(modes)]
     assert found == pytest.approx(best, rel=1e-6, abs=1e-7)

@@ -9,11 +9,11 @@ import enumerator
 import hybridctl as hc
 from hybridctl_plan.jit import Vector, kernel
 from hybridctl_search._budget import Budget
-from hybridctl_search._discrete.plant import Plant, step
-from hybridctl_search._grid import envelopes, layout, stage
-from hybridctl_search._grid.levels import Levels
-from hybridctl_search._grid.table import Table, look_up
-from hybridctl_search._state import Search
+from hybridctl_search._plant import Plant, step
+from hybridctl_search._search import Search
+from hybridctl_search._stages.grid import envelopes, layout, stage
+from hybridctl_search._stages.grid.levels import Levels
+from hybridctl_search._stages.grid.table import Table, look_up
 from mixtures import build, draw
 from sweep import sweep
 from test_units import rescaled
@@ -99,7 +99,7 @@ def test_the_envelopes_hold_along_every_schedule(seed):
     Q = hc.per_mode([np.outer(row, row) for row in rng.normal(size=(2, 2))])
     problem, cell = hc.Problem(hc.SwitchedSystem(A), N, Q, Qf=[3, 0]), rng.uniform(0.1, 9, 2)
     plant = Search(problem, np.ones(2), 0.0, Budget()).plant
-    U, E = finished(envelopes.curvatures(plant)), finished(envelopes.strays(plant, cell))
+    U, E = finished(envelopes.curvatures(plant)), finished(envelopes.rounding_errors(plant, cell))
     H = rng.normal(size=(5, 2))
     for modes in (*rng.integers(0, 2, (5, N)), np.zeros(N, int), np.ones(N, int)):
         P, gains = problem.Qf, np.zeros((2, 0))

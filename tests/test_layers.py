@@ -12,10 +12,10 @@ import mixtures
 from benchmarks.houses import house
 from hybridctl_search import _layers
 from hybridctl_search._budget import Budget
-from hybridctl_search._discrete.plant import price
-from hybridctl_search._layers import envelopes, layer, potential, refinement
-from hybridctl_search._layers.boxes import carry
-from hybridctl_search._state import Search
+from hybridctl_search._plant import schedule_cost
+from hybridctl_search._search import Search
+from hybridctl_search._stages.diagram import envelopes, layer, potential, refinement
+from hybridctl_search._stages.diagram.boxes import carry
 from test_tangent import drawn, runs
 
 
@@ -173,8 +173,8 @@ def test_every_schedule_is_a_path_of_each_graph_at_no_more_than_its_cost(seed, m
         if len(graphs) == 6:
             break
     for modes in schedules:
-        cost = price(search.plant, modes, states)
-        price(passes._plant, modes, states)  # in the coordinates of the boxes
+        cost = schedule_cost(search.plant, modes, states)
+        schedule_cost(passes._plant, modes, states)  # in the coordinates of the boxes
         lengths, halved = zip(
             *(length_along(x, modes, states) for x in graphs.values()), strict=True
         )
@@ -214,7 +214,10 @@ def test_a_box_in_modal_coordinates_holds_the_exact_state(seed):
     plant, guide, _ = potential.first_guide(Search(problem, x0, 0, Budget()))
     assert np.count_nonzero(plant.A) == n
     exact = np.vectorize(Fraction)
-    x, box = exact(x0), np.append(plant.x0 - guide.potential.blur, plant.x0 + guide.potential.blur)
+    x, box = (
+        exact(x0),
+        np.append(plant.x0 - guide.potential.round_off, plant.x0 + guide.potential.round_off),
+    )
     for k, mode in enumerate(rng.integers(2, size=N)):
         x = exact(A) @ x + exact(c[mode])
         carry(plant, guide.potential, k, mode, box.copy(), box)

@@ -11,7 +11,7 @@ import pytest
 
 import hybridctl as hc
 from hybridctl import families
-from hybridctl_search._tree import bounds, escalation, passes
+from hybridctl_search._stages.tree import bounds, escalation, passes
 from oracle import optimum, random_problem
 
 CASES = Path(__file__).parents[2] / "shared" / "cases"

@@ -9,9 +9,9 @@ import pytest
 import hybridctl as hc
 import hybridctl.kit
 from hybridctl_search._budget import Budget
-from hybridctl_search._discrete import tangent, turns
-from hybridctl_search._discrete.plant import price, step, tracking
-from hybridctl_search._state import Search
+from hybridctl_search._plant import schedule_cost, step, tracking
+from hybridctl_search._search import Search
+from hybridctl_search._stages.tangent import tangent, turns
 
 
 def runs(A, offsets, x0, schedules):
@@ -108,7 +108,7 @@ def test_no_tangent_exceeds_any_completion(seed):
     multipliers = rng.normal(size=plant.low.shape) * room * 10.0 ** rng.integers(6, 13)
     assert math.isfinite(tangent.lay(plant, laid, multipliers, scratch))
     for j in np.argsort(costs)[:25]:
-        found = price(plant, schedules[j], np.empty(states[j].shape))
+        found = schedule_cost(plant, schedules[j], np.empty(states[j].shape))
         assert found == pytest.approx(costs[j], rel=0, abs=room)
         paid, nodes = 0.0, problem.automaton.walk(schedules[j].tolist())
         for k, mode in enumerate(schedules[j] if found < math.inf else ()):

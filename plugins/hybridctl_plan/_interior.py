@@ -15,7 +15,8 @@ import hybridctl as hc
 from hybridctl_plan.dual import OVER, PRICE, ROOM, UNDER, Dual, checked_bound, measure, refutes
 from hybridctl_plan.jit import Cube, Matrix, kernel
 from hybridctl_plan.linalg import TINY, absorb, dot, triangularise
-from hybridctl_plan.model import AFTER, SIZE, Model, Plan
+from hybridctl_plan.model import Model, Plan
+from hybridctl_plan.rows import AFTER, SIZE
 
 _ITERATIONS = 100
 _GAP = 1e-13  # the share of the cost at which the complementarity ends the iteration
@@ -30,7 +31,7 @@ class _Newton(NamedTuple):
     weights: Matrix  # (K, slots)
     offsets: Matrix
     miss: Matrix  # (K, m)
-    detours: Matrix  # (K, m): Δη
+    corrections: Matrix  # (K, m): Δη
     values: Matrix  # (K, slots): Δvalue
     pivots: Cube
     W: Matrix
@@ -69,7 +70,7 @@ def _sweep(newton: _Newton) -> None:
                 total /= newton.pivots[k, c, c]
             now[c] = total
         for j in range(m):
-            now[j] = newton.detours[k, j] = now[j] - miss[k, j]
+            now[j] = newton.corrections[k, j] = now[j] - miss[k, j]
         for s in range(count):
             newton.values[k, s] = dot(C[k, s], now, one)
         for a in range(m, one):
@@ -167,24 +168,28 @@ def interior_point(
     free: float,
     enough: Callable[[float], bool],
 ) -> tuple[float, float]:
-    """Bend a plan, whose loop is closed, into its rows. `free` sizes its cost without them.
+    """Solve the QP of a plan after `close_loop`. `free` is the size of its cost without rows.
 
     Returns the added cost (inf: no point was found) and a bound on it (inf: there is none). It
     stops early if a bound is `enough`.
     """
     first, last, m = steps.start, steps.stop, plan.inputs.shape[1]
-    newton, detours, pulled = _newton(model, plan, dual, steps), plan.detours[steps], dual.pulled
-    detours[:], dual.seen[steps] = 0, -np.inf
+    newton, corrections, pulled = (
+        _newton(model, plan, dual, steps),
+        plan.corrections[steps],
+        dual.pulled,
+    )
+    corrections[:], dual.seen[steps] = 0, -np.inf
     measure(model, plan, dual, first, last)
     sizes = model.rows[plan.modes[steps] % len(model.rows), :, SIZE]
     iterate = _Iterate(newton, dual.seen[steps], sizes, _start(dual.seen[steps], free))
-    cost, bound, best, square = math.inf, 0.0, detours.copy(), 0.0
+    cost, bound, best, square = math.inf, 0.0, corrections.copy(), 0.0
     for _ in range(_ITERATIONS):
         dual.y[steps] = iterate.multipliers()
         bound = max(bound, checked_bound(model, plan, dual, first, last))
-        newton.miss[:] = detours + pulled[first * m : last * m].reshape(-1, m)
+        newton.miss[:] = corrections + pulled[first * m : last * m].reshape(-1, m)
         if (total := square + iterate.charges()) < cost:
-            cost, best = total, detours.copy()
+            cost, best = total, corrections.copy()
         gap, size = iterate.primal @ iterate.dual, _GAP * (free + bound)
         if cost - bound <= 100 * size or not 1e-3 * size < gap < 1e300 or enough(bound):
             break
@@ -193,9 +198,9 @@ def interior_point(
             dual.y[steps] = ray / (np.abs(ray).max() or 1.0)
             if refutes(model, plan, dual, dual.y, first, last, 0.0):
                 return math.inf, math.inf
-        detours += iterate.advance() * newton.detours
+        corrections += iterate.advance() * newton.corrections
         square = measure(model, plan, dual, first, last)
-    detours[:] = best
+    corrections[:] = best
     measure(model, plan, dual, first, last)
     return cost, min(bound, cost)
 

@@ -13,7 +13,8 @@ import hybridctl as hc
 from hybridctl.kit import Cursor, overflow_error, scales, tolerances
 from hybridctl_plan._pricing import Pricer
 from hybridctl_plan.kernels import choose, rehearse, switching_tails
-from hybridctl_plan.model import Model, by_step
+from hybridctl_plan.model import Model
+from hybridctl_plan.rows import by_step
 
 # A state whose every entry is close to the planned one gets the planned action. Without limits,
 # math.isclose's 1e-9 will do, as the loss is its square.

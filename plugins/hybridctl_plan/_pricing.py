@@ -46,7 +46,7 @@ class _Solution(NamedTuple):
     price: Price
     total: float
     modes: hc.IntArray
-    detours: hc.Array
+    corrections: hc.Array
     y: hc.Array
 
 
@@ -134,12 +134,12 @@ class Pricer:
             return self._by_general_solver(self.fallback)
         if best is not None and np.array_equal(best.modes, plan.modes):
             self._free(self.model, 0, N, self.z0, None)
-            plan.detours[:], self.dual.y[:], price = best.detours, best.y, best.price
+            plan.corrections[:], self.dual.y[:], price = best.corrections, best.y, best.price
             rollout(self.model, plan, 0, N)
         else:
             price = self.price(0, N, self.z0, cutoff=cutoff - paid)
             if "dual" in vars(self) and price.cost + paid < (best.total if best else math.inf):
-                kept = plan.modes.copy(), plan.detours.copy(), self.dual.y.copy()
+                kept = plan.modes.copy(), plan.corrections.copy(), self.dual.y.copy()
                 self._best = _Solution(price, price.cost + paid, *kept)
         return Price(price.cost + paid, price.bound + paid)
 
@@ -200,19 +200,21 @@ class Pricer:
             return Price(free + extra, free + extra)
         if free >= cutoff:
             return Price(math.inf, free)
-        extra, bound = self._bend(model, slice(first, last), size, cutoff - free)
+        extra, bound = self._constrain(model, slice(first, last), size, cutoff - free)
         return Price(free + extra, free + bound)
 
-    def bound(self, last: int, L: hc.Array, relief: hc.Array | None = None) -> float:
+    def bound(self, last: int, L: hc.Array, s_terms: hc.Array | None = None) -> float:
         """Bound the cost of ``plan.modes[:last]`` from x0 and then ½ z'Lz, for any symmetric L."""
         plan = self.plan
         plan.states[0] = self.z0
-        free = signed_cost(self.model, plan, last, L, plan.pivots[:0] if relief is None else relief)
+        free = signed_cost(
+            self.model, plan, last, L, plan.pivots[:0] if s_terms is None else s_terms
+        )
         if not abs(free) < math.inf:
             return -math.inf
         extra = charged(self.model, plan, 0, last)
         if extra and plan.inputs.size:
-            extra = self._bend(self.model, slice(0, last), abs(free), math.inf).bound
+            extra = self._constrain(self.model, slice(0, last), abs(free), math.inf).bound
         return free + extra
 
     def _free(
@@ -230,8 +232,8 @@ class Pricer:
             linear = sloped(model, plan, first, last)[0] + float(final @ plan.states[last])
         return squares + linear, squares
 
-    def _bend(self, model: Model, steps: slice, size: float, cutoff: float) -> Price:
-        """Bend the free trajectory in `plan` into the rows, and return what that adds."""
+    def _constrain(self, model: Model, steps: slice, size: float, cutoff: float) -> Price:
+        """Solve the QP of the rows around the unconstrained run in `plan`; return what it adds."""
         from hybridctl_plan.active_set import CUT_OFF, UNFINISHED, solve
 
         plan, dual, first, last = self.plan, self.dual, steps.start, steps.stop
@@ -254,7 +256,7 @@ class Pricer:
             clipped = self.clip(inputs, steps)
             if cost < math.inf and self._negligible(np.abs(inputs - clipped), clipped):
                 return Price(cost, min(bound, cost))
-            found = plan.detours[steps].copy()
+            found = plan.corrections[steps].copy()
             best = min((found, 0 * found), key=lambda start: self._saturated(model, steps, start))
             return Price(self._saturated(model, steps, best), bound)
 
@@ -275,14 +277,14 @@ class Pricer:
         inverse = np.ascontiguousarray(np.linalg.pinv(Uw / units) / units.mT)
         return np.ascontiguousarray(np.stack([rows.u_low, rows.u_high], axis=2)), inverse
 
-    def _saturated(self, model: Model, steps: slice, detours: hc.Array) -> float:
-        """Run the feedback with some detours, clipped, and return what that adds to the free cost.
+    def _saturated(self, model: Model, steps: slice, corrections: hc.Array) -> float:
+        """Run the feedback with some corrections, clipped; return what that adds to the cost.
 
         This stands in where the QP has lost its digits, as when a saturated plant diverges.
         """
         plan = self.plan
-        plan.detours[steps] = detours
+        plan.corrections[steps] = corrections
         saturate(model, plan, *self.input_box, steps.start, steps.stop)
-        cost = float(np.square(plan.detours[steps]).sum()) / 2
+        cost = float(np.square(plan.corrections[steps]).sum()) / 2
         cost += charged(model, plan, steps.start, steps.stop)
         return cost if cost < math.inf else math.inf

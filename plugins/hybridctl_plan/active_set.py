@@ -10,8 +10,8 @@ from __future__ import annotations
 import math
 
 from hybridctl_plan.dual import (
-    BLUR,
     DEPENDENT,
+    ERROR,
     OVER,
     PRICE,
     ROOM,
@@ -207,7 +207,7 @@ def _restart(model: Model, plan: Plan, dual: Dual, first: int, last: int, keep: 
     pull(model, plan, dual, dual.y, first, last, dual.eta)
     for c in range(first * m, last * m):
         dual.eta[c] = -dual.eta[c]
-    return measure(model, plan, dual, first, last) + gain(dual.seen, dual.y, first, last, BLUR)
+    return measure(model, plan, dual, first, last) + gain(dual.seen, dual.y, first, last, ERROR)
 
 
 @kernel
@@ -246,7 +246,7 @@ def _conflict(
 def solve(
     model: Model, plan: Plan, dual: Dual, first: int, last: int, cutoff: float, effort: float
 ) -> tuple[int, float, float, float]:
-    """Bend a plan, whose pivots and first state are set, into its rows, from ``dual.y``.
+    """Solve the QP of a plan whose pivots and first state are set, starting from ``dual.y``.
 
     It stops once this is proven to add `cutoff` to the cost, or after about `effort` seconds.
     Returns how it ended, the added cost (inf unless SOLVED), a bound on that (inf: the rows cannot
@@ -296,6 +296,8 @@ def solve(
             bound = max(bound, checked_bound(model, plan, dual, first, last))
             _restart(model, plan, dual, first, last, False)
             count, wider, passes = 0, 2.0, 0
-        value = measure(model, plan, dual, first, last) + gain(dual.seen, dual.y, first, last, BLUR)
+        value = measure(model, plan, dual, first, last) + gain(
+            dual.seen, dual.y, first, last, ERROR
+        )
     measure(model, plan, dual, first, last)
     return UNFINISHED, math.inf, max(bound, checked_bound(model, plan, dual, first, last)), spent

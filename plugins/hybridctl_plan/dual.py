@@ -1,7 +1,7 @@
 """The QP of one schedule, seen from its multipliers. For the built-in plugins only.
 
-Around the best feedback, inputs are detours η that cost ½ |η|², and move the rows by M η. As the
-loop is stable, M is well scaled even where the plant is not. A multiplier y is positive where a
+Around the best feedback, inputs are corrections η that cost ½ |η|², and move the rows by M η. As
+the loop is stable, M is well scaled even where the plant is not. A multiplier y is positive where a
 row's high limit binds, and at most the row's price in size. Whatever found them, any such y give
 
     cost ≥ ½ |η|² + Σ y (value(η) - limit) - ½ |η + M'y|²        at any η,
@@ -19,12 +19,13 @@ import numpy as np
 from hybridctl.kit import tolerances
 from hybridctl_plan.jit import Cube, Matrix, Vector, kernel
 from hybridctl_plan.linalg import EPS, TINY
-from hybridctl_plan.model import AFTER, PLACE, SIZE, SOFT, Model, Plan, slots
+from hybridctl_plan.model import Model, Plan, slots
+from hybridctl_plan.rows import AFTER, PLACE, SIZE, SOFT
 
 FEASIBLE, ROUND_OFF = tolerances.FEASIBLE, tolerances.ROUND_OFF
 # What `measure` notes of a row: how far it is OVER its high limit and UNDER its low one, how far
 # it may be to count as kept, its round-off, and its price.
-OVER, UNDER, ROOM, BLUR, PRICE = range(5)
+OVER, UNDER, ROOM, ERROR, PRICE = range(5)
 DEPENDENT = 1e-13  # rows whose sum is below this share of its terms cancel
 _MAX_WORKING, _MAX_BASIS = 250, 4_000_000
 
@@ -35,7 +36,7 @@ class Dual(NamedTuple):
     y: Matrix  # (N, slots)
     loop: Cube  # (N, m + d, m + d): row c is the response of [u(k); z(k+1)] to [η(k); z(k)][c]
     seen: Cube  # (N, slots, 5)
-    eta: Vector  # (N m,): the plan's detours, as one vector
+    eta: Vector  # (N m,): the plan's corrections, as one vector
     pulled: Vector  # (N m,)
     ray: Matrix  # (N, slots): zero between uses
     scratch: Matrix  # (4, m + d)
@@ -46,13 +47,13 @@ class Dual(NamedTuple):
     @classmethod
     def empty(cls, model: Model, plan: Plan) -> Dual:
         """Allocate one for a plan."""
-        (N, _, width), count, size = plan.pivots.shape, model.rows.shape[1], plan.detours.size
+        (N, _, width), count, size = plan.pivots.shape, model.rows.shape[1], plan.corrections.size
         most = min(size, _MAX_WORKING, _MAX_BASIS // max(size, 1)) + 1
         return cls(
             np.zeros((N, count)),
             np.empty((N, width, width)),
             np.empty((N, count, 5)),
-            plan.detours.reshape(-1),
+            plan.corrections.reshape(-1),
             np.empty(size),
             np.zeros((N, count)),
             np.empty((4, width)),
@@ -90,14 +91,14 @@ def close_loop(model: Model, plan: Plan, dual: Dual, first: int, last: int) -> N
 
 @kernel
 def measure(model: Model, plan: Plan, dual: Dual, first: int, last: int) -> float:
-    """Run the detours from states[first], note each row, and return ½ |η|²."""
+    """Run the corrections from states[first], note each row, and return ½ |η|²."""
     m, width, square = plan.inputs.shape[1], dual.loop.shape[1], 0.0
     now, out, gross = dual.scratch[0], dual.scratch[1], dual.scratch[2]
     for a in range(m, width):
         out[a] = plan.states[first, a - m]
     for k in range(first, last):
         for c in range(width):
-            now[c] = plan.detours[k, c] if c < m else out[c]
+            now[c] = plan.corrections[k, c] if c < m else out[c]
         for a in range(width):
             total = terms = 0.0
             for c in range(width):
@@ -125,7 +126,7 @@ def measure(model: Model, plan: Plan, dual: Dual, first: int, last: int) -> floa
             dual.seen[k, s, OVER] = value - model.limits[k, place, 1]
             dual.seen[k, s, UNDER] = model.limits[k, place, 0] - value
             dual.seen[k, s, ROOM] = FEASIBLE * own + noise
-            dual.seen[k, s, BLUR] = ROUND_OFF * own + noise
+            dual.seen[k, s, ERROR] = ROUND_OFF * own + noise
             dual.seen[k, s, PRICE] = model.rows[i, s, SOFT]
     return square / 2.0
 
@@ -186,7 +187,7 @@ def checked_bound(model: Model, plan: Plan, dual: Dual, first: int, last: int) -
         square += dual.eta[j] ** 2
         miss += (dual.eta[j] + dual.pulled[j]) ** 2
     miss = (math.sqrt(miss) + 8.0 * EPS * size) ** 2
-    bound = (square - miss) / 2.0 + gain(dual.seen, dual.y, first, last, BLUR)
+    bound = (square - miss) / 2.0 + gain(dual.seen, dual.y, first, last, ERROR)
     return bound if 0.0 < bound < math.inf else 0.0
 
 
@@ -197,7 +198,7 @@ def refutes(
     """Whether multipliers of hard rows, whose terms have that `size`, prove that they conflict.
 
     The rows must cancel to round-off, and yet be too far out together (Farkas). As a saturated
-    plant diverges its rows cancel too, but then no more than its detours grow.
+    plant diverges its rows cancel too, but then no more than its corrections grow.
     """
     m, square, length = plan.inputs.shape[1], 0.0, 0.0
     size = max(size, pull(model, plan, dual, y, first, last, dual.pulled))

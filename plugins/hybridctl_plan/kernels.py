@@ -6,7 +6,8 @@ import math
 
 from hybridctl_plan.jit import Cube, IndexTable, Indices, Mask, Matrix, Stack, Vector, kernel
 from hybridctl_plan.linalg import EPS, TINY, absorb, apply, copy, dot, quadratic, triangularise
-from hybridctl_plan.model import Model, Plan, charges, slots
+from hybridctl_plan.model import Model, Plan, slots
+from hybridctl_plan.rows import charges
 
 
 @kernel
@@ -36,16 +37,16 @@ def sweep(model: Model, plan: Plan, first: int, last: int) -> None:
         G = model.G[t, i % model.G.shape[1]]
         riccati(model.BA[t, i], G, 0.0, plan.roots[k + 1], plan.roots[k], plan.W, plan.R)
         for j in range(plan.pivots.shape[1]):
-            plan.detours[k, j] = 0.0
+            plan.corrections[k, j] = 0.0
             for c in range(j, plan.pivots.shape[2]):
                 plan.pivots[k, j, c] = plan.R[j, c]
 
 
 @kernel
-def sweep_signed(model: Model, plan: Plan, first: int, last: int, L: Matrix, relief: Cube) -> bool:
+def sweep_signed(model: Model, plan: Plan, first: int, last: int, L: Matrix, s_terms: Cube) -> bool:
     """Fill the pivots of some steps for a cost-to-go ½ z'Lz that may be indefinite.
 
-    See `signed_cost` for `relief`. Returns whether the cost is clearly convex in the inputs.
+    See `signed_cost` for `s_terms`. Returns whether the cost is clearly convex in the inputs.
     The roots get the matrices of the cost-to-go themselves.
     """
     d, m, W, H = len(L), plan.pivots.shape[1], plan.W, plan.R
@@ -57,8 +58,8 @@ def sweep_signed(model: Model, plan: Plan, first: int, last: int, L: Matrix, rel
         for a in range(m + d):
             for b in range(a, m + d):
                 total = dot(BA[a], W[b], d)
-                if len(relief):
-                    total -= relief[k * model.A.shape[1] + i, a, b]
+                if len(s_terms):
+                    total -= s_terms[k * model.A.shape[1] + i, a, b]
                 for j in range(min(a, m)):
                     total -= H[j, a] * H[j, b]
                 if a >= m:
@@ -69,7 +70,7 @@ def sweep_signed(model: Model, plan: Plan, first: int, last: int, L: Matrix, rel
                     plan.pivots[k, a, b] = H[a, b] = total / H[a, a]
                 elif 1.0 + total > 1e-4:
                     plan.pivots[k, a, a] = H[a, a] = math.sqrt(1.0 + total)
-                    plan.detours[k, a] = 0.0
+                    plan.corrections[k, a] = 0.0
                 else:
                     return False
     return True
@@ -89,7 +90,7 @@ def steer(
     BA: Matrix,
     U: Matrix,
     pivots: Matrix,
-    detour: Vector,
+    correction: Vector,
     z: Vector,
     out: Vector,
     u: Vector,
@@ -100,7 +101,7 @@ def steer(
     for a in range(d):
         wz[m + a] = z[a]
     for j in range(m - 1, -1, -1):
-        total = detour[j]
+        total = correction[j]
         for c in range(j + 1, m + d):
             total -= pivots[j, c] * wz[c]
         wz[j] = total / pivots[j, j]
@@ -120,7 +121,7 @@ def rollout(model: Model, plan: Plan, first: int, last: int) -> float:
     for k in range(first, last):
         t, i, z = k % len(model.A), plan.modes[k], plan.states[k]
         BA, U, out = model.BA[t, i], model.U[t, i], plan.states[k + 1]
-        steer(BA, U, plan.pivots[k], plan.detours[k], z, out, plan.inputs[k], wz)
+        steer(BA, U, plan.pivots[k], plan.corrections[k], z, out, plan.inputs[k], wz)
         total += half_square(model.G[t, i % model.G.shape[1]], z) + dot(wz, wz, len(U)) / 2.0
     return total + half_square(plan.roots[last], plan.states[last])
 
@@ -152,7 +153,7 @@ def clip(box: Matrix, inverse: Matrix, BA: Matrix, wz: Vector, u: Vector, out: V
 
 @kernel
 def saturate(model: Model, plan: Plan, box: Cube, inverse: Stack, first: int, last: int) -> None:
-    """Run the plan with its inputs clipped, and set its detours to those that this takes.
+    """Run the plan with its inputs clipped, and set its corrections to those that this takes.
 
     The last step's [w; z] is left in ``plan.R[0]``.
     """
@@ -160,15 +161,15 @@ def saturate(model: Model, plan: Plan, box: Cube, inverse: Stack, first: int, la
     for k in range(first, last):
         t, i, u, out = k % len(model.A), plan.modes[k], plan.inputs[k], plan.states[k + 1]
         BA, pivots = model.BA[t, i], plan.pivots[k]
-        steer(BA, model.U[t, i], pivots, plan.detours[k], plan.states[k], out, u, wz)
+        steer(BA, model.U[t, i], pivots, plan.corrections[k], plan.states[k], out, u, wz)
         clip(box[k], inverse[t, i], BA, wz, u, out)
         for j in range(len(u)):
-            plan.detours[k, j] = dot(pivots[j, j:], wz[j:], len(BA) - j)
+            plan.corrections[k, j] = dot(pivots[j, j:], wz[j:], len(BA) - j)
 
 
 @kernel
 def tilt(model: Model, plan: Plan, first: int, last: int, final: Vector) -> None:
-    """Shift the pivots, so that no detours are best under the slopes and a last ``final·z`` too."""
+    """Shift the pivots, so that their feedback is best under the slopes and a last ``final·z``."""
     m, d, v, later = plan.inputs.shape[1], len(final), plan.W[0], plan.W[1]
     for a in range(d):
         later[a] = final[a]
@@ -218,14 +219,14 @@ def _gross(BA: Matrix, G: Matrix, P: Matrix, pivots: Matrix, wz: Vector, later: 
 
 
 @kernel
-def signed_cost(model: Model, plan: Plan, last: int, L: Matrix, relief: Cube) -> float:
+def signed_cost(model: Model, plan: Plan, last: int, L: Matrix, s_terms: Cube) -> float:
     """Return a bound on the least cost, without rows, of the first modes and then ½ z'Lz.
 
     It is NaN if there is no least. The plan is left with that feedback and its trajectory.
-    `relief` is empty, or has a matrix D for each step and mode such that ``[w; z]' D [w; z]`` is
+    `s_terms` is empty, or has a matrix D for each step and mode such that ``[w; z]' D [w; z]`` is
     not negative where the hard rows hold. Half of that comes off, which can make the cost convex.
     """
-    if not sweep_signed(model, plan, 0, last, L, relief):
+    if not sweep_signed(model, plan, 0, last, L, s_terms):
         return math.nan
     zero = plan.roots[last]
     for a in range(len(L)):
@@ -240,11 +241,11 @@ def signed_cost(model: Model, plan: Plan, last: int, L: Matrix, relief: Cube) ->
     for k in range(last):
         t, i, z, wz = k % len(model.A), plan.modes[k], plan.states[k], plan.R[0]
         BA, U, out = model.BA[t, i], model.U[t, i], plan.states[k + 1]
-        steer(BA, U, plan.pivots[k], plan.detours[k], z, out, plan.inputs[k], wz)
+        steer(BA, U, plan.pivots[k], plan.corrections[k], z, out, plan.inputs[k], wz)
         G, P = model.G[t, i % model.G.shape[1]], plan.roots[k + 1] if k + 1 < last else L
         gross += _gross(BA, G, P, plan.pivots[k], wz, plan.W[0])
-        if len(relief):
-            less, more = quadratic(relief[k * model.A.shape[1] + i], wz[: len(BA)])
+        if len(s_terms):
+            less, more = quadratic(s_terms[k * model.A.shape[1] + i], wz[: len(BA)])
             value, terms = value - less, terms + more
     # The pivots are exact for a cost whose every product is off by its round-off. Under a tiny R
     # the free run goes so far, where it has no weight, that this outweighs all else.

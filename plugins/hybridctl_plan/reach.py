@@ -17,16 +17,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 import hybridctl as hc
-from hybridctl.kit import Automaton, Rows, tolerances
+from hybridctl.kit import Automaton, Rows, scales, tolerances
 from hybridctl_plan.jit import Cube, IndexTable, Matrix, Stack, brief, kernel
-from hybridctl_plan.model import by_step
+from hybridctl_plan.rows import by_step
 
 _WIDER = 100 * tolerances.FEASIBLE  # the share of its terms by which each derived limit gives way
 EVERYTHING = np.array([[-np.inf], [np.inf]])  # times -1, it is the empty box
 
 
 class StepRows(NamedTuple):
-    """The rows ``low ≤ C [x(k); u(k); x(k+1)] ≤ high`` of a step in each of s cases, as modes are."""
+    """The rows ``low ≤ C [x(k); u(k); x(k+1)] ≤ high`` of a step, in each of s modes or cases."""
 
     C: Stack  # (1 or N, s, count, 2 n + m)
     limits: Stack  # (N, s, count, 2)
@@ -51,7 +51,7 @@ def _contract(C: Matrix, limits: Matrix, box: Matrix) -> bool:
             room, size, largest, place = sign * limits[j, side], abs(limits[j, side]), 0.0, -1
             if not room < math.inf:
                 continue
-            # The largest term is kept apart, so that a far or infinite side does not swamp the rest.
+            # The largest term is kept apart, so that a far side does not swamp the rest.
             for a in range(C.shape[1]):
                 weight = sign * C[j, a]
                 if weight != 0.0:
@@ -110,7 +110,7 @@ def sweep(
     box: Matrix,
     forwards: bool,
 ) -> None:
-    """Cut the boxes of `states` and `cases`, as in `Reach`, a step at a time. The rest is scratch."""
+    """Cut the boxes `states` and `cases` of a `Reach`, a step at a time. The rest is scratch."""
     N, n, w = len(cases), states.shape[3], cases.shape[3]
     for count in range(N):
         k = count if forwards else N - 1 - count
@@ -215,3 +215,8 @@ def reachable(
         sweep(rows, successor, states, cases, *scratch, turn % 2 == 0)
         forward = forward if turn else states.copy()
     return Reach(states, cases, forward)
+
+
+def reachable_states(problem: hc.Problem, x0: hc.Array) -> hc.Array:
+    """Return boxes (N + 1, 2, n) around the states of every run from `x0` (n,)."""
+    return reachable(mode_rows(problem, scales(problem, x0)), x0, 1).states[:, 0]

@@ -5,19 +5,33 @@ from __future__ import annotations
 import math
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import hybridctl as hc
 from hybridctl.kit import check_count, check_number, eager_compilation
-from hybridctl_search._settings import Progress, Settings
+from hybridctl_search._settings import EARLIER_NAMES, STAGE_NAMES, Progress, Settings
+from hybridctl_search._tuning import Tuning
+
+
+def _read_stages(given: Any) -> tuple[str, ...]:
+    """Return the named stages in the order of their turns. One text may have several, by commas."""
+    names = [x.strip() for x in given.split(",")] if isinstance(given, str) else given
+    if not (isinstance(names, list | tuple | set) and names):
+        raise hc.ProblemError(f"stages must be a list of some of {STAGE_NAMES}, got {given!r}.")
+    chosen = [EARLIER_NAMES.get(name := str(x).lower(), name) for x in names]
+    if unknown := [name for name in chosen if name not in STAGE_NAMES]:
+        raise hc.ProblemError(f"stages has {unknown[0]!r}. Choose from: {', '.join(STAGE_NAMES)}.")
+    return tuple(name for name in STAGE_NAMES if name in chosen)
 
 
 @dataclass(frozen=True, kw_only=True)
 class BranchAndBound(hc.Controller):
-    """Search the tree of mode sequences from x0, and prove the best one optimal.
+    """Search the mode sequences from x0, and prove the best one optimal.
 
-    It turns to stronger bounds by itself. Its policy is feedback along the plan.
+    Its stages take turns, with HiGHS beside them, and share their schedules and bounds. Its policy
+    is feedback along the plan.
 
     Parameters
     ----------
@@ -30,6 +44,10 @@ class BranchAndBound(hc.Controller):
     callback : callable, optional
         Called with a `Progress` about ten times a second, and at the end. By returning True it
         stops the solve, as a limit would.
+    stages : sequence of str, optional
+        Run only these, of "tangent", "highs", "tree", "grid", "diagram", "planes" and "hull".
+    threads : int
+        The cores to use. It has work for two at most.
     """
 
     name = "branch-and-bound"
@@ -63,6 +81,9 @@ class BranchAndBound(hc.Controller):
     time_limit: float | None = 10.0
     node_limit: int | None = None
     callback: Callable[[Progress], object] | None = None
+    stages: Sequence[str] | None = None
+    threads: int = 2
+    _tuning: ClassVar[Tuning] = Tuning()
 
     def __post_init__(self) -> None:
         check_number("gap", self.gap, 0, 1)
@@ -72,12 +93,17 @@ class BranchAndBound(hc.Controller):
             check_count("node_limit", self.node_limit, 1)
         if self.callback is not None and not callable(self.callback):
             raise hc.ProblemError(f"callback must be a function, got {self.callback!r}.")
+        check_count("threads", self.threads, 1)
+        if self.stages is not None:
+            object.__setattr__(self, "stages", _read_stages(self.stages))
+            if self.stages == ("highs",) and self.node_limit is not None:
+                raise hc.ProblemError("The stage 'highs' does not run under a node_limit.")
 
     def prepare(self, problem: hc.Problem) -> None:
         """Compile or load every kernel that a solve of such a problem could call."""
         from hybridctl_search._solve import prepare
 
-        prepare(problem)
+        prepare(problem, tuple(self.stages or STAGE_NAMES))
 
     def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         """Solve the problem from `x0` (n,)."""
@@ -97,5 +123,8 @@ class BranchAndBound(hc.Controller):
         if self.node_limit is not None:  # to repeat, it needs the compiled kernels' round-off
             eager_compilation.set()
         limits = self.time_limit or math.inf, self.node_limit or math.inf
-        settings = Settings(self.gap, *limits, self.callback, replanning)
+        stages = tuple(self.stages or STAGE_NAMES)
+        settings = Settings(
+            self.gap, *limits, self.callback, replanning, stages, self.threads, self._tuning
+        )
         return solve(settings, problem, x0, previous, importing)

@@ -2,8 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
+
+from hybridctl_search._tuning import Tuning
+
+# The stages, in the order of their turns. Each is the class `STAGE` of that module in `_stages`.
+STAGE_NAMES = ("tangent", "highs", "tree", "grid", "diagram", "planes", "hull")
+EARLIER_NAMES = {"layers": "diagram", "advice": "highs"}
 
 
 class Progress(NamedTuple):
@@ -18,10 +25,16 @@ class Progress(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """The options of a solve. A limit that is not set is inf."""
+    """The options of a solve. A limit that is not set is inf.
 
-    gap: float
-    time_limit: float
-    node_limit: float
-    callback: Callable[[Progress], object] | None
-    replanning: bool
+    `replanning` says that it is one step of a loop, whose time limit is a deadline.
+    """
+
+    gap: float = 1e-6
+    time_limit: float = math.inf
+    node_limit: float = math.inf
+    callback: Callable[[Progress], object] | None = None
+    replanning: bool = False
+    stages: tuple[str, ...] = STAGE_NAMES
+    threads: int = 2
+    tuning: Tuning = Tuning()

@@ -9,10 +9,10 @@ import numpy as np
 import hybridctl as hc
 from hybridctl_plan import Pricer
 from hybridctl_search._budget import Budget
-from hybridctl_search._tree.beam import beam
-from hybridctl_search._tree.lmi import Program, lmi_seconds
-from hybridctl_search._tree.local import local_search
-from hybridctl_search._tree.table import cheap_table
+from hybridctl_search._stages.tree.beam import beam
+from hybridctl_search._stages.tree.lmi import Program, lmi_seconds
+from hybridctl_search._stages.tree.local import local_search
+from hybridctl_search._stages.tree.table import cheap_table
 
 __all__ = ["lmi_weights", "local_search"]
 

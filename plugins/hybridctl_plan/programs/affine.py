@@ -75,6 +75,11 @@ class Affine:
         weights: hc.Array = M[..., np.arange(len(picks))[:, None], picks]
         return (entries * weights).sum(-1)
 
+    def reshape(self, *shape: int) -> Affine:
+        """Return the same entries in another shape."""
+        full = (*shape, self.weights.shape[-1])
+        return Affine(self.columns.reshape(full), self.weights.reshape(full))
+
     def sum(self, axis: int) -> Affine:
         """Add up along an axis."""
         axis %= len(self.shape)

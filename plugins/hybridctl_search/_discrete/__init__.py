@@ -1,1 +1,0 @@
-"""Plants with no continuous input, whose states follow from their modes alone."""
