@@ -12,7 +12,7 @@ from hybridctl.kit import sources
 from hybridctl_c._build import compiler
 
 HERE = Path(__file__).parent
-sys.path[:0] = [str(HERE), str(HERE.parent)]
+sys.path[:0] = [str(HERE), str(HERE.parent / "support")]
 
 from common import table  # noqa: E402
 

@@ -1,0 +1,59 @@
+"""Far limits, prohibitive prices and negligible weights give no false proof and no broken limit.
+
+For many more seeds: python tests/support/sweep.py test_extremes COUNT [FIRST] [-c CONTROLLER]
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+import enumerator
+import hybridctl as hc
+from extremes import CHANGES
+from hybridctl.kit import make_default
+from mixtures import ROWS, build, draw
+from sweep import sweep
+
+GAP = 1e-5
+
+
+def extreme(seed, name):
+    """Return a feasible draw with one kind of extreme number, its twin and their optimum."""
+    rng, change = np.random.default_rng([seed, 4]), CHANGES[seed % len(CHANGES)]
+    without = ()
+    if name in ("exact-dp", "pruned-dp"):
+        change, without = CHANGES[2 + seed % 2], ROWS
+    for attempt in itertools.count():
+        d = draw(1000 * seed + attempt, share=0.45, without=without)
+        pair = enumerator.optimum(d) < math.inf and change(d, rng)
+        if pair and (best := enumerator.optimum(pair[1])) < math.inf:
+            return *pair, best
+    raise AssertionError
+
+
+def check(seed, name=None):
+    d, twin, best = extreme(seed, name)
+    problem, x0 = build(d)
+    name = name or make_default(problem).name
+    controller = hc.make_controller(
+        name, **{"exact-dp": {}, "pruned-dp": {"loss": GAP}}.get(name, {"gap": GAP})
+    )
+    if not problem.features <= controller.supports:
+        return "refused"
+    result = hc.solve(problem, x0, controller)
+    cost, size, outside = enumerator.audit(twin, result.modes, result.inputs)
+    room = 1e-8 * size + 1e-8
+    assert outside <= 1e-7, f"{name} passes a hard limit by {outside}"
+    assert result.cost >= best - room, f"{name} costs {result.cost}, below the optimum {best}"
+    bound = -math.inf if result.lower_bound is None else result.lower_bound
+    assert bound <= best + room, f"{name} has the bound {bound}, above the optimum {best}"
+    if result.status != "optimal":
+        return f"{result.status} ({CHANGES[seed % len(CHANGES)].__name__})"
+    worst = max(cost, result.cost)
+    assert worst <= best + GAP * abs(best) + room, f"{name} proves {worst}; the optimum is {best}"
+    return "passed"
+
+
+if __name__ == "__main__":
+    sweep(check, __doc__)
