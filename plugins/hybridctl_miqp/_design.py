@@ -34,7 +34,7 @@ def design(
     compiled, solver = compile_seconds(), make_solver(name, options)
     solve, searchable = MixedIntegerSolve(problem, x0, solver), _assistance.searchable(problem)
     assisted = searchable and is_quadratic(problem)
-    if assisted and len(solve.data.groups[0].firsts) > 1:
+    if assisted and len(solve.data.groups[0].firsts) > 1 and seconds > _NOTICED:
         for modes in _assistance.plain_schedules(problem, x0):
             solve.offer(modes)
     try:
@@ -45,7 +45,7 @@ def design(
         solver.hull = Hull.BIG_M
         solve.run(gap, seconds)
     # A solver's presolve can cut the optimum off, so a short search checks on its verdict.
-    doubtful = solve.bound == -math.inf and solve.status != "time limit"
+    doubtful = not solve.proven(gap) and solve.status != "time limit"
     rival = _assistance.short_search(problem, x0) if assisted or (searchable and doubtful) else None
     rival_cost = math.inf
     if rival is not None:
@@ -64,6 +64,7 @@ def design(
     stands = -math.inf < solve.bound <= rival_cost + 1e-9 * abs(rival_cost)
     policy.lower_bound, policy.tolerance = solve.bound if stands else None, gap
     stats = {"solver": name, "solver_status": solve.status, "solver_seconds": solve.seconds}
+    stats["certified"] = False
     if solve.solver_bound is not None:
         stats["solver_bound"] = solve.solver_bound
     if (loading := importing + compile_seconds() - compiled) > _NOTICED:

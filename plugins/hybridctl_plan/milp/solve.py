@@ -114,6 +114,7 @@ class MixedIntegerSolve:
             Scale(self.data.sizes),
         )
         self._runs: list[Run] = []
+        self._margin = _MARGIN[False]
         self._tried: dict[bytes, float] = {}  # a proven bound on the cost of each schedule
         self._excluded: dict[bytes, hc.IntArray] = {}
 
@@ -152,8 +153,12 @@ class MixedIntegerSolve:
             if not self._round(gap) or self._closed(gap) or self._stopped():
                 break
             idle = idle + 1 if self.best is before[0] and self.solver_bound == before[1] else 0
-        if not (self._within(gap, self.bound) or self.bound == math.inf or self._stopped()):
+        if not (self.proven(gap) or self._stopped() or self.solver_bound is None):
             self._enumerate()
+
+    def proven(self, gap: float) -> bool:
+        """Whether the `gap` is closed, or no schedule can exist."""
+        return self._within(gap, self.bound) or self.bound == math.inf
 
     def _stopped(self) -> bool:
         if late := time.perf_counter() >= self._deadline:
@@ -195,13 +200,14 @@ class MixedIntegerSolve:
         form = Formulation(data, box, MODERATE * size, self._solver.hull)
         for modes in self._excluded.values():
             form.choice.exclude(data.settings(modes))
-        self._lift(box.least_cost, True)
         if (program := form.builder.program(size, MODERATE * size)) is None:
             return self._exhausted(form.valid) or self._widen(box, form)
         self._margin, rough = _MARGIN[len(program.squares.f) > 0], not form.valid and known is None
         found: list[hc.IntArray] = []
         answer = self._solver(program, self._request(form, program, box, gap, rough, found))
         self.status, self.seconds = answer.status, self.seconds + answer.seconds
+        if answer.bound is not None:
+            self.bound = max(self.bound, min(box.least_cost, self._ceiling()))
         if answer.status == "infeasible":
             return self._exhausted(form.valid and answer.bound is not None) or self._widen(
                 box, form
