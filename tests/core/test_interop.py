@@ -98,7 +98,7 @@ def test_each_missing_extra_gives_its_install_hint(kreiss, monkeypatch):
     uses = {
         ("control", "control"): result.to_control,
         ("pandas", "pandas"): result.to_pandas,
-        ("pyscipopt", "scip"): lambda: hc.solve(*kreiss, "miqp"),
+        ("pyscipopt", "scip"): lambda: hc.solve(*kreiss, "miqp", solver="scip"),
         ("distributed", "dask"): lambda: study.run("greedy", "kreiss", client="unused"),
     }
     for (module, extra), use in uses.items():

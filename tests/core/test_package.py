@@ -37,5 +37,5 @@ def test_installed_from_the_sdist_it_compares_with_no_writable_cache(tmp_path):
     out, err = run("hybridctl", "compare", "kreiss", **homes)
     assert "no cache folder can be written" in err
     assert "is cached" not in err
-    assert out.count("optimal        8.52651106582") == 3
+    assert out.count("optimal        8.52651106582") == 4
     assert not list(tmp_path.glob("**/*.nbc"))

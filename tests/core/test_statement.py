@@ -164,7 +164,7 @@ def test_each_addition_is_a_feature_that_an_older_controller_refuses(changes, fe
         ({"u_price": [1, np.nan, 1]}, "u_price has NaN"),
         ({"system": S(np.eye(2), [1, 1]), "forecast": 1}, "no forecast"),
         ({"system": S(1), "R": None, "forecast": None, "level_price": 1}, "no devices"),
-        ({"R": None, "u_price": -1, "bounds": hc.Bounds(u_min=0)}, "R is missing.*unbounded"),
+        ({"R": None, "u_price": -1}, "R is missing.*unbounded"),
         ({"R": 0, "u_price": -1}, "singular on inputs that have no limit.*unbounded"),
         ({"bounds": hc.Bounds(u_min=[0, 2, 0], u_max=1)}, "u_min of input 0.*at step 1"),
         ({"bounds": hc.Bounds(x_max=1, soft=-1)}, "none may be negative"),

@@ -199,8 +199,9 @@ def test_work_beside_an_lmis_solver_changes_no_table_unless_it_ends_the_search()
     def meanwhile():
         calls.append(Pass(context, cheap, "cheap").run(0.001))
 
+    alone = lmi.tighten(context, cheap, [])
     beside = lmi.tighten(context, cheap, [], meanwhile)
-    assert np.array_equal(beside.signed, lmi.tighten(context, cheap, []).signed, True)
+    assert np.array_equal(beside.signed, alone.signed, True)
     assert calls
     assert lmi.tighten(context, cheap, [], lambda: True) is None
 

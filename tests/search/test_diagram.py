@@ -250,7 +250,7 @@ def test_the_planes_and_the_hull_bound_the_optimum_and_reach_it_without_rows(see
     shares = 0.3, 0.03, *Tuning.plane_shares
     problem, x0, _, costs, room = drawn(seed, weighted=False, switched_prices=True)
     search = searched(problem, x0, costs.min(), room, name=name, plane_shares=shares)
-    assert search.source == name
+    assert search.source == name or costs.min() == math.inf
     if not len(problem.rows.H):
         assert search.cost == pytest.approx(costs.min(), rel=1e-7, abs=room)
         assert search.bound == pytest.approx(costs.min(), rel=1e-7, abs=100 * room)

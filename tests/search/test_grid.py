@@ -9,7 +9,8 @@ import enumerator
 import hybridctl as hc
 from hybridctl_plan.jit import Vector, kernel
 from hybridctl_search._plant import Plant, step
-from hybridctl_search._stages.grid import Grid, envelopes, first_level
+from hybridctl_search._stages.grid import Grid, envelopes
+from hybridctl_search._stages.grid.first_level import Aims, first_level
 from hybridctl_search._stages.grid.levels import Levels
 from hybridctl_search._stages.grid.table import Table, look_up
 from mixtures import build, draw
@@ -68,8 +69,8 @@ def check(seed, _=None):
     problem, x0 = build(rescaled(d, 10 ** rng.uniform(-6, 6, d.n), np.ones(0)))
     search = search_of(problem, x0, 0.0)
     search.offer(np.array(list(costs)[rng.integers(len(costs))]))
-    levels, aims = Levels(search), first_level.Aims(*10 ** rng.uniform([-1.5, -4], [2, 1]), 3e4)
-    first = finished(first_level.first_level(search, levels.states(), aims))
+    levels, aims = Levels(search), Aims(*10 ** rng.uniform([-1.5, -4], [2, 1]), 3e4)
+    first = finished(first_level(search, levels.states(), aims))
     if first is None:
         return "too large"
     levels.begin(first)

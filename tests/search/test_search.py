@@ -36,8 +36,8 @@ def test_every_step_of_the_tree_on_problems_small_enough_to_enumerate(seed):
     hurried = {
         "first_look": -1e9,
         "first_qp_look": -1e9,
-        "first_lmi_share": 0,
-        "later_lmi_share": 0,
+        "first_lmi_share": 1e-3,
+        "later_lmi_share": 1e-3,
     }
     controller = tuned(work_scale=1e4, **hurried)(gap=1e-10, time_limit=None, stages=["tree"])
     problem, x0 = random_problem(4000 + seed, share=0.25)
