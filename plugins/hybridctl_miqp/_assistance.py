@@ -20,6 +20,12 @@ def searchable(problem: hc.Problem) -> bool:
     return make_default(problem).name == "branch-and-bound"
 
 
+def needs_a_box(problem: hc.Problem) -> bool:
+    """Whether the modes multiply the state or the input differently, or have guards."""
+    tables = problem.system.A, problem.system.B, problem.factors.stage.swapaxes(0, 1)
+    return hc.Feature.GUARDS in problem.features or any((x != x[0]).any() for x in tables)
+
+
 def plain_schedules(problem: hc.Problem, x0: hc.Array) -> Iterator[hc.IntArray]:
     """Yield the greedy schedule, and those that stay in one mode. Their cost bounds the box."""
     with contextlib.suppress(*_GIVING_UP):

@@ -10,12 +10,13 @@ from typing import Any
 import hybridctl as hc
 from hybridctl.kit import explain_conflict, explain_infeasible, replay
 from hybridctl_miqp import _assistance
-from hybridctl_miqp._solvers import LicenceError, make_solver
+from hybridctl_miqp._race import race
+from hybridctl_miqp._solvers import LicenceError, highs_options, make_solver
 from hybridctl_plan.jit import compile_seconds
 from hybridctl_plan.milp.data import is_quadratic
 from hybridctl_plan.milp.formulation import Hull
 from hybridctl_plan.milp.schedule import SchedulePolicy
-from hybridctl_plan.milp.solve import MixedIntegerSolve, has_schedule
+from hybridctl_plan.milp.solve import MixedIntegerSolve, Solver, has_schedule
 
 _NOTICED = 0.05  # seconds of importing and compiling
 _EXPLAINING = 1.0  # seconds for finding the limits that conflict
@@ -31,19 +32,14 @@ def design(
     importing: float,
 ) -> hc.Policy:
     """Solve by the named solver. The seconds of `importing` count as compiling."""
-    compiled, solver = compile_seconds(), make_solver(name, options)
-    solve, searchable = MixedIntegerSolve(problem, x0, solver), _assistance.searchable(problem)
-    assisted = searchable and is_quadratic(problem)
-    if assisted and len(solve.data.groups[0].firsts) > 1 and seconds > _NOTICED:
-        for modes in _assistance.plain_schedules(problem, x0):
-            solve.offer(modes)
-    try:
-        solve.run(gap, seconds)
-    except LicenceError:
-        if len(solve.data.groups) > 1 or not solve.data.groups[0].split.any():
-            raise
-        solver.hull = Hull.BIG_M
-        solve.run(gap, seconds)
+    compiled, searchable = compile_seconds(), _assistance.searchable(problem)
+    assisted, first = searchable and is_quadratic(problem), []
+    if assisted and seconds > _NOTICED and _assistance.needs_a_box(problem):
+        first = list(_assistance.plain_schedules(problem, x0))
+    if name == "HIGHS":
+        solve = race(problem, x0, highs_options(options), first, gap, seconds)
+    else:
+        solve = _by_other(problem, x0, make_solver(name, options), first, gap, seconds)
     # A solver's presolve can cut the optimum off, so a short search checks on its verdict.
     doubtful = not solve.proven(gap) and solve.status != "time limit"
     rival = _assistance.short_search(problem, x0) if assisted or (searchable and doubtful) else None
@@ -71,6 +67,27 @@ def design(
         stats["compile_seconds"] = loading
     policy.stats = stats
     return policy
+
+
+def _by_other(
+    problem: hc.Problem,
+    x0: hc.Array,
+    solver: Solver,
+    first: list[hc.IntArray],
+    gap: float,
+    seconds: float,
+) -> MixedIntegerSolve:
+    solve = MixedIntegerSolve(problem, x0, solver)
+    for modes in first:
+        solve.offer(modes)
+    try:
+        solve.run(gap, seconds)
+    except LicenceError:
+        if len(solve.data.groups) > 1 or not solve.data.groups[0].split.any():
+            raise
+        solver.hull = Hull.BIG_M
+        solve.run(gap, seconds)
+    return solve
 
 
 def prepare(problem: hc.Problem, name: str, options: Mapping[str, Any]) -> None:

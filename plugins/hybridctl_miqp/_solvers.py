@@ -40,8 +40,7 @@ def choose_solver(problem: hc.Problem, named: str | None, options: Iterable[str]
 def make_solver(name: str, options: Mapping[str, Any]) -> Solver:
     """Return a solver with the user's `options`, or raise `PluginError` if it is not installed."""
     if name == "HIGHS":
-        verbose = {"output_flag": bool(options.get("verbose"))}
-        return OuterApproximation(verbose | _settings(options, "highs_options"))
+        return OuterApproximation(highs_options(options))
     if name == "SCIP":
         import_extra("pyscipopt", "scip")
         return _Scip(_settings(options, "scip_params"), bool(options.get("verbose")))
@@ -52,6 +51,12 @@ def make_solver(name: str, options: Mapping[str, Any]) -> Solver:
             f"cvxpy has no solver {name!r} here. Installed: {', '.join(cp.installed_solvers())}."
         )
     return _Cvxpy(name, options)
+
+
+def highs_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the user's settings for HiGHS."""
+    verbose = {"output_flag": True} if options.get("verbose") else {}
+    return verbose | _settings(options, "highs_options")
 
 
 def _settings(options: Mapping[str, Any], nest: str) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from hybridctl_plan.milp.choice import Choice
 from hybridctl_plan.milp.data import ProblemData, Run
 from hybridctl_plan.milp.guards import bundles
 from hybridctl_plan.milp.rules import add_rules
+from hybridctl_plan.milp.strengthening import add_step_hulls
 from hybridctl_plan.programs.affine import Affine
 from hybridctl_plan.programs.builder import Builder
 
@@ -78,6 +79,8 @@ class Formulation:
         boxed |= self._add_limits()
         if (data.rows.mode >= 0).any():
             self._add_guards()
+        if hull is Hull.PERSPECTIVE:
+            add_step_hulls(self.builder, self.choice, data)
         for track in data.tracks:
             for j, group in enumerate(groups):
                 if (own := group.own_modes(track, data.counts)) is not None:

@@ -1,8 +1,11 @@
-"""HiGHS as the solver of the rounds, with cuts in place of the squares."""
+"""HiGHS as the solver of the rounds, with cuts in place of the squares.
+
+The relaxation is cut at its solutions until they settle (Kelley), and then rounded by a dive. If
+that schedule is not within the gap of the relaxation, HiGHS's branch and cut starts from it.
+"""
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -13,25 +16,16 @@ import hybridctl as hc
 from hybridctl_plan.milp.formulation import Hull
 from hybridctl_plan.milp.solve import Request
 from hybridctl_plan.programs.builder import Answer, Program
-from hybridctl_plan.programs.highs import Highs, Listener
+from hybridctl_plan.programs.highs import Highs
 
-_CUT_ROUNDS = 40
-_SETTLED = 0.1  # the share of the gap by which the relaxation's cuts may fall short of the squares
-
-
-class _Relay(Listener):
-    def __init__(self, request: Request) -> None:
-        self._request = request
-
-    def improved(self, z: hc.Array) -> None:
-        self._request.schedule(z)
-
-    def should_stop(self, bound: float) -> bool:
-        return self._request.stop(bound)
+_CUT_ROUNDS = 30
+_SETTLED = 0.1  # the share of the gap by which the cuts may fall short of the squares
+_DIVE_SHARE = 0.2  # of the fractional integers, are fixed at each step of a dive
+_DIVE_STEPS = 40
 
 
 class OuterApproximation:
-    """Runs HiGHS with the user's `options`. It keeps the cuts of one round for the next."""
+    """Runs HiGHS with some `options` of its own. It keeps the cuts of one round for the next."""
 
     hull = Hull.PERSPECTIVE
 
@@ -41,58 +35,96 @@ class OuterApproximation:
 
     def __call__(self, program: Program, request: Request) -> Answer:
         """Solve a program. Most wrong verdicts arise in presolve, so they are confirmed without."""
-        answer = self._solve(program, request, self._options)
+        started = time.perf_counter()
+        self._request, self._deadline = request, started + request.seconds
+        answer = self._solve(Highs(program, self._options, request.listener))
         if answer.status in ("infeasible", "unbounded"):
-            request = request._replace(seconds=request.seconds - answer.seconds)
-            second = self._solve(program, request, {**self._options, "presolve": "off"})
-            return second._replace(seconds=answer.seconds + second.seconds)
-        return answer
+            plain = {**self._options, "presolve": "off"}
+            answer = self._solve(Highs(program, plain, request.listener))
+        return answer._replace(seconds=time.perf_counter() - started)
 
-    def _solve(self, program: Program, request: Request, options: Mapping[str, Any]) -> Answer:
-        started, highs, listener = time.perf_counter(), Highs(program, options), _Relay(request)
-        deadline, gap, bound = started + request.seconds, request.gap, -math.inf
-        if len(program.squares.f):
-            root = self._cut_relaxation(highs, request, deadline)
-            if root.status != "optimal" or root.bound is None:
-                return Answer(root.status, None, root.bound, time.perf_counter() - started)
-            gap, bound = gap / 2, root.bound
-            listener.should_stop(bound)
-        answer = highs.solve(gap, deadline - time.perf_counter(), listener, request.start)
-        if answer.z is not None and len(program.squares.f):
-            slopes, short = highs.shortfalls()
-            self._keep(program, np.flatnonzero(short > 1e-6), slopes[short > 1e-6])
-        best = None if answer.bound is None else max(answer.bound, bound)
-        return answer._replace(bound=best, seconds=time.perf_counter() - started)
+    def _left(self) -> float:
+        return self._deadline - time.perf_counter()
 
-    def _keep(self, program: Program, squares: hc.IntArray, slopes: hc.Array) -> None:
-        self._numbers = np.append(self._numbers, program.squares.numbers[squares])
-        self._slopes = np.append(self._slopes, slopes * program.unit**0.5)
-
-    def _cut_relaxation(self, highs: Highs, request: Request, deadline: float) -> Answer:
-        """Cut at the relaxation's solutions until they settle (Kelley), and then at the runs."""
-        program, listener = highs.program, _Relay(request)
-        (F, f, _, _, numbers), unit = program.squares, program.unit**0.5
-        every, reach = np.arange(len(f)), abs(F).sum(axis=1) + np.abs(f)
+    def _solve(self, highs: Highs) -> Answer:
+        request, program = self._request, highs.program
+        (_, f, _, _, numbers), unit = program.squares, program.unit**0.5
+        if not len(f):
+            return highs.solve(request.gap, self._left(), request.start)
         places = np.searchsorted(numbers, self._numbers).clip(max=len(f) - 1)
         known = numbers[places] == self._numbers
         highs.cut(places[known], self._slopes[known] / unit)
-        first = len(highs.cuts[0])
-        for _ in range(_CUT_ROUNDS):
-            answer = highs.relax(deadline - time.perf_counter(), listener)
-            if answer.status == "unbounded":
-                highs.cut(np.tile(every, 2), np.append(-reach, reach))
-                reach = 10 * reach
-                continue
-            if answer.status != "optimal" or answer.bound is None:
-                return answer
-            slopes, short = highs.shortfalls()
-            wanted = _SETTLED * max(request.gap, 1e-7) * max(abs(answer.bound), 1)
-            if short.clip(0).sum() <= wanted or _ == _CUT_ROUNDS - 1:
-                break
-            worth = short > max(wanted / len(f), 1e-7)
-            highs.cut(every[worth], slopes[worth])
-        if answer.status == "optimal" and program.integer.any():
-            self._keep(program, highs.cuts[0][first:], highs.cuts[1][first:])
-            for residuals in request.residuals:
-                highs.cut(every[~np.isnan(residuals)], residuals[~np.isnan(residuals)])
+        for residuals in request.residuals:
+            highs.cut(np.flatnonzero(~np.isnan(residuals)), residuals[~np.isnan(residuals)])
+        answer = self._branched(highs)
+        self._numbers, self._slopes = numbers[highs.cuts[0]], highs.cuts[1] * unit
         return answer
+
+    def _branched(self, highs: Highs) -> Answer:
+        request, root = self._request, self._relaxed(highs, _CUT_ROUNDS)
+        if root.status != "optimal" or root.bound is None:
+            return root._replace(z=None)
+        if not highs.program.integer.any():
+            return root
+        if request.listener.should_stop(root.bound):
+            return root._replace(status="time limit", z=None)
+        start = request.start
+        if start is None and (dived := self._dive(highs, root)) and dived.z is not None:
+            request.listener.improved(start := dived.z)
+            value = highs.objective()
+            if value - root.bound <= request.gap * abs(value):
+                return dived._replace(bound=root.bound)
+        highs.release()
+        answer = highs.solve(request.gap / 2, self._left(), start)
+        if answer.z is not None:
+            self._cut(highs, 0.0)
+        return answer._replace(
+            bound=None if answer.bound is None else max(answer.bound, root.bound)
+        )
+
+    def _cut(self, highs: Highs, allowed: float) -> bool:
+        """Cut at the last solution, unless the cuts fall short by less; return whether it did."""
+        slopes, short = highs.shortfalls()
+        if short.clip(0).sum() <= allowed:
+            return False
+        worth = np.flatnonzero(short > max(allowed / len(short), 1e-7))
+        highs.cut(worth, slopes[worth])
+        return len(worth) > 0
+
+    def _relaxed(self, highs: Highs, rounds: int) -> Answer:
+        """Solve the relaxation, with up to that many rounds of cuts."""
+        F, f, *_ = highs.program.squares
+        answer, reach = highs.relax(self._left()), None
+        for _ in range(rounds):
+            if answer.status == "unbounded":
+                reach = abs(F).sum(axis=1) + np.abs(f) if reach is None else 10 * reach
+                highs.cut(np.tile(np.arange(len(f)), 2), np.append(-reach, reach))
+            elif answer.status != "optimal" or answer.bound is None:
+                break
+            elif self._request.listener.should_stop(-np.inf):
+                return answer._replace(status="time limit", bound=None)
+            elif not self._cut(
+                highs, _SETTLED * max(self._request.gap, 1e-7) * max(abs(answer.bound), 1)
+            ):
+                break
+            answer = highs.relax(self._left())
+        return answer
+
+    def _dive(self, highs: Highs, answer: Answer) -> Answer | None:
+        """Fix the integers that are nearest to 1, a few at a time, until none is fractional."""
+        whole = np.flatnonzero(highs.program.integer)
+        for _ in range(_DIVE_STEPS):
+            if answer.status != "optimal" or answer.z is None:
+                break
+            z: hc.Array = answer.z[whole]
+            if not len(open_ := np.flatnonzero(np.abs(z - z.round()) > 1e-6)):
+                highs.fix(whole, z.round())
+                answer = self._relaxed(highs, _CUT_ROUNDS)
+                return answer if answer.status == "optimal" else None
+            chosen = open_[np.argsort(-z[open_])[: int(_DIVE_SHARE * len(open_)) + 1]]
+            chosen = chosen[: max(np.count_nonzero(z[chosen] > 0.5), 1)]
+            highs.fix(whole[chosen], np.ones(len(chosen)))
+            if (answer := self._relaxed(highs, 1)).status == "infeasible":
+                highs.fix(whole[chosen], np.zeros(len(chosen)), len(chosen) > 1)
+                answer = self._relaxed(highs, 1)
+        return None

@@ -10,7 +10,6 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -23,7 +22,9 @@ from hybridctl_plan.milp.formulation import Formulation, Hull
 from hybridctl_plan.milp.growth import errors_stay_small
 from hybridctl_plan.milp.scale import Scale
 from hybridctl_plan.milp.schedule import best_inputs
+from hybridctl_plan.milp.strengthening import with_whole_steps
 from hybridctl_plan.programs.builder import Answer, Program
+from hybridctl_plan.programs.highs import Listener
 from hybridctl_plan.reach import sweep
 
 _TOLERANCE = 1e-6  # what a solver takes for no improvement, in the program's unit of cost
@@ -44,18 +45,15 @@ class Request(NamedTuple):
         Values of the program's integers to start from.
     residuals : list of ndarray
         The residual of each of the program's squares in some good runs; NaN where it has no part.
-    schedule : callable
-        To be called with each better solution, if the solver can.
-    stop : callable
-        Likewise with its bound, now and then. It returns whether to stop.
+    listener : Listener
+        To be told of each better solution and of the bound, if the solver can.
     """
 
     gap: float
     seconds: float
     start: hc.Array | None
     residuals: list[hc.Array]
-    schedule: Callable[[hc.Array], None]
-    stop: Callable[[float], bool]
+    listener: Listener
 
 
 class Solver(Protocol):
@@ -105,6 +103,7 @@ class MixedIntegerSolve:
         self, problem: hc.Problem, x0: hc.Array, solver: Solver, partner: Partner | None = None
     ) -> None:
         self.problem, self.data = problem, ProblemData.of(problem, x0)
+        self._posed = with_whole_steps(self.data)
         self.best: Run | None = None
         self.bound, self.status, self.seconds = -math.inf, "infeasible", 0.0
         self.solver_bound: float | None = None
@@ -113,7 +112,7 @@ class MixedIntegerSolve:
             partner or Partner(),
             Scale(self.data.sizes),
         )
-        self._runs: list[Run] = []
+        self._unused: list[Run] = []  # whose tangents the solver has not had yet
         self._margin = _MARGIN[False]
         self._tried: dict[bytes, float] = {}  # a proven bound on the cost of each schedule
         self._excluded: dict[bytes, hc.IntArray] = {}
@@ -139,7 +138,7 @@ class MixedIntegerSolve:
             paid = [x.price[np.arange(len(own)), own] for x, own in each]
             terms = cost - parts["prices"] + np.abs(prices).sum() + np.abs(paid).sum()
             self._tried[key] = cost - doubt
-            self._runs.append(run := Run(modes, y, cost, float(terms)))
+            self._unused.append(run := Run(modes, y, cost, float(terms)))
             if self.best is None or cost < self.best.cost:
                 self.best, self._scale = run, self._scale.fitted(run)
 
@@ -192,7 +191,7 @@ class MixedIntegerSolve:
 
     def _round(self, gap: float) -> bool:
         """Ask the solver for a schedule, and return whether another round could help."""
-        data, scale, known = self.data, self._scale, self.best
+        data, scale, known = self._posed, self._scale, self.best
         self._could_prove, self._margin, self._posed_at = True, _MARGIN[False], scale.cost_terms
         if (box := find_box(data, scale.sizes, known)) is None:
             return self._exhausted(True)
@@ -203,8 +202,8 @@ class MixedIntegerSolve:
         if (program := form.builder.program(size, MODERATE * size)) is None:
             return self._exhausted(form.valid) or self._widen(box, form)
         self._margin, rough = _MARGIN[len(program.squares.f) > 0], not form.valid and known is None
-        found: list[hc.IntArray] = []
-        answer = self._solver(program, self._request(form, program, box, gap, rough, found))
+        relay = _Relay(self, form, program, form.valid and self._trusted(box))
+        answer = self._solver(program, self._request(relay, form, program, gap, rough))
         self.status, self.seconds = answer.status, self.seconds + answer.seconds
         if answer.bound is not None:
             self.bound = max(self.bound, min(box.least_cost, self._ceiling()))
@@ -216,7 +215,7 @@ class MixedIntegerSolve:
             return answer.status == "unbounded" and self._widen(box, form)
         modes = form.modes(program.variables(answer.z))
         repeated = modes.tobytes() in self._tried
-        for each in (modes, *found[-3:] * bool(len(program.squares.f))):
+        for each in (modes, *relay.found[-3:] * bool(len(program.squares.f))):
             self.offer(each)
         sound = form.valid and self._trusted(box)
         self._could_prove = sound or self.best is not known
@@ -230,32 +229,20 @@ class MixedIntegerSolve:
         return answer.status == "optimal"
 
     def _request(
-        self,
-        form: Formulation,
-        program: Program,
-        box: Box,
-        gap: float,
-        rough: bool,
-        found: list[hc.IntArray],
+        self, relay: _Relay, form: Formulation, program: Program, gap: float, rough: bool
     ) -> Request:
-        start, best = None, self.best
-        if best is not None and best.modes.tobytes() not in self._excluded:
-            form.choice.assign(self.data.settings(best.modes), start := program.fixed.copy())
-            start = start[program.free]
-        sound, numbers = form.valid and self._trusted(box), program.squares.numbers
-
-        def schedule(z: hc.Array) -> None:
-            found.append(form.modes(program.variables(z)))
-            self._partner.found(found[-1])
-
-        def stop(bound: float) -> bool:
-            bound = min(self._as_cost(bound, program), self._ceiling()) if sound else -math.inf
-            return self._partner.should_stop(max(bound, self.bound))
-
+        best, numbers = self.best, program.squares.numbers
+        usable = best is not None and best.modes.tobytes() not in self._excluded
+        start = relay.integers(best.modes) if best is not None and usable else None
         gap = max(0.9 * gap - 3 * self._margin, _ROUGH_GAP * rough)
-        runs = self._runs if len(numbers) else []
+        runs, self._unused = self._unused if len(numbers) else [], []
         residuals = [form.residuals(run)[numbers] / program.unit**0.5 for run in runs]
-        return Request(gap, self._deadline - time.perf_counter(), start, residuals, schedule, stop)
+        return Request(gap, self._deadline - time.perf_counter(), start, residuals, relay)
+
+    def adopt(self, bound: float) -> None:
+        """Take the bound of another solve of the problem, unless a run is cheaper."""
+        if self.best is None or bound <= self.best.cost + _WRONG * self.best.terms:
+            self.bound = max(self.bound, bound if self.best is None else min(bound, self.best.cost))
 
     def _as_cost(self, bound: float, program: Program) -> float:
         bound = (bound - _TOLERANCE) * program.unit
@@ -305,6 +292,41 @@ class MixedIntegerSolve:
 
     def _steady(self, every_state: bool) -> bool:
         return errors_stay_small(self.data, self.best and self.best.modes, every_state)
+
+
+class _Relay(Listener):
+    """Passes schedules and bounds between a running solver and a solve's partner."""
+
+    def __init__(
+        self, solve: MixedIntegerSolve, form: Formulation, program: Program, sound: bool
+    ) -> None:
+        self._solve, self._form, self._program, self._sound = solve, form, program, sound
+        self._partner, self._ceiling = solve._partner, solve._ceiling()
+        self.found: list[hc.IntArray] = []
+        self._seen = set(solve._tried)
+
+    def integers(self, modes: hc.IntArray) -> hc.Array:
+        """Return the program's variables, with the integers of some modes."""
+        self._form.choice.assign(self._solve.data.settings(modes), z := self._program.fixed.copy())
+        return np.asarray(z[self._program.free])
+
+    def improved(self, z: hc.Array) -> None:
+        self.found.append(modes := self._form.modes(self._program.variables(z)))
+        if modes.tobytes() not in self._seen:
+            self._seen.add(modes.tobytes())
+            self._partner.found(modes)
+
+    def suggestion(self) -> hc.Array | None:
+        if (modes := self._partner.schedule()) is None or modes.tobytes() in self._seen:
+            return None
+        self._seen.add(modes.tobytes())
+        return self.integers(modes)
+
+    def should_stop(self, bound: float) -> bool:
+        bound = min(self._solve._as_cost(bound, self._program), self._ceiling)
+        return self._partner.should_stop(
+            max(bound if self._sound else -math.inf, self._solve.bound)
+        )
 
 
 class _FirstSchedule(Partner):

@@ -34,12 +34,15 @@ _STATUS = {
 }
 _SETTINGS = {
     "output_flag": False,
+    "threads": 1,  # its branch and cut gains next to nothing from more
     "mip_abs_gap": 0.0,
     "small_matrix_value": 1e-12,  # the least that it takes; the builder leaves none that small
     # On schedules these two take half of the time, and find nothing that the others miss.
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_root_reduced_cost": False,
 }
+OWN_THREAD = "hybridctl-highs"  # the name of a thread that is HiGHS's alone
+_LARGE = 5000  # rows, from which on even a relaxation can be stopped
 _STEEPEST, _FLATTEST = 1e4, 1e-4  # slopes of cuts, in the program's units
 
 
@@ -49,6 +52,10 @@ class Listener:
     def improved(self, z: hc.Array) -> None:
         """Take a better solution."""
 
+    def suggestion(self) -> hc.Array | None:
+        """Return new values for the integers, among all the variables, that may be better."""
+        return None
+
     def should_stop(self, bound: float) -> bool:
         """Take the present bound on the objective, and return whether to stop."""
         return False
@@ -56,7 +63,7 @@ class Listener:
 
 def _interruptibly(work: Callable[[], _Value], cancel: Callable[[], object]) -> _Value:
     """Do some work in a thread, so that this one sees Ctrl-C, and `cancel` it if one comes."""
-    with ThreadPoolExecutor(1, "hybridctl-solver") as pool:
+    with ThreadPoolExecutor(1, OWN_THREAD) as pool:
         running = pool.submit(work)
         try:
             while not wait([running], 0.02).done:
@@ -74,9 +81,12 @@ class Highs:
     and the slope of each cut so far.
     """
 
-    def __init__(self, program: Program, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, program: Program, options: Mapping[str, Any], listener: Listener | None = None
+    ) -> None:
         self.program, self._highs, self._ended = program, highspy.Highs(), threading.Event()
-        self._listener = Listener()
+        self._listener = listener or Listener()
+        self._whole = np.flatnonzero(program.integer).astype(np.int32)
         for key, value in {**_SETTINGS, **options}.items():
             if self._highs.setOptionValue(key, value) == highspy.HighsStatus.kError:
                 raise hc.ProblemError(f"HIGHS does not take the option {key!r} = {value!r}.")
@@ -102,7 +112,8 @@ class Highs:
         matrix = A.indptr, A.indices, A.data, np.zeros(len(cost), np.int32)
         loaded = self._highs.passModel(*sizes, *objective, low, high, row_low, row_high, *matrix)
         self.sound = loaded == highspy.HighsStatus.kOk
-        self._highs.cbSimplexInterrupt.subscribe(self._on_iteration)
+        if A.shape[0] > _LARGE:
+            self._highs.cbSimplexInterrupt.subscribe(self._on_iteration)
 
     def cut(self, squares: hc.IntArray, slopes: hc.Array) -> None:
         """Add the tangent of each of some squares, by their places in the program."""
@@ -132,26 +143,44 @@ class Highs:
         slopes = r / np.maximum(S @ z + s, 1e-6)
         return slopes, slopes * r - t
 
-    def relax(self, seconds: float, listener: Listener | None = None) -> Answer:
-        """Solve without the integers. Call it before `solve`."""
-        return self._run(seconds, listener, False)
+    def fix(self, columns: hc.IntArray, values: hc.Array, undo: bool = False) -> None:
+        """Hold some variables at values. To `undo` is to hold the first alone, and free the rest."""
+        low, high = values.copy(), values.copy()
+        if undo:
+            low[1:], high[1:] = self.program.low[columns[1:]], self.program.high[columns[1:]]
+        order = np.argsort(columns)
+        self._highs.changeColsBounds(
+            len(order), columns[order].astype(np.int32), low[order], high[order]
+        )
 
-    def solve(
-        self, gap: float, seconds: float, listener: Listener, start: hc.Array | None = None
-    ) -> Answer:
+    def release(self) -> None:
+        """Give all integers their own limits again."""
+        whole, program = self._whole, self.program
+        self._highs.changeColsBounds(len(whole), whole, program.low[whole], program.high[whole])
+
+    def objective(self) -> float:
+        """Return that of the last solution, with its squares in full."""
+        return float(self._highs.getObjectiveValue() + self.shortfalls()[1].clip(0).sum())
+
+    def relax(self, seconds: float) -> Answer:
+        """Solve without the integers. Call it before `solve`."""
+        return self._run(seconds, False)
+
+    def solve(self, gap: float, seconds: float, start: hc.Array | None = None) -> Answer:
         """Solve with the integers, from the values that `start` has for those, if any."""
-        highs, whole = self._highs, np.flatnonzero(self.program.integer).astype(np.int32)
+        highs, whole = self._highs, self._whole
         if not len(whole):
-            return self.relax(seconds, listener)
+            return self.relax(seconds)
         highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
         highs.clearSolver()  # else it takes the relaxed solution for a start, and completes that
         if start is not None:
-            highs.setSolution(len(whole), whole, start[whole])
+            highs.setSolution(len(whole), whole, start[whole].round())
         self._set("mip_rel_gap", gap)
         highs.cbSimplexInterrupt.clear()
         highs.cbMipInterrupt.subscribe(self._on_node)
         highs.cbMipImprovingSolution.subscribe(self._on_solution)
-        return self._run(seconds, listener, True)
+        highs.cbMipUserSolution.subscribe(self._on_request)
+        return self._run(seconds, True)
 
     def _set(self, key: str, value: object) -> None:
         if key not in self._own:
@@ -167,16 +196,21 @@ class Highs:
     def _on_solution(self, event: Any) -> None:
         self._listener.improved(np.array(event.data_out.mip_solution[: len(self.program.cost)]))
 
-    def _run(self, seconds: float, listener: Listener | None, integer: bool) -> Answer:
-        highs, started, self._listener = self._highs, time.perf_counter(), listener or Listener()
+    def _on_request(self, event: Any) -> None:
+        if (z := self._listener.suggestion()) is not None:
+            event.data_in.setSolution(self._whole, z[self._whole])
+            if event.data_in.repairSolution() != highspy.HighsStatus.kOk:
+                event.data_in.user_has_solution = False
+
+    def _run(self, seconds: float, integer: bool) -> Answer:
+        highs, started = self._highs, time.perf_counter()
         # The limit of an LP counts all runs so far, and that of a MILP its own.
         self._set("time_limit", max(seconds, 0.0) + (0.0 if integer else highs.getRunTime()))
 
-        def run() -> None:
+        if threading.current_thread().name == OWN_THREAD:
             highs.run()
-            highs.resetGlobalScheduler(True)  # its pool of threads is this thread's own
-
-        _interruptibly(run, self._ended.set)
+        else:  # its pool of threads belongs to the thread that runs it, and may be the user's
+            _interruptibly(highs.run, self._ended.set)
         state, info = highs.getModelStatus(), highs.getInfo()
         status = _STATUS.get(state, highs.modelStatusToString(state))
         z, bound = None, info.mip_dual_bound if integer else -math.inf

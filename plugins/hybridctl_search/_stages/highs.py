@@ -81,8 +81,10 @@ class Highs(Stage):
     def _start(self) -> Background | None:
         search, seconds = self.search, self.search.budget.seconds_left()
         if seconds > _LEAST_SECONDS or len(search.settings.stages) == 1:
-            background = search.budget.imported(_MODULE).Background
-            self._solver = background(search.problem, search.x0, 0.97 * search.margin, search.modes)
+            module = search.budget.imported(_MODULE)
+            self._solver = solver = module.Background(search.problem, search.x0, module.PROVING)
+            solver.tell(search.modes, search.cutoff)
+            solver.start(0.97 * search.margin, seconds)
         return self._solver
 
     def _watch(self) -> None:
@@ -102,7 +104,8 @@ class Highs(Stage):
             return
         self._exchange(solver)
         behind = search.gap_to(solver.bound) > tuning.highs_lead * gap
-        resting = behind and gap < 0.9 * earlier and solver.seconds() > tuning.highs_trial
+        tried = solver.bound > -math.inf or solver.seconds() > tuning.highs_trial
+        resting = behind and tried and gap < 0.9 * earlier
         if search.settings.threads == 1:  # the two sides take turns on the one core
             if not resting and solver.seconds() < now / 2:
                 solver.allowed.set()
@@ -121,6 +124,8 @@ class Highs(Stage):
                 self._improvements += search.cost < before
         finally:
             self._busy = False
+        if solver.error is not None and not isinstance(solver.error, hc.HybridctlError):
+            raise solver.error
         search.lift(solver.bound, "highs", certified=False)
         solver.tell(search.modes, search.cutoff)
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 import hybridctl as hc
-from hybridctl_plan.rows import AFTER, PLACE, SOFT
+from hybridctl_plan.rows import AFTER, PLACE, SOFT, limits_of
 from hybridctl_search._plant import Plant, schedule_cost
 from hybridctl_search._search import Search
 from hybridctl_search._stages.diagram.boxes import Potential
@@ -54,12 +54,26 @@ def _relaxed(search: Search, plant: Plant, anchor: hc.Array, moved: hc.Array) ->
     return found
 
 
+def _rounded(search: Search) -> Plant:
+    """Return the plant with its limits on integrators rounded to the values that those can take."""
+    plant, rows = search.plant, search.problem.rows
+    if not ((rows.H @ plant.A == rows.H).all(axis=(0, 2)) & rows.on_state).any():
+        return plant
+    search.budget.imported("hybridctl_plan.milp.strengthening")
+    from hybridctl_plan.milp.data import ProblemData
+    from hybridctl_plan.milp.strengthening import with_whole_steps
+
+    return plant._replace(
+        limits=limits_of(with_whole_steps(ProblemData.of(search.problem, search.x0)).rows)
+    )
+
+
 def first_guide(search: Search) -> tuple[Plant, Guide, float] | None:
     """Return the plant for the boxes, the first pass's guide, and the bound that its costs add to.
 
     It is None on overflow.
     """
-    plant, rows = mode_rows_as_prices(search.plant), search.plant.rows[0]
+    plant, rows = mode_rows_as_prices(_rounded(search)), search.plant.rows[0]
     mu, limits = (
         np.zeros((len(plant.drift), len(rows))),
         plant.limits[:, rows[:, PLACE].astype(int)],

@@ -1,0 +1,65 @@
+"""HiGHS on both cores: one run looks for schedules, the other for the proof, and they share."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import hybridctl as hc
+from hybridctl_plan.milp.background import PROVING, Background
+from hybridctl_plan.milp.data import is_quadratic
+from hybridctl_plan.milp.solve import MixedIntegerSolve
+
+_HEAD_START = 0.02  # seconds; what ends sooner than this gets no second run
+_POLL = 0.003
+_GRACE = 0.05  # for the other run to end too, at the time limit
+
+
+def race(
+    problem: hc.Problem,
+    x0: hc.Array,
+    options: Mapping[str, Any],
+    first: list[hc.IntArray],
+    gap: float,
+    seconds: float,
+) -> MixedIntegerSolve:
+    """Return the solve that ends first, with the best schedule and bound of both.
+
+    With `options` of the user's, or squares, there is one run only. It starts from the `first`
+    schedules.
+    """
+    alone = bool(options) or is_quadratic(problem)
+    deadline, runs = time.perf_counter() + seconds, [Background(problem, x0, options)]
+    try:
+        runs[0].start(gap, seconds, first)
+        if not (alone or runs[0].wait(_HEAD_START)):
+            runs.append(Background(problem, x0, PROVING))
+            runs[1].start(gap, deadline - time.perf_counter())
+        found = _until_one_ends(runs)
+        ended = next(run for run in runs if run.wait(0))
+        if (solve := ended.solve) is None:
+            assert ended.error is not None
+            raise ended.error
+        for other, modes in zip(runs, found, strict=True):
+            if other is not ended and not solve.proven(gap):
+                other.cancel()
+                other.wait(_GRACE)
+                for each in (*other.take_schedules()[:1], *modes):
+                    solve.offer(each)
+                solve.adopt(other.bound)
+        return solve
+    finally:
+        for run in runs:
+            run.cancel()
+
+
+def _until_one_ends(runs: list[Background]) -> list[list[hc.IntArray]]:
+    """Hand each run's schedules to the other, and return the last of each."""
+    last: list[list[hc.IntArray]] = [[] for _ in runs]
+    while not any(run.wait(_POLL if len(runs) > 1 else 0.02) for run in runs):
+        for j, run in enumerate(runs if len(runs) > 1 else ()):
+            if found := run.take_schedules():
+                last[j] = found[:1]
+                runs[1 - j].tell(found[0])
+    return last
