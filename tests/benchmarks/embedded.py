@@ -1,5 +1,6 @@
 """The exported C: its time a step, what float32 and a node limit lose, and its size on a chip."""
 
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -7,24 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
+import cortex
 import hybridctl as hc
+from benchmarks.cases import published
+from benchmarks.common import table
 from hybridctl.kit import sources
-from hybridctl_c._build import compiler
 
 HERE = Path(__file__).parent
-sys.path[:0] = [str(HERE), str(HERE.parent / "support")]
-
-from common import table  # noqa: E402
-
-import cortex  # noqa: E402
-
+CC = ["cc"] if shutil.which("cc") else [sys.executable, "-m", "ziglang", "cc"]
 STEPS = 2400  # three periods of the drive
-CAPS = (100, 300, 1000)
-
-
-def _drive(cases):
-    case = hc.load(next(Path(cases).rglob("drive.json")))
-    return case.problem, case.x0
+CAPS = (100, 300)
 
 
 def _array(ctype, name, values):
@@ -88,10 +81,10 @@ def _write_loop(problem, x0, folder, name, steps, runs=1):
     )
 
 
-def _run(problem, x0, source, folder, steps=STEPS, runs=15, flags=("-O3",)):
+def _run(problem, x0, source, folder, steps=STEPS, runs=15):
     """Return the closed loop's cost, and the nodes and microseconds of each step."""
     _write_loop(problem, x0, folder, source.stem, steps, runs)
-    command = [*compiler(), "-std=c99", *flags, f"-I{folder}", HERE / "c" / "loop.c", source]
+    command = [*CC, "-std=c99", "-O3", f"-I{folder}", HERE / "c" / "loop.c", source]
     subprocess.run([*command, "-o", folder / "loop"], check=True)
     printed = subprocess.run([folder / "loop"], check=True, capture_output=True, text=True).stdout
     modes, nodes, nanoseconds = np.array(printed.split(), np.int64).reshape(-1, 3).T
@@ -105,34 +98,33 @@ def _times(micros):
     return [f"{x:,.2f}" for x in (np.median(micros), np.percentile(micros, 99), micros.max())]
 
 
-def steady(cases, horizons=(5, 10), steps=STEPS):
-    """The drive in steady state, beside a sphere decoder that is written for it."""
-    (problem, x0), rows = _drive(cases), []
+def steady(horizons=(5, 10), steps=STEPS):
+    """The drive in steady state, beside a sphere decoder that is written for it, at -O3."""
+    (problem, x0), rows = published.drive(), []
     with tempfile.TemporaryDirectory() as name:
         for N in horizons:
             for dtype in ("float32", "float64"):
                 for label, write in (("export", _write_export), ("sphere decoder", _write_sphere)):
                     source = write(problem, N, Path(name), dtype)
-                    for flag in ("-O2", "-O3"):
-                        cost, _, micros = _run(problem, x0, source, Path(name), steps, flags=[flag])
-                        rows.append([N, dtype, label, f"`{flag}`", *_times(micros), f"{cost:.4f}"])
-    header = ["N", "Type", "Controller", "Flag", "Median (µs)", "99% (µs)", "Most (µs)", "Cost"]
+                    cost, _, micros = _run(problem, x0, source, Path(name), steps)
+                    rows.append([N, dtype, label, *_times(micros), f"{cost:.4f}"])
+    header = ["N", "Type", "Controller", "Median (µs)", "99% (µs)", "Most (µs)", "Cost"]
     return table(header, rows)
 
 
-def _transients(cases):
-    problem, x0 = _drive(cases)
+def _transients():
+    problem, x0 = published.drive()
     x_ref = np.array(sources(problem).profiles["x_ref"])
     x_ref[200:500] *= 0.2
     return {"from rest": (problem, 0 * x0), "reference steps": (problem.replace(x_ref=x_ref), x0)}
 
 
-def transients(cases, caps=CAPS, steps=800):
+def transients(caps=CAPS, steps=800):
     """At N = 5 in float32: from rest, and with the reference stepped to a fifth and back."""
     rows = []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        for label, (problem, x0) in _transients(cases).items():
+        for label, (problem, x0) in _transients().items():
             source = _write_sphere(problem, 5, folder, "float32")
             runs = {"sphere decoder": _run(problem, x0, source, folder, steps, 5)}
             for cap in (None, *caps):
@@ -146,11 +138,11 @@ def transients(cases, caps=CAPS, steps=800):
     return table(header, rows)
 
 
-def precision(cases, steps=STEPS):
+def precision(steps=800):
     """The closed-loop cost of the export in the Simulator, beside that of "mpc"."""
     converter, kreiss, rows = hc.load("converter"), hc.load("kreiss"), []
     runs = {
-        "drive": (*_drive(cases), 5, steps),
+        "drive": (*published.drive(), 5, steps),
         "converter": (converter.problem, converter.x0, 10, min(steps, 200)),
         "kreiss": (kreiss.problem, kreiss.x0, 15, min(steps, 30)),
     }
@@ -166,9 +158,9 @@ def precision(cases, steps=STEPS):
     return table(["Problem", "N", "Steps", "Cost of `mpc`", "float64", "float32"], rows)
 
 
-def chip(cases, cap=CAPS[1], steps=200):
+def chip(cap=CAPS[1], steps=100):
     """The drive at N = 5 in float32 on an emulated Cortex-M4."""
-    (problem, x0), rows = _drive(cases), []
+    (problem, x0), rows = published.drive(), []
     own = 4 * sources(problem).profiles["x_ref"].size
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -187,8 +179,5 @@ def chip(cases, cap=CAPS[1], steps=200):
     return table([*header, "Median instructions", "Most"], rows)
 
 
-SECTIONS = (steady, transients, precision, chip)
-
-if __name__ == "__main__":
-    for section in SECTIONS:
-        print(f"{section.__doc__}\n\n{section(sys.argv[1])}\n", flush=True)
+def report():
+    return "\n\n".join(f"{x.__doc__}\n\n{x()}" for x in (steady, transients, precision, chip))

@@ -1,40 +1,36 @@
 """Piecewise-affine plants and limited inputs, beside Gurobi and SCIP."""
 
-from pathlib import Path
-
 import daqp
 import numpy as np
-from common import installed, table, timed
 
 import hybridctl as hc
+from benchmarks.cases import published
+from benchmarks.common import listed, ours, solvers, table, timed
 from hybridctl import families
 from hybridctl_plan import Pricer
 
-NAMES = (
-    "rotation",
-    "soft_wall",
-    "soft_wall_free",
-    "two_walls",
-    "waypoint_9",
-    "gears_by_speed",
-    "satellite",
-)
-_MISSING = "This section needs the folder of cases."
+PLANTS = [
+    published.rotation,
+    published.soft_wall,
+    published.two_walls,
+    published.gears_by_speed,
+    published.satellite,
+]
 
 
-def feasible_states(case, count):
-    """Return the case's x0, and states around it that have a schedule.
+def feasible_states(problem, x0, count):
+    """Return x0, and states around it that have a schedule.
 
     Each entry is drawn within a quarter of its range along the optimal run. A state that no mode
     moves by itself, as a flag is, stays as it is.
     """
-    rng, states = np.random.default_rng(0), [case.x0]
-    spread = np.ptp(hc.solve(case.problem, case.x0).states, axis=0) / 4
-    spread *= case.problem.system.A.any(axis=(0, 2))
+    rng, states = np.random.default_rng(0), [x0]
+    spread = np.ptp(hc.solve(problem, x0).states, axis=0) / 4
+    spread *= problem.system.A.any(axis=(0, 2))
     while len(states) < count:
-        x = case.x0 + rng.uniform(-spread, spread)
+        x = x0 + rng.uniform(-spread, spread)
         try:
-            hc.solve(case.problem, x)
+            hc.solve(problem, x)
         except hc.InfeasibleError:
             continue
         states.append(x)
@@ -44,47 +40,42 @@ def feasible_states(case, count):
 def _peer(problem, x, solver, limit):
     """Return a solver's own seconds, or NaN where its licence refuses the problem."""
     try:
-        result = hc.solve(problem, x, "miqp", solver=solver, gap=1e-6, time_limit=limit)
+        result = hc.solve(problem, x, "miqp", solver=solver.upper(), gap=1e-6, time_limit=limit)
     except hc.SolverError as error:
         return np.nan if "licen" in str(error) else limit
     return min(result.stats["solver_seconds"], limit)
 
 
-def _cell(seconds, ours, limit):
+def _cell(seconds, mine, limit):
     if np.isnan(median := np.median(seconds)):
         return "too large"
     more = "over " * bool(median >= limit)
-    return f"{more}{1e3 * median:.0f} ms ({more}{median / ours:.1f}×)"
+    return f"{more}{1e3 * median:.0f} ms ({more}{median / mine:.1f}×)"
 
 
-def piecewise(folder, count=20, limit=1.0):
-    if not (Path(folder or "") / "field").is_dir():
-        return _MISSING
-    peers = [
-        x for x, module in (("GUROBI", "gurobipy"), ("SCIP", "pyscipopt")) if installed(module)
-    ]
-    rows, lost = [], []
-    for name in NAMES:
-        case = hc.load(Path(folder) / "field" / f"{name}.json")
+def piecewise(count=5, limit=0.3):
+    rows, lost, peers = [], [], solvers("Gurobi", "SCIP")
+    for make in PLANTS:
+        name, (problem, x0) = make.__name__, make()
         times, proven = [], 0
-        for x in feasible_states(case, count):
-            runs = [timed(hc.solve, case.problem, x) for _ in range(3)]
+        for x in feasible_states(problem, x0, count):
+            runs = [timed(hc.solve, problem, x) for _ in range(3)]
             proven += runs[0][1].status == "optimal"
-            theirs = (_peer(case.problem, x, solver, limit) for solver in peers)
+            theirs = (_peer(problem, x, solver, limit) for solver in peers)
             times.append([np.median([seconds for seconds, _ in runs]), *theirs])
-        ours, *theirs = np.transpose(times)
-        median, own = np.median(ours), hc.solve(case.problem, case.x0)
-        cells = [f"{own.cost:.9g}", f"{1e3 * ours[0]:.1f} ms", f"{proven} of {count}"]
+        mine, *theirs = np.transpose(times)
+        median, own = np.median(mine), hc.solve(problem, x0)
+        cells = [f"{own.cost:.9g}", f"{1e3 * mine[0]:.1f} ms", f"{proven} of {count}"]
         cells += [f"{1e3 * median:.1f} ms", *(_cell(x, median, limit) for x in theirs)]
         rows.append([f"`{name}`", *cells])
         lost += [f"`{name}`"] * any(np.median(x) < median for x in theirs)
-    header = ["case", "cost", "from its x0", "proven", "median", *(x.title() for x in peers)]
+    header = ["case", "cost", "from its x0", "proven", "median", *peers]
     return (
         f"To a gap of 1e-6, from each case's x0 and {count - 1} feasible states around it. Our "
         "time is the whole call. A peer's is the median of its solver's time alone, "
         f"on `miqp`'s convex-hull form, cut off at {limit:g} s.\n\n"
-        + table([name.replace("Scip", "SCIP") for name in header], rows)
-        + f"\n\nWhere a peer is ahead: {', '.join(lost) or 'on none of these'}."
+        + table(header, rows)
+        + f"\n\nWhere a peer is ahead: {listed(lost)}."
     )
 
 
@@ -94,13 +85,13 @@ def saturated_plant(seed):
     return problem.replace(bounds=hc.Bounds(u_min=-peak / 3, u_max=peak / 3)), x0
 
 
-def saturated(count=20):
-    runs = [hc.solve(*saturated_plant(seed), gap=1e-4, time_limit=5) for seed in range(count)]
+def saturated(count=6, limit=2):
+    runs = [hc.solve(*saturated_plant(seed), gap=1e-4, time_limit=limit) for seed in range(count)]
     open_gaps = [f"{run.gap:.1e}" for run in runs if run.status != "optimal"]
     rest = f" The others are left at {', '.join(open_gaps)}." if open_gaps else ""
     return (
         f"Of {count} `sampled` (4, 3, 50) plants whose inputs are limited to a third of their free "
-        f"peak, {count - len(open_gaps)} are proven to 1e-4 in 5 s, in a median of "
+        f"peak, {count - len(open_gaps)} are proven to 1e-4 in {limit} s, in a median of "
         f"{np.median([run.stats['seconds'] for run in runs]):.2f} s.{rest}"
     )
 
@@ -141,13 +132,13 @@ def _by_daqp(problem):
 
 def beside_daqp():
     rows = []
-    for N in (20, 50, 200, 1000):
+    for N in (20, 200, 1000):
         problem, times = _tracking(N), []
-        for _ in range(7):
-            ours, cost = timed(Pricer(problem, np.zeros(2)).cost, np.zeros(N, int))
+        for _ in range(3):
+            mine, cost = timed(Pricer(problem, np.zeros(2)).cost, np.zeros(N, int))
             expected, theirs = _by_daqp(problem)
             assert np.isclose(cost, expected, rtol=1e-5), (cost, expected)
-            times.append([ours, theirs])
+            times.append([mine, theirs])
         rows.append([N, *(f"{1e3 * x:.3g} ms" for x in np.median(times, axis=0))])
     return (
         "That QP from a cold start, beside DAQP's dense active set. DAQP's time leaves out the "
@@ -156,33 +147,25 @@ def beside_daqp():
     )
 
 
-def deadlines():
+def deadlines(N=2000, limits=(0.2, 1)):
     A, B = [[[1, 0.01], [0, 1]], [[1, 0.01], [0, 0.99]]], [[[0], [0.01]], [[0], [0.005]]]
-    bounds, rows = hc.Bounds(x_min=[None, -1], x_max=[None, 1], u_min=-1, u_max=1), []
-    for N in (200, 1000, 2000):
-        mass = hc.Problem(hc.SwitchedSystem(A, B), N, [1, 0.1], 0.01, bounds=bounds), [8, 0]
-        problem, x0 = families.sampled(4, 3, N, 1)
-        plants = {
-            "a mass with limited speed and force": mass,
-            "a saturated tracker": (_tracking(N), [0, 0]),
-            "`sampled` (4, 3), saturated": (
-                problem.replace(bounds=hc.Bounds(u_min=-1, u_max=1)),
-                x0,
-            ),
-        }
-        for name, plant in plants.items():
-            runs = [hc.solve(*plant, gap=1e-9, time_limit=limit) for limit in (0.2, 1, 3)]
-            rows.append([name, N, *(f"{run.stats['seconds']:.2f} s" for run in runs)])
-    header = ["plant", "N", "limit 0.2 s", "limit 1 s", "limit 3 s"]
-    return (
-        f"The whole call under a `time_limit`, at a gap of 1e-9.\n\n{table(header, sorted(rows))}"
-    )
+    bounds = hc.Bounds(x_min=[None, -1], x_max=[None, 1], u_min=-1, u_max=1)
+    mass = hc.Problem(hc.SwitchedSystem(A, B), N, [1, 0.1], 0.01, bounds=bounds)
+    problem, x0 = families.sampled(4, 3, N, 1)
+    plants = {
+        "a mass with limited speed and force": (mass, [8, 0]),
+        "`sampled` (4, 3), saturated": (problem.replace(bounds=hc.Bounds(u_min=-1, u_max=1)), x0),
+    }
+    rows = [
+        [name, *(f"{ours(*plant, limit, 1e-9).seconds:.2f} s" for limit in limits)]
+        for name, plant in plants.items()
+    ]
+    header = ["plant", *(f"limit {limit} s" for limit in limits)]
+    return f"The whole call at N = {N:,} and a gap of 1e-9.\n\n{table(header, rows)}"
 
 
-def walls(folder):
-    if not (file := Path(folder or "") / "field" / "two_walls.json").exists():
-        return _MISSING
-    case, chosen = hc.load(file), []
+def walls(steps=500):
+    (problem, x0), chosen = published.two_walls(), []
 
     class Watched(type(hc.make_controller("mpc"))):
         def design(self, problem, x0):
@@ -192,15 +175,16 @@ def walls(folder):
             return policy
 
     loop = hc.Simulator(
-        case.problem,
+        problem,
         disturbance=lambda k, rng: [0, rng.normal(0, 0.05)],
         noise=lambda k, rng: rng.normal(0, 0.01, 2),
     )
-    run = loop.run(Watched(on_infeasible="relax", time_limit=0.1), case.x0, steps=1000, rng=0)
+    run = loop.run(Watched(on_infeasible="relax", time_limit=0.1), x0, steps=steps, rng=0)
     other = int((run.modes != [action.mode for action in chosen]).sum())
     return (
-        "`mpc` runs `two_walls` for 1,000 steps, with a disturbance of 0.05 on the speed and noise "
-        f"of 0.01. The angle stays within {np.abs(run.states[:, 0]).max():.3f} of upright, where "
+        f"`mpc` runs `two_walls` for {steps} steps, with a disturbance of 0.05 on the speed and "
+        f"noise of 0.01. The angle stays within {np.abs(run.states[:, 0]).max():.3f} of upright, "
+        "where "
         f"the limit is 0.2. The plant takes another mode than the chosen one at {other} steps, "
         f"{len(run.stats['relaxed_steps'])} plans are relaxed, and the median step takes "
         f"{1e3 * np.median(run.stats['step_seconds']):.1f} ms. {run.stats['limited_steps']} steps "

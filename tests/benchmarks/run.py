@@ -1,110 +1,146 @@
 """Measure everything, or the sections that are named, and write it into docs/performance.md."""
 
+# ruff: noqa: E402
 import argparse
+import contextlib
+import os
 import re
+import subprocess
+import sys
 import time
 import traceback
 from pathlib import Path
 
-import drives
-import embedded
-import forms
-import grids
-import hard
-import horizons
-import limits
-import loops
-import losses
-import service
-import speed
-import tables
-from common import machine, warm_up
+TESTS = Path(__file__).parents[1]
+sys.path[:1] = [str(TESTS), str(TESTS / "support")]
+os.environ["HYBRIDCTL_COMPILE"] = "always"  # or a new process would interpret its first solves
 
-PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
+import hybridctl as hc
+from benchmarks import (
+    drives,
+    embedded,
+    hard,
+    horizons,
+    limits,
+    loops,
+    portfolio,
+    releases,
+    service,
+    speed,
+    tables,
+)
+from benchmarks.cases import everyday
+from benchmarks.common import machine, prepare
+from benchmarks.versions import LAST
+
+PAGE = TESTS.parent / "docs" / "performance.md"
 HEAD = """# Performance
 
-This command measures every figure here, and takes about half an hour:
+This command measures these figures from the repository alone, on two cores in about 12 minutes:
 
 ```text
-python tests/benchmarks/run.py --cases FOLDER --release CHECKOUT
+python tests/benchmarks/run.py
 ```
 
-Words from the titles run only those sections. `FOLDER` holds JSON problem files, and more in its
-folder `field`; [methods](methods.md#benchmark-plants) has their sources. `CHECKOUT` is the last
-release. Gurobi is timed only where `gurobipy` is installed, under its size-limited licence. Times
-on a shared virtual machine vary by up to a factor of two from minute to minute, so each section
-times its peers beside us.
+- Words from the titles run only those sections. The last one, `"empty caches"`, compiles the
+  release seven times, so it runs only when it is named.
+- `--release` takes the commit, or the folder of a checkout, to compare with. The default is the
+  last release, from git.
+- `--cases FOLDER` runs the everyday section on a folder's problem files. Its `expected.json` has an
+  entry for each `NAME.json`, which may hold a known `cost`, and as `big` the peers' two bounds on
+  abs(x) and abs(u).
+- `--alone` runs the everyday section without the peers.
+- `--print` leaves this page as it is, as `--cases` and `--alone` also do.
+
+The plants are in `tests/benchmarks/cases/`, with their sources. SCIP and Gurobi are timed only
+where `pyscipopt` and `gurobipy` are installed, Gurobi under its size-limited licence. Times on a
+shared virtual machine vary by up to a factor of two from minute to minute, so each section runs
+its peers, or the release, in turns with us.
 
 Machine: {}.
 """
+EVERYDAY, ON_REQUEST = "Everyday problems", "Empty caches, beside the last release"
 
 
-def _captioned(cases, *measures):
-    return "\n\n".join(f"{measure.__doc__}\n\n{measure(cases)}" for measure in measures)
-
-
-def sections(cases, release):
-    races = {}
-
-    def published():
-        return f"{hard.cases(cases, races)}\n\n{hard.sampled(races)}\n\n{picture()}"
-
-    def picture():
-        return hard.picture(races, PAGE.with_name("proven.png"))
-
+def sections(cases, release, peers):
+    """Return, by title, the functions that each measure a part of a section and describe it."""
     return {
-        "Heat pumps, reservoirs and therapies": lambda: horizons.cases(cases),
-        "Generated houses": horizons.houses,
-        "Long quadratic horizons": grids.quadratic,
-        "Piecewise-affine plants": lambda: f"{limits.piecewise(cases)}\n\n{limits.walls(cases)}",
-        "Saturated inputs": lambda: "\n\n".join(
-            [limits.saturated(), limits.pricing(), limits.beside_daqp()]
-        ),
-        "Prices against a far target": losses.priced,
-        "Time limits": limits.deadlines,
-        "The default controller on every field case": lambda: forms.defaults(cases),
-        "Linear programs by hand": lambda: forms.beside_hand_written(cases),
-        "Converters and drives": lambda: f"{drives.inverter(cases)}\n\n{drives.drive(cases)}",
-        "Exported C": lambda: _captioned(
-            cases, embedded.steady, embedded.transients, embedded.precision, embedded.chip
-        ),
-        "In a service": lambda: service.loops(cases),
-        "Receding horizon": lambda: loops.mpc(cases),
-        "The paper's problems": lambda: speed.beside_peers() + speed.beside_release(release),
-        "Large problems": lambda: f"{speed.large()}\n\n{speed.horizons()}",
-        "Published and finely sampled plants": published,
-        "Laws for every state": loops.laws,
-        "Accuracy of the heuristics": loops.papers_tables,
-        "Studies": loops.studies,
-        "Loading tables": tables.loading,
-        "Start-up": lambda: speed.start_up(release),
+        EVERYDAY: [lambda: portfolio.problems(cases, peers)],
+        "Many devices": [lambda: portfolio.many_units(peers=peers), portfolio.many_pumps],
+        "Long horizons": [portfolio.long_horizons],
+        "Time limits": [portfolio.deadlines, limits.deadlines],
+        "Heat pumps, reservoirs and therapies": [horizons.cases],
+        "Generated houses": [horizons.houses],
+        "Piecewise-affine plants": [limits.piecewise, limits.walls],
+        "Saturated inputs": [limits.saturated, limits.pricing, limits.beside_daqp],
+        "Converters and drives": [drives.drive, drives.converter],
+        "Exported C": [embedded.report],
+        "In a service": [service.loop],
+        "The paper's problems": [speed.beside_peers, releases.beside_first],
+        "Large problems": [speed.large, speed.horizons],
+        "Published and finely sampled plants": [hard.cases, hard.sampled],
+        "Laws for every state": [loops.laws],
+        "Accuracy of the heuristics": [loops.papers_tables],
+        "Studies": [loops.studies],
+        "Loading tables": [tables.loading],
+        "Warm solves, beside the last release": [lambda: releases.beside_last(release)],
+        "Start-up": [releases.start_up],
+        ON_REQUEST: [lambda: releases.start_up(releases.QUICK + releases.SLOW, release)],
     }
+
+
+def warm_up():
+    """Fill the cache, and load the compiled code and the libraries that solves import late."""
+    subprocess.run([sys.executable, "-m", "hybridctl", "compile"], check=True, capture_output=True)
+    for make in everyday.KINDS:
+        problem, x0 = make(0)
+        prepare(problem)
+        with contextlib.suppress(hc.SolverError):
+            hc.solve(problem, x0, time_limit=0.3)
+
+
+def measure(parts):
+    """Yield the text of each part. If one fails, the others are still worth having."""
+    for part in parts:
+        try:
+            yield part()
+        except Exception:
+            traceback.print_exc()
+            yield None
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help="words from the titles of the sections to run")
-    parser.add_argument("--cases", help="a folder of JSON problem files")
-    parser.add_argument("--release", help="a checkout of the last release")
-    arguments = parser.parse_args()
-    measures = sections(arguments.cases, arguments.release)
-    texts = dict(
-        re.findall(r"^## (.*?)\n\n(.*?)\n*(?=^## |\Z)", PAGE.read_text("utf-8"), re.S | re.M)
-    )
+    parser.add_argument("--release", default=LAST, help="a commit, or the folder of a checkout")
+    parser.add_argument("--cases", help="a folder of problem files, with an expected.json")
+    parser.add_argument("--alone", action="store_true", help="the everyday section, with no peers")
+    parser.add_argument("--print", action="store_true", help="leave the page as it is")
+    arguments, begun, failed = parser.parse_args(), time.perf_counter(), []
+    measures = sections(arguments.cases, arguments.release, not arguments.alone)
+    special = arguments.cases or arguments.alone
+    chosen = [EVERYDAY] if special else [title for title in measures if title != ON_REQUEST]
+    if arguments.sections:
+        found = {x: [t for t in measures if x.lower() in t.lower()] for x in arguments.sections}
+        if unknown := [word for word, titles in found.items() if not titles]:
+            parser.error(f"no title has {unknown[0]!r}. They are: {'; '.join(measures)}")
+        chosen = [title for title in measures if any(title in x for x in found.values())]
+    if arguments.cases and not Path(arguments.cases, "expected.json").exists():
+        parser.error(f"{arguments.cases} has no expected.json")
+    pattern = r"^## (.*?)\n\n(.*?)\n*(?=^## |\Z)"
+    texts = dict(re.findall(pattern, PAGE.read_text("utf-8"), re.S | re.M))
     warm_up()
-    for title, measure in measures.items():
-        if any(word.lower() in title.lower() for word in arguments.sections or [""]):
-            started, _ = time.perf_counter(), texts.pop(title, None)
-            try:
-                texts[title] = measure()
-            except Exception:  # the other sections are still worth having
-                traceback.print_exc()
-            print(
-                f"## {title} ({time.perf_counter() - started:.0f} s)\n\n{texts.get(title)}\n",
-                flush=True,
-            )
-            parts = [f"## {name}\n\n{texts[name]}\n" for name in measures if name in texts]
-            PAGE.write_text("\n".join([HEAD.format(machine()), *parts]), encoding="utf-8")
+    for title in chosen:
+        started = time.perf_counter()
+        parts = list(measure(measures[title]))
+        failed += [title] * (None in parts)
+        texts[title] = "\n\n".join(filter(None, parts))
+        print(f"## {title} ({time.perf_counter() - started:.0f} s)\n\n{texts[title]}\n", flush=True)
+        if not (special or arguments.print):
+            page = [f"## {name}\n\n{texts[name]}\n" for name in measures if texts.get(name)]
+            PAGE.write_text("\n".join([HEAD.format(machine()), *page]), encoding="utf-8")
+    print(f"{(time.perf_counter() - begun) / 60:.1f} minutes in all.")
+    sys.exit(f"Failed: {'; '.join(failed)}." if failed else 0)
 
 
 if __name__ == "__main__":

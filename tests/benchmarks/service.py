@@ -1,4 +1,4 @@
-"""A controller in a service's loop: a month of a house, and a week of a staged heat pump."""
+"""A controller in a service's loop: some days of a house."""
 
 import tempfile
 import time
@@ -10,12 +10,12 @@ import numpy as np
 
 import hybridctl as hc
 
-DAYS, AHEAD, DWELL = 30, 96, 4
+DAYS, AHEAD, DWELL = 4, 96, 4
 SETTINGS = {"name": "mpc", "horizon": AHEAD, "inner": {"gap": 1e-4}}
 
 
-def month():
-    """The house of the modelling page, under a month of weather and a tariff that varies by day."""
+def season():
+    """The house of the modelling page, under weather and a tariff that varies by day."""
     rng, hour = np.random.default_rng(0), np.arange((DAYS + 1) * 96 + 1) / 4
     days, clock = np.arange(DAYS + 2) * 24, hour % 24
     outdoor = np.interp(hour, days, rng.normal(4, 2, len(days))) - 3 * np.cos(
@@ -83,7 +83,7 @@ def _thermostat(problem, margin):
 
 
 def house():
-    problem = month()
+    problem = season()
     with tempfile.TemporaryDirectory() as folder:
         modes, parts, seconds, resident = _served(problem, Path(folder) / "state.json")
     changed = int((_served(problem, None)[0] != modes).sum())
@@ -97,33 +97,14 @@ def house():
         f"with a look-ahead of {AHEAD}, a gap of 1e-4, a soft band, a new noisy forecast at every "
         f"step and a saved restart each day. The median step takes {median:.1f} ms, and the 99th "
         f"percentile {tail:.0f} ms. {short} dwell times are broken, and {changed} actions differ "
-        f"from those of a run with no restart. The process holds {resident[2]:.0f} MB on the third "
-        f"day and {resident[-1]:.0f} MB on the last. The bill is {parts['prices']:.2f}, with "
-        f"{parts['soft limits'] / 4:.2f} degree hours outside the band. A thermostat that starts "
-        f"two hours early, at the best of 20 set points, pays {plain['prices']:.2f}, with "
+        f"from those of a run with no restart. The process holds {resident[1]:.0f} MB on the "
+        f"second day and {resident[-1]:.0f} MB on the last. The bill is {parts['prices']:.2f}, "
+        f"with {parts['soft limits'] / 4:.2f} degree hours outside the band. A thermostat that "
+        f"starts two hours early, at the best of 20 set points, pays {plain['prices']:.2f}, with "
         f"{plain['soft limits'] / 4:.2f}."
     )
 
 
-def staged(folder):
-    file = Path(folder or "") / "field" / "heat_pump_staged_24.json"
-    if not file.exists():
-        return ""
-    case, exact = hc.load(file), {"gap": 1e-9}
-    whole, N = case.problem.replace(horizon=167), case.problem.horizon
-    live, x, worst = hc.Online(case.problem, {"name": "mpc", "inner": exact}), case.x0, 0.0
-    for k in range(143):
-        action = live.step(x)
-        rows = {name: getattr(whole, name)[k : k + N] for name in ("forecast", "level_price")}
-        fresh = hc.solve(case.problem.replace(**rows), x, **exact)
-        worst = max(worst, abs(live.result.cost / fresh.cost - 1))
-        x = case.problem.system.step(x, *action, whole.forecast[k])
-    return (
-        f"Over 143 steps of `heat_pump_staged_24`, each plan's cost is within {worst:.0e} of a "
-        "fresh solve's."
-    )
-
-
-def loops(folder):
+def loop():
     with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # so that the memory is its own
-        return f"{fresh.submit(house).result()}\n\n{staged(folder)}".strip()
+        return fresh.submit(house).result()

@@ -1,14 +1,13 @@
 """How long a problem takes to load whose profiles are long tables."""
 
 import datetime
-import statistics
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import installed, table, timed
 
 import hybridctl as hc
+from benchmarks.common import installed, table, timed
 
 YEAR = 35_040  # quarter hours
 HEADER = ["time", "outdoor", "price", "comfort"]
@@ -44,17 +43,16 @@ def _seconds(path):
             ("x_min", ["comfort", -np.inf]),
         )
     }
-    return statistics.median(timed(hc.load, "heat_pump", dt=0.25, **profiles)[0] for _ in "123")
+    return timed(hc.load, "heat_pump", dt=0.25, **profiles)[0]
 
 
 def loading(count=YEAR):
-    """About half a minute."""
     forms = {
         "CSV": ("csv", _write_csv, (1, 10)),
         "CSV in UTF-16, with semicolons and decimal commas": (
             "csv",
             lambda path, rows: _write_csv(path, rows, ";", ",", "utf-16"),
-            (1, 10),
+            (1,),
         ),
     }
     if installed("openpyxl") and installed("python_calamine"):
@@ -70,6 +68,6 @@ def loading(count=YEAR):
             lines.append([name, f"{times[0]:.2f}", *more])
     return (
         "Seconds for `hc.load` of `heat_pump` with three profiles from one table, which also has a "
-        "column of dates. Each is the median of three.\n\n"
+        "column of dates.\n\n"
         + table(["table", f"{count:,} rows", f"{10 * count:,} rows", "ratio"], lines)
     )
