@@ -43,7 +43,8 @@ def _peer(problem, x, solver, limit):
         result = hc.solve(problem, x, "miqp", solver=solver.upper(), gap=1e-6, time_limit=limit)
     except hc.SolverError as error:
         return np.nan if "licen" in str(error) else limit
-    return min(result.stats["solver_seconds"], limit)
+    closed = result.cost - result.stats["solver_bound"] <= 1e-5 * abs(result.cost)
+    return min(result.stats["solver_seconds"], limit) if closed else limit
 
 
 def _cell(seconds, mine, limit):

@@ -12,6 +12,7 @@ from hybridctl import families, study
 
 
 def laws():
+    hc.solve(*families.unstable(2, 2, 5, 0), "pruned-dp")  # this loads its code
     seconds, result = timed(hc.solve, *published.two_mode(), "pruned-dp")
     times, excesses = [], []
     for seed in range(20):

@@ -45,6 +45,7 @@ def large(count=10):
 
 
 def horizons(count=5):
+    hc.solve(*families.paper(2, 2, 5, 0), "four-stage")  # this loads its code
     rows = []
     for controller, family, sizes in (
         ("branch-and-bound", families.paper, (3, 3)),

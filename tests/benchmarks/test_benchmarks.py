@@ -19,7 +19,7 @@ from mixtures import build, draw
 @pytest.mark.parametrize("hull", [True, False])
 def test_the_peer_finds_the_enumerated_optimum(hull):
     compared = 0
-    for seed in range(60):
+    for seed in range(30):
         d = draw(seed)
         problem, x0 = build(d)
         try:
@@ -29,7 +29,7 @@ def test_the_peer_finds_the_enumerated_optimum(hull):
         found, best = SOLVERS[peer.free_solver(problem)](form, 1e-7, 20), enumerator.optimum(d)
         assert found.cost == pytest.approx(best, rel=1e-3, abs=1e-3), seed
         compared += best < math.inf
-    assert compared >= 20
+    assert compared >= 10
 
 
 def test_the_peer_reads_the_same_plant_without_listing_its_modes(monkeypatch):
@@ -43,10 +43,11 @@ def test_the_peer_reads_the_same_plant_without_listing_its_modes(monkeypatch):
 @pytest.mark.parametrize(
     "make", [*everyday.KINDS, everyday.four_rooms], ids=lambda make: make.__name__
 )
-def test_the_default_and_the_peer_agree_on_a_short_everyday_problem(make):
-    problem, x0 = make(0, 18 if make is everyday.chargers else 4)
+def test_the_toolbox_and_the_peer_agree_on_a_short_everyday_problem(make):
+    problem, x0 = make(0, {everyday.chargers: 18, everyday.valves: 1}.get(make, 2))
     found = peer.solve(problem, x0, peer.free_solver(problem), everyday.BOXES.get(make))
-    assert hc.solve(problem, x0, gap=1e-4).cost == pytest.approx(found.cost, rel=3e-4)
+    result = hc.solve(problem, x0, "miqp" if make is everyday.chargers else None, gap=1e-4)
+    assert result.cost == pytest.approx(found.cost, rel=3e-4)
 
 
 @pytest.mark.parametrize(

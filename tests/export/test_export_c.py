@@ -38,7 +38,7 @@ def test_a_step_with_only_dead_ends_left_still_breaks_no_rule(tmp_path):
 
 
 def test_the_graph_of_a_device_with_few_levels_is_not_read_past_its_end(tmp_path):
-    check_drawn(42, tmp_path)
+    assert check_drawn(42, tmp_path) > 0
 
 
 def test_the_self_test_finds_a_wrong_table(tmp_path):
@@ -135,7 +135,9 @@ def test_it_has_no_writable_global_and_needs_no_library(tmp_path):
     hc.export(converter(bounds=hc.Bounds(x_max=1.2)), "mpc", tmp_path, prefix="drive")
     flags = ["-O1", "-fno-stack-protector", "-c", "-o", tmp_path / "drive.o"]
     run(*compiler(), *flags, tmp_path / "drive.c")
-    for *_, kind, name in map(str.split, run("nm", tmp_path / "drive.o").splitlines()):
+    symbols = run("nm", tmp_path / "drive.o")
+    assert " T drive_step" in symbols
+    for *_, kind, name in map(str.split, symbols.splitlines()):
         assert kind in "TtRr" or name in ("memcpy", "memmove", "memset")
         assert name.startswith(("drive_", ".L", "mem"))
 

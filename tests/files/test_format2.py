@@ -11,9 +11,9 @@ import scipy.io
 import hybridctl as hc
 import mixtures
 from alike import assert_same_problem
+from benchmarks.cases import published
 
 SAMPLE = Path(__file__).parents[1] / "formats" / "2"
-FIELD = Path(__file__).parents[3] / "shared" / "cases" / "field"
 
 
 @pytest.mark.parametrize("kind", ["toml", "json"])
@@ -24,11 +24,13 @@ def test_problems_with_any_features_round_trip_exactly(tmp_path, kind):
         assert_same_problem(problem, hc.load(tmp_path / f"a.{kind}").problem)
 
 
-@pytest.mark.skipif(not FIELD.is_dir(), reason="the published plants are not here")
-def test_published_plants_load():
-    for name in json.loads((FIELD / "expected.json").read_text()):
-        case = hc.load(FIELD / f"{name}.json")
-        assert case.problem.horizon == json.loads((FIELD / f"{name}.json").read_text())["horizon"]
+@pytest.mark.parametrize(
+    "make",
+    [published.drive, published.gears_by_speed, published.heat_pump_band, published.two_walls],
+)
+def test_published_plants_round_trip_exactly(tmp_path, make):
+    hc.save(problem := make()[0], tmp_path / "a.json")
+    assert_same_problem(problem, hc.load(tmp_path / "a.json").problem)
 
 
 def twelve_pumps():

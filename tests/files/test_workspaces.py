@@ -14,7 +14,7 @@ from oracle import KREISS_COST, optimum
 from workspaces import A, B, cell, mat, pages
 
 SAMPLES = Path(__file__).parents[1] / "formats" / "1"
-PUBLISHED = Path(__file__).parents[3] / "shared" / "cases" / "mat"
+
 REST = {"Q": np.eye(2, dtype=np.uint8), "R": 1, "x0": [1, 2], "N": 15.0, "notes": {"a": "struct"}}
 
 
@@ -105,25 +105,25 @@ def test_v73_and_pickles_are_refused(tmp_path):
         hc.load(tmp_path / "a.npz")
 
 
-@pytest.mark.skipif(not PUBLISHED.is_dir(), reason="the published workspaces are not here")
-def test_published_workspaces(cli):
-    file = PUBLISHED / "sys_data2_2_2modes.mat"
-    code, out, err = cli("solve", file, "--horizon=6", "--x0=1,1", "--Qf=1", "--json")
-    problem = hc.load(file, horizon=6, Qf=1).problem
-    assert (code, problem.system.A[0].tolist()) == (0, [[-0.4, 1], [0, 0.9]])
-    assert json.loads(out)["cost"] == pytest.approx(optimum(problem, [1, 1]))
-    assert "A, B, Q, R." in err
-    code, out, _ = cli(
-        "solve",
-        PUBLISHED / "quadrotor_3modes.mat",
-        "--horizon=8",
-        "--x0",
-        "1 " * 10,
-        "--Q=1",
-        "--R=1",
+def test_a_workspace_with_integer_weights_by_mode_is_solved_from_the_command_line(cli, tmp_path):
+    Q, R = (
+        np.array([np.diag([3, 5]), np.diag([2, 1])], np.uint8),
+        np.array([[[1]], [[2]]], np.uint8),
     )
-    assert code == 0
-    assert "optimal" in out
+    file = mat(tmp_path, {"A": pages(A), "B": pages(B), "Q": pages(Q), "R": pages(R)})
+    code, out, err = cli("solve", file, "--horizon=6", "--x0=1,1", "--Qf=1", "--json")
+    problem = hc.Problem(hc.SwitchedSystem(A, B), 6, hc.per_mode(Q), hc.per_mode(R), Qf=1)
+    assert (code, json.loads(out)["cost"]) == (0, pytest.approx(optimum(problem, [1, 1])))
+    assert "A, B, Q, R." in err
+
+
+def test_a_workspace_with_no_weights_takes_them_from_the_command_line(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    A, B = rng.normal(0, 0.3, (3, 10, 10)), rng.normal(size=(3, 10, 3))
+    file = mat(tmp_path, {"A": pages(A), "B": pages(B)})
+    code, out, _ = cli("solve", file, "--horizon=4", "--x0", "1 " * 10, "--Q=1", "--R=1", "--json")
+    best = optimum(hc.Problem(hc.SwitchedSystem(A, B), 4, 1, 1), np.ones(10))
+    assert (code, json.loads(out)["cost"]) == (0, pytest.approx(best))
 
 
 def _samples(folder):
