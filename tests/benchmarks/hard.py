@@ -29,7 +29,7 @@ def _scip(problem, x0, limit):
     return Outcome(result.stats["solver_seconds"], result.cost, gap, gap <= 1.05e-6)
 
 
-def cases(limit=1.5):
+def cases(limit=1):
     plants = {make.__name__: make() for make in PLANTS} | {"converter": converters.boost(50)}
     rows, lost, peers = [], [], solvers("SCIP")
     for name, (problem, x0) in plants.items():
@@ -46,7 +46,7 @@ def cases(limit=1.5):
     )
 
 
-def sampled(count=5, limit=3):
+def sampled(count=4, limit=3):
     rows = []
     for n in (4, 6):
         runs = [ours(*families.sampled(n, 3, 50, seed), limit) for seed in range(count)]

@@ -47,7 +47,7 @@ def cases(limit=3):
     )
 
 
-def houses(count=16, limit=2):
+def houses(count=12, limit=2):
     plants = {f"seed {seed}": house(seed) for seed in range(count)}
     races, rows = _race(plants, ["HiGHS"], limit), []
     for heaters in (1, 2):

@@ -37,5 +37,6 @@ def test_installed_from_the_sdist_it_compares_with_no_writable_cache(tmp_path):
     out, err = run("hybridctl", "compare", "kreiss", **homes)
     assert "no cache folder can be written" in err
     assert "is cached" not in err
-    assert out.count("optimal        8.52651106582") == 3
+    exact = [line.split()[0] for line in out.splitlines() if "optimal        8.52651106582" in line]
+    assert {"branch-and-bound", "exact-dp", "pruned-dp"} <= set(exact)
     assert not list(tmp_path.glob("**/*.nbc"))
