@@ -69,6 +69,10 @@ def test_the_graph_of_a_device_with_few_levels_is_not_read_past_its_end(tmp_path
     check_drawn(42, tmp_path)
 
 
+def test_a_look_ahead_of_one_step_compiles_cleanly(tmp_path):
+    check_drawn(45, tmp_path)
+
+
 def test_the_self_test_finds_a_wrong_table(tmp_path):
     hc.export(converter(), "mpc", tmp_path, prefix="a")
     source = tmp_path / "a.c"

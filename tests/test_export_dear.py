@@ -61,6 +61,41 @@ def test_tracking_goes_on_while_a_limit_cannot_be_met(bounds, dtype, tmp_path):
     assert "passed 16 steps" in program(tmp_path, "a.c", "a_selftest.c")
 
 
+def at_most(row, most, soft=None):
+    return hc.Constraint(x=row, max=most, soft=soft)
+
+
+def beside(kind):
+    """Return a problem, and the same with a charge that no plan can change."""
+    plain, charge = stuck(x_max=None), at_most([1, 0], 1, 1e9)
+    if kind == "hardly moved":
+        device = hc.Device("d", [1e-13, 1], (-1, 0, 1))
+        plain = plain.replace(system=hc.SwitchedSystem(np.diag([0.99, 0.9]), devices=[device]))
+    if kind == "prices between":
+        plain = plain.replace(constraints=[at_most([0, 1], 9, soft) for soft in (1e3, 1e5, 1e7)])
+    if kind == "far outside":
+        plain = plain.replace(constraints=[at_most([0, -1], -400, 3)])
+    if kind == "large unit":
+        plain, charge = stuck(x_max=[None, 1]), at_most([1e7, 0], 1e7)
+    if kind == "barred reward":
+        plain = plain.replace(guards={0: [at_most([1, 0], 0)]}, mode_price=[0, 2e6, 1e6])
+        return plain, plain.replace(mode_price=[-1e15, 2e6, 1e6])
+    return plain, plain.replace(constraints=[*plain.constraints, charge])
+
+
+@pytest.mark.parametrize(
+    "kind", ["hardly moved", "prices between", "far outside", "large unit", "barred reward"]
+)
+def test_a_charge_that_no_plan_can_change_changes_no_plan(kind, tmp_path):
+    plain, charged = beside(kind)
+    wanted = hc.Simulator(plain).run("mpc", [1.5, 0], steps=30).states[-1, 1]
+    hc.export(charged, "mpc", tmp_path, prefix="a", dtype="float32")
+    (tmp_path / "main.c").write_text(LOOP)
+    status, x = map(float, program(tmp_path, "main.c", "a.c").split())
+    assert (status, x) == (2 * (kind == "large unit"), pytest.approx(wanted, abs=1e-4))
+    assert "passed 16 steps" in program(tmp_path, "a.c", "a_selftest.c")
+
+
 FORCED = {  # the dear mode cannot be left at once
     "bounds": None,
     "switching": hc.Switching(initial_mode=0, max_dwell=2, allowed=[[1, 1, 1]] * 3),

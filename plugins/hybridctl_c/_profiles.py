@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-import hybridctl as hc
 from hybridctl.kit import Sources
 from hybridctl_c._source import Source
+from hybridctl_c._tiers import Tiers
 
 _TERMS = ("x_ref", "u_ref", "forecast", "x_price", "u_price", "mode_price", "level_price")
 
@@ -55,14 +55,16 @@ def write_profiles(c: Source, data: Sources, lookahead: int) -> tuple[list[Field
     return fields, names
 
 
-def write_limits(c: Source, data: Sources, names: list[str], sizes: hc.Array) -> None:
-    """Add the rows of the limits, with their `sizes` (r,). `names` are those of the profiles."""
+def write_limits(c: Source, data: Sources, names: list[str], tiers: Tiers) -> None:
+    """Add the rows of the limits. `names` are those of the profiles."""
     rows = data.rows
     c.sizes["ROWS"] = len(rows.H)
     if not len(rows.H):
         return
-    soft = np.where(np.isinf(rows.soft), -1.0, rows.soft)
-    each = zip(data.limits, rows.mode, rows.on_state, data.ending, soft, sizes, strict=True)
+    tier = np.searchsorted([*tiers.starts, np.finfo(float).max], rows.soft * tiers.units) - 1
+    rate = np.where(np.isinf(rows.soft), 1 / tiers.units, rows.soft)
+    columns = (rows.mode, rows.on_state, data.ending, tier, rate, tiers.sizes)
+    each = zip(data.limits, *columns, strict=True)
     records = [(names.index(a), names.index(b), column, *rest) for (a, b, column), *rest in each]
     c.records("pfx_limit", "rows", records, "low <= H x + shift[mode] <= high.")
     c.reals("H", rows.H, "[row][state].")

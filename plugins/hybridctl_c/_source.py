@@ -18,7 +18,7 @@ class Precision(NamedTuple):
 
     A cost of `huge` or more has overflowed, and `barred` stands for infinity. A hard limit may be
     passed by `round_off` of its size, and a self-test trusts differences past `margin`. A charge
-    that is `dear` times the next smaller one is summed apart from it.
+    that is `dear` times another is summed apart from it.
     """
 
     ctype: str

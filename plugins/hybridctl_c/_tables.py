@@ -49,7 +49,7 @@ def lay_out(c: Source, problem: hc.Problem, lookahead: int) -> Layout:
         write_squares(c, problem, places, [stiffness for stiffness, _ in parts], offset)
     write_rules(c, problem, digits, changes, lookahead)
     fields, names = write_profiles(c, data, lookahead)
-    write_limits(c, data, names, tiers.sizes)
+    write_limits(c, data, names, tiers)
     has = c.sizes
     charges = has["ROWS"] or has["TIERS"] or has["MODE_PRICED"] or has["TRACKS"] > has["DIGITS"]
     has["CHARGED"] = bool(charges or not has["CONVEX"])

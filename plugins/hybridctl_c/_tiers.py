@@ -13,6 +13,7 @@ from hybridctl.kit import Sources, scales
 from hybridctl_c._source import Source
 
 _HEADROOM = 16  # times the ordinary costs, is as much of a price as the bounds see
+_FAR = 1e15  # a limit past this stands for none, and says nothing of its row's size
 _MILD, _STEEP = 1e2, 1e4  # the gaps of a tempered problem, and how much one of them may be widened
 
 
@@ -31,6 +32,8 @@ class Tiers(NamedTuple):
         What the bounds see of a dear price or switching cost, or inf if there is none.
     sizes : (r,) ndarray
         How far the look-ahead can move each row of the limits, or 0 if that is not known.
+    units : (r,) ndarray
+        A likely violation of each row: that, or else 1, but at least a tenth of its limit.
     """
 
     starts: list[float]
@@ -38,25 +41,32 @@ class Tiers(NamedTuple):
     dearest: float
     clip: float
     sizes: hc.Array
+    units: hc.Array
 
     @classmethod
     def of(cls, c: Source, problem: hc.Problem, data: Sources) -> Tiers:
-        """Sort the charges by size, and begin a tier at each wide gap above the tracking cost."""
+        """Sort the charges by size, and begin a tier at a gap far above the start of the last."""
         system, rows, N = problem.system, data.rows, c.sizes["HORIZON"]
         reach = scales(problem, np.zeros(system.n_states))
         sizes = rows.sizes(np.fmin(reach, _moves(problem, data, reach) * N))
         levels = np.abs(system.levels).max(axis=0)
         kinds = [data.profiles["mode_price"], data.profiles["level_price"] * levels]
-        prices = np.concatenate([*map(_typical, kinds + [x.cost for x in problem.tracks])])
-        soft = (rows.soft * _units(sizes))[(rows.soft > 0) & (rows.soft < np.inf)]
+        kinds += [x.cost for x in problem.tracks]
         tracking = _tracking(problem, data, np.where(reach > 0, reach, 1), N)
+        prices = np.concatenate([np.abs(x).ravel() if tracking else _typical(x) for x in kinds])
+        units = _units(data, sizes)
+        soft = (rows.soft * units)[rows.soft < np.inf]
         charges = np.unique(np.concatenate([[tracking], prices, soft]).clip(tracking))
         charges = charges[charges > 0] if charges.any() else np.ones(1)
-        ratios = charges[1:] / charges[:-1]
-        wide = ratios > c.precision.dear
-        starts = (_HEADROOM * charges[:-1][wide]).tolist()
+        starts, gaps, least = [], [], charges[0]
+        for i in np.flatnonzero(charges[1:] > _HEADROOM * charges[:-1]):
+            below, charge = charges[i : i + 2].tolist()
+            if charge > c.precision.dear * least:
+                starts.append(_HEADROOM * below)
+                gaps.append(charge / below)
+                least = charge
         clip = starts[0] if starts and prices.max(initial=0) > starts[0] else math.inf
-        return cls(starts, ratios[wide].tolist(), float(charges[-1]), clip, sizes)
+        return cls(starts, gaps, float(charges[-1]), clip, sizes, units)
 
     def write(self, c: Source, data: Sources) -> None:
         """Add the number of sums, and where each begins."""
@@ -67,7 +77,6 @@ class Tiers(NamedTuple):
         c.macro("ROUND_OFF", c.precision.round_off)
         if clips:
             c.macro("CLIP", self.clip)
-        if self.starts:
             c.reals("tier_from", self.starts, "The amount past which a charge goes to each sum.")
 
     def tempered(self, problem: hc.Problem, data: Sources, soften: bool, steep: int) -> hc.Problem:
@@ -76,8 +85,9 @@ class Tiers(NamedTuple):
         With `soften`, the hard limits become soft ones, as the last tier.
         """
         gaps = np.array([*self.gaps, 1.0])
-        wanted = _MILD * np.where(np.arange(len(gaps)) == steep, _STEEP, 1)
-        factors, units = np.cumprod([1, *(wanted / gaps)]), _units(self.sizes)
+        mild = np.append(np.minimum(self.gaps, _MILD), _MILD)
+        wanted = np.where(np.arange(len(gaps)) == steep, _MILD * _STEEP, mild)
+        factors, units = np.cumprod([1, *(wanted / gaps)]), self.units
 
         def scaled(price: hc.Array, unit: Any = 1) -> hc.Array:
             return np.asarray(price * factors[np.searchsorted(self.starts, np.abs(price) * unit)])
@@ -111,8 +121,12 @@ class Tiers(NamedTuple):
         )
 
 
-def _units(sizes: hc.Array) -> hc.Array:
-    return np.where(sizes > 0, sizes, 1)
+def _units(data: Sources, sizes: hc.Array) -> hc.Array:
+    """A row that the look-ahead hardly moves can still start far outside its limit."""
+    limits = [
+        min(np.abs(data.profiles[side][:, j]).min() for side in sides) for *sides, j in data.limits
+    ]
+    return np.maximum(np.where(sizes > 0, sizes, 1), [x / 10 if x < _FAR else 0 for x in limits])
 
 
 def _typical(prices: hc.Array) -> hc.Array:

@@ -3,8 +3,8 @@
 /* What the rows that hold at one of two moments charge at time k: PFX_BARRED if a hard one is
  * passed by more than round-off. A lenient search adds up such violations instead. Those, and
  * dear charges, go straight to the sums of the path. */
-static pfx_real pfx_limits(pfx_state *s, int k, int mode, int on_state, const pfx_real *x,
-                           const pfx_real *x0)
+PFX_INLINE pfx_real pfx_limits(pfx_state *s, int k, int mode, int on_state, const pfx_real *x,
+                               const pfx_real *x0)
 {
     pfx_real charge = 0;
     (void)x0;
@@ -17,26 +17,20 @@ static pfx_real pfx_limits(pfx_state *s, int k, int mode, int on_state, const pf
         pfx_real above = value - pfx_row(s, row->high, k)[row->column];
         pfx_real excess = below > above ? below : above;
         if (excess <= 0) continue;
-        if (!PFX_TIERS || (!PFX_DEAR && row->soft >= 0)) {
-            charge += row->soft * excess;
-            s->overflow |= !pfx_sound(charge);
-            continue;
-        }
 #if PFX_TIERS
-        pfx_cost *path = &s->floor[k + !on_state];
-        pfx_real size = row->size + PFX_ABS(value);
-        PFX_FOR(i, PFX_STATES) size += PFX_ABS(pfx_H[j][i]) * (PFX_ABS(x[i]) + PFX_ABS(x0[i]));
-        pfx_real error = PFX_ROUND_OFF * size, unit = row->size > 0 ? row->size : 1;
-        if (excess <= error) continue;
-#if PFX_DEAR
-        if (row->soft >= 0) {
-            charge += pfx_add(s, path, row->soft * excess, row->soft * error);
+        if (row->tier >= 0) {
+            pfx_real size = row->size + PFX_ABS(value);
+            PFX_FOR(i, PFX_STATES) size += PFX_ABS(pfx_H[j][i]) * (PFX_ABS(x[i]) + PFX_ABS(x0[i]));
+            pfx_real error = PFX_ROUND_OFF * size;
+            if (excess <= error) continue;
+            if (row->tier == PFX_DEAR && !s->lenient) return PFX_BARRED;
+            pfx_cost *path = &s->floor[k + !on_state];
+            charge += pfx_add_to(s, path, row->tier, row->rate * excess, row->rate * error);
             continue;
         }
 #endif
-        if (!s->lenient) return PFX_BARRED;
-        charge += pfx_add_to(s, path, PFX_TIERS - 1, excess / unit, error / unit);
-#endif
+        charge += row->rate * excess;
+        s->overflow |= !pfx_sound(charge);
     }
     return charge;
 }

@@ -11,9 +11,11 @@
 #if defined(__clang__) || defined(__OPTIMIZE_SIZE__) || !defined(__GNUC__) || __GNUC__ < 8
 #define PFX_FOR(i, count) for (int i = 0; i < (count); i++)
 #define PFX_INLINE static inline
+#define PFX_APART static
 #else
 #define PFX_FOR(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < (count); i++)
 #define PFX_INLINE static inline __attribute__((always_inline))
+#define PFX_APART static __attribute__((noinline))
 #endif
 
 /* False for NaN too. */

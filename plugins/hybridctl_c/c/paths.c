@@ -11,6 +11,16 @@
 #define PFX_CLIPPED(a) (a)
 #endif
 
+#if PFX_MODE_PRICED || (PFX_CHOICE_PRICED && PFX_CLIPS)
+/* The least of a row of prices on the modes. */
+static inline pfx_real pfx_cheapest(const pfx_real *price)
+{
+    pfx_real least = price[0];
+    for (int i = 1; i < PFX_MODES; i++) least = price[i] < least ? price[i] : least;
+    return least;
+}
+#endif
+
 /* The price of a choice at step k. */
 static inline pfx_real pfx_price_of(const pfx_state *s, int k, int d, int choice)
 {

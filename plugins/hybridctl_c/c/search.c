@@ -13,12 +13,14 @@ PFX_INLINE void pfx_open(pfx_state *s, int k, int d, pfx_real tally)
     if (d == 0) pfx_enter(s, k);
     pfx_add_squares(s, k, d, cost);
 #endif
+#if PFX_TIERS
+    if (PFX_SUMMED(s)) PFX_FOR(i, PFX_CHOICES) s->open[k][d][i] = s->floor[k];
+#endif
     PFX_FOR(i, PFX_CHOICES) {
         if (!pfx_admits(s, k, d, i)) cost[i] = PFX_BARRED;
 #if PFX_CHARGED
         s->tally[k][d][i] = cost[i];
         s->seen[k][i] = 0;
-        s->open[k][d][i] = s->floor[k];
         cost[i] += PFX_BASE(s->floor[k]);
 #endif
         PFX_BASE(s->open[k][d][i]) = cost[i];
@@ -32,12 +34,12 @@ static inline int pfx_finish(pfx_state *s, int k)
     PFX_FOR(d, PFX_DIGITS) mode += s->run[k + 1][d].choice * pfx_stride[d];
     pfx_real charge = pfx_whole_charge(s, k, mode);
 #if PFX_TIERS
-    s->floor[k + 1] = s->floor[k];
+    if (PFX_SUMMED(s)) s->floor[k + 1] = s->floor[k];
 #endif
 #if PFX_TRACKS > PFX_DIGITS
     pfx_take(s, k, PFX_DIGITS, mode);
-#if PFX_DEAR
-    if (charge < PFX_HUGE) charge = pfx_add(s, &s->floor[k + 1], charge, PFX_ROUND_OFF * charge);
+#if PFX_CLIPS
+    if (charge < PFX_HUGE) charge = pfx_add(s, &s->floor[k + 1], charge);
 #endif
 #endif
 #if PFX_ROWS
@@ -85,14 +87,16 @@ static void pfx_keep(pfx_state *s, pfx_cost cost)
 PFX_INLINE int pfx_next(const pfx_state *s, int k, int d)
 {
     const pfx_cost *open = s->open[k][d];
-    pfx_cost least = s->best;
+    pfx_real least = PFX_BASE(s->best);
     int choice = s->plan[k][d];
-    if (PFX_BASE(least) >= PFX_HUGE && choice >= 0 && PFX_LESS(open[choice], least)) return choice;
+    if (least >= PFX_HUGE && choice >= 0 && PFX_BASE(open[choice]) < least) return choice;
+#if PFX_TIERS
+    if (PFX_SUMMED(s)) return pfx_least(open, &s->best);
+#endif
     choice = -1;
     PFX_FOR(i, PFX_CHOICES) {
-        int lower = PFX_LESS(open[i], least);
-        choice = lower ? i : choice;
-        least = lower ? open[i] : least;
+        choice = PFX_BASE(open[i]) < least ? i : choice;
+        least = PFX_BASE(open[i]) < least ? PFX_BASE(open[i]) : least;
     }
     return choice;
 }
@@ -101,11 +105,16 @@ PFX_INLINE int pfx_next(const pfx_state *s, int k, int d)
 PFX_INLINE pfx_real pfx_choose(pfx_state *s, int k, int d, int choice)
 {
     pfx_cost *open = s->open[k][d];
-    pfx_real tally = PFX_BASE(open[choice]);
+    pfx_real tally = PFX_BASE(open[choice]), rival = PFX_BARRED;
     PFX_BASE(open[choice]) = PFX_BARRED;
-    pfx_cost rival = open[choice];
-    PFX_FOR(i, PFX_CHOICES) rival = PFX_LESS(open[i], rival) ? open[i] : rival;
-    s->rival[k * PFX_DIGITS + d] = rival;
+    PFX_FOR(i, PFX_CHOICES) rival = PFX_BASE(open[i]) < rival ? PFX_BASE(open[i]) : rival;
+    PFX_BASE(s->rival[k * PFX_DIGITS + d]) = rival;
+#if PFX_TIERS
+    if (PFX_SUMMED(s)) {
+        int next = pfx_least(open, &open[choice]);
+        s->rival[k * PFX_DIGITS + d] = open[next < 0 ? choice : next];
+    }
+#endif
     pfx_take(s, k, d, choice);
 #if PFX_CONVEX
     PFX_FOR(j, PFX_WIDTH) s->v[k + 1][d * PFX_WIDTH + j] = pfx_place[d][choice][j];
@@ -125,10 +134,10 @@ static inline int pfx_goes_on(pfx_state *s, int k, pfx_real tally)
     int led = PFX_BASE(s->best) >= PFX_HUGE && choice == s->plan[k][d];
     pfx_cost bound = s->floor[k + 1];
     PFX_BASE(bound) += tally;
-    if (!PFX_LESS(bound, s->best)) return 0;
+    if (!PFX_LESS(s, bound, s->best)) return 0;
     /* Now that its bound is known, it waits if another choice looks better. */
-    int waits = !led && !s->seen[k][choice] && PFX_LESS(s->rival[k * PFX_DIGITS + d], bound);
-    if (waits && k + 1 < PFX_HORIZON) {
+    if (k + 1 < PFX_HORIZON && !led && !s->seen[k][choice]
+        && PFX_LESS(s, s->rival[k * PFX_DIGITS + d], bound)) {
         s->seen[k][choice] = 1;
         s->open[k][d][choice] = bound;
         return 0;
@@ -150,6 +159,7 @@ static int pfx_search(pfx_state *s, long until, int wide)
     pfx_real tally = 0;
     s->paused = -1;
     for (;;) {
+        if (PFX_HORIZON == 1) k = 0; /* which gcc cannot tell, and then it warns */
         int chosen = from;
         PFX_FOR(d, PFX_DIGITS) {
             if (d != chosen) continue;
@@ -172,9 +182,9 @@ static int pfx_search(pfx_state *s, long until, int wide)
         if (!s->found) s->overflow |= !pfx_sound_squares(s, k);
 #endif
         int slot = k * PFX_DIGITS + chosen - 1;
-        if (k >= wide && (chosen < PFX_DIGITS || !PFX_LESS(s->rival[slot], s->best)))
+        if (k >= wide && (chosen < PFX_DIGITS || !PFX_LESS(s, s->rival[slot], s->best)))
             slot = wide * PFX_DIGITS - 1;
-        while (slot >= 0 && !PFX_LESS(s->rival[slot], s->best)) slot--;
+        while (slot >= 0 && !PFX_LESS(s, s->rival[slot], s->best)) slot--;
         if (slot < 0) return 1;
         k = slot / PFX_DIGITS, from = slot % PFX_DIGITS, fresh = 0;
     }

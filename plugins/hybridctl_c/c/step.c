@@ -18,12 +18,8 @@ static void pfx_prepare(pfx_state *s, const pfx_real *x)
     s->paid[0] = PFX_BASE(s->floor[0]) = 0;
 #endif
 #if PFX_MODE_PRICED
-    for (int k = 0; k < PFX_HORIZON; k++) {
-        const pfx_real *price = pfx_row(s, PFX_MODE_PRICE, k);
-        s->cheapest[k] = price[0];
-        for (int i = 1; i < PFX_MODES; i++)
-            if (price[i] < s->cheapest[k]) s->cheapest[k] = price[i];
-    }
+    for (int k = 0; k < PFX_HORIZON; k++)
+        s->cheapest[k] = pfx_cheapest(pfx_row(s, PFX_MODE_PRICE, k));
 #endif
 #if PFX_CONVEX
     PFX_FOR(j, PFX_COORDINATES) {

@@ -18,63 +18,82 @@ static inline int pfx_less(const pfx_cost *a, const pfx_cost *b)
     return a->base < b->base + saved;
 }
 
+/* The least of a digit's choices that is less than `bar`, or -1. */
+PFX_APART int pfx_least(const pfx_cost *open, const pfx_cost *bar)
+{
+    int choice = -1;
+    PFX_FOR(i, PFX_CHOICES)
+        if (open[i].base < PFX_HUGE && pfx_less(&open[i], bar)) bar = &open[choice = i];
+    return choice;
+}
+
 /* Add an amount, which is right to within `error`, to a sum. Returns what the base is charged:
  * nothing, or PFX_BARRED on overflow. */
 static inline pfx_real pfx_add_to(pfx_state *s, pfx_cost *cost, int t, pfx_real amount,
                                   pfx_real error)
 {
     cost->sum[t] += amount;
-    cost->error[t] += error;
+    cost->error[t] += error + PFX_ROUND_OFF / 8 * PFX_ABS(cost->sum[t]); /* the addition's own */
     if (pfx_sound(cost->sum[t])) return 0;
     s->overflow = 1;
     return PFX_BARRED;
 }
 
-#if PFX_DEAR
-/* Likewise, to the sum for amounts of that size. An ordinary one is left to the base. */
-static pfx_real pfx_add(pfx_state *s, pfx_cost *cost, pfx_real amount, pfx_real error)
+#if PFX_CLIPS
+/* The sum for amounts of some size, or -1 for the base. */
+static int pfx_tier_of(pfx_real amount)
 {
     int t = -1;
-    PFX_FOR(i, PFX_DEAR) t += amount > pfx_tier_from[i];
-    return t < 0 ? amount : pfx_add_to(s, cost, t, amount, error);
+    PFX_FOR(i, PFX_DEAR) t += PFX_ABS(amount) > pfx_tier_from[i];
+    return t;
 }
-#endif
 
-#if PFX_CLIPS
-/* What the prices of a choice at step k lose by PFX_CLIPPED. */
-static pfx_real pfx_clipped_off(const pfx_state *s, int k, int d, int choice)
+/* Add an amount to the sum for its size. Returns what the base is charged. */
+static pfx_real pfx_add(pfx_state *s, pfx_cost *cost, pfx_real amount)
 {
-    pfx_real level = 0, mode = 0;
-    (void)s, (void)k, (void)d, (void)choice;
-#if PFX_LEVEL_PRICED
-    level = pfx_row(s, PFX_LEVEL_PRICE, k)[d] * pfx_levels[d][choice];
-#endif
-#if PFX_CHOICE_PRICED
-    mode = pfx_row(s, PFX_MODE_PRICE, k)[choice];
-#endif
-    return (level - PFX_CLIPPED(level)) + (mode - PFX_CLIPPED(mode));
+    int t = pfx_tier_of(amount);
+    return t < 0 ? amount : pfx_add_to(s, cost, t, amount, PFX_ROUND_OFF * PFX_ABS(amount));
 }
 
-/* Charge what step k of the path has lost that way, less the least that any choice loses. So no
- * amount is negative, and the sums so far bound those of the whole plan. */
+#if PFX_LEVEL_PRICED || PFX_MODE_PRICED || PFX_CHOICE_PRICED
+/* Likewise for what a price loses by PFX_CLIPPED, less what the least of its rivals loses. That is
+ * never negative, so the sums so far bound those of the whole plan. */
+static pfx_real pfx_add_price(pfx_state *s, pfx_cost *cost, pfx_real price, pfx_real least)
+{
+    price -= PFX_CLIPPED(price);
+    least -= PFX_CLIPPED(least);
+    if (price == least) return 0;
+    if (pfx_tier_of(price) == pfx_tier_of(least)) return pfx_add(s, cost, price - least);
+    return pfx_add(s, cost, price) + pfx_add(s, cost, -least); /* one would swamp the other */
+}
+#endif
+
+/* Charge what the bounds have not seen of the prices and switching costs at step k of the path. */
 static pfx_real pfx_add_clipped(pfx_state *s, int k, int mode)
 {
     pfx_cost *cost = &s->floor[k + 1];
-    pfx_real charge = 0, amount;
+    pfx_real charge = 0;
     (void)mode;
     for (int d = 0; d < PFX_DIGITS; d++) {
-        int choice = s->run[k + 1][d].choice;
-        pfx_real own = pfx_clipped_off(s, k, d, choice), least = own;
-        for (int i = 0; i < pfx_choices[d]; i++)
-            if ((amount = pfx_clipped_off(s, k, d, i)) < least) least = amount;
-        charge += pfx_add(s, cost, own - least, PFX_ROUND_OFF * (own - least));
-        amount = pfx_change_clipped_off[d][pfx_after(s->run[k][d].choice)][choice];
-        charge += pfx_add(s, cost, amount, PFX_ROUND_OFF * amount);
+        int before = pfx_after(s->run[k][d].choice), choice = s->run[k + 1][d].choice;
+        charge += pfx_add(s, cost, pfx_change_clipped_off[d][before][choice]);
+#if PFX_LEVEL_PRICED
+        pfx_real rate = pfx_row(s, PFX_LEVEL_PRICE, k)[d];
+        pfx_real own = rate * pfx_levels[d][choice], least = own;
+        for (int i = 0; i < pfx_choices[d]; i++) {
+            pfx_real other = rate * pfx_levels[d][i];
+            least = other < least ? other : least;
+        }
+        charge += pfx_add_price(s, cost, own, least);
+#endif
     }
+#if PFX_MODE_PRICED || PFX_CHOICE_PRICED
+    const pfx_real *price = pfx_row(s, PFX_MODE_PRICE, k);
 #if PFX_MODE_PRICED
-    pfx_real price = pfx_row(s, PFX_MODE_PRICE, k)[mode], cheapest = s->cheapest[k];
-    amount = (price - PFX_CLIPPED(price)) - (cheapest - PFX_CLIPPED(cheapest));
-    charge += pfx_add(s, cost, amount, PFX_ROUND_OFF * amount);
+    charge += pfx_add_price(s, cost, price[mode], s->cheapest[k]);
+#else
+    charge += pfx_add_price(s, cost, price[mode], pfx_cheapest(price));
+#endif
 #endif
     return charge;
 }

@@ -2,12 +2,14 @@
 
 #include "pfx.h"
 
+/* Without dear charges, only a lenient search has any sum but the base. */
 #if PFX_TIERS
+#define PFX_SUMMED(s) (PFX_DEAR || (s)->lenient)
 #define PFX_BASE(cost) (cost).base
-#define PFX_LESS(a, b) pfx_less(&(a), &(b))
+#define PFX_LESS(s, a, b) (PFX_SUMMED(s) ? pfx_less(&(a), &(b)) : (a).base < (b).base)
 #else
 #define PFX_BASE(cost) (cost)
-#define PFX_LESS(a, b) ((a) < (b))
+#define PFX_LESS(s, a, b) ((a) < (b))
 #endif
 
 /* Where a profile is. */
@@ -24,7 +26,8 @@ typedef struct {
     int mode;              /* the one that it guards, or -1 */
     int on_state;          /* whether it holds on x(1..N), as against at the steps 0..N-1 */
     int ending;            /* whether it holds on x(N) alone */
-    pfx_real soft;         /* the price of a unit outside, or -1 if it is hard */
+    int tier;              /* the sum that it adds to: -1 for the base, PFX_DEAR if it is hard */
+    pfx_real rate;         /* what a unit outside adds */
     pfx_real size;         /* by which round-off is judged */
 } pfx_limit;
 
