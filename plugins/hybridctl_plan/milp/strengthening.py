@@ -33,7 +33,7 @@ def _common_measure(increments: hc.Array) -> float:
 
 
 def with_whole_steps(data: ProblemData) -> ProblemData:
-    """Round the hard limits on an integrator that only devices drive to the values that it can take.
+    """Round the hard limits on an integrator that only devices drive to the values it can take.
 
     If each setting adds a whole multiple of g to it, it always lies on a grid of spacing g.
     """
@@ -42,7 +42,7 @@ def with_whole_steps(data: ProblemData) -> ProblemData:
     kept = rows.on_state & (rows.soft == np.inf) & rows.H.any(axis=1)
     for j, group in enumerate(data.groups if kept.any() else ()):
         kept &= (M * (j == 0) == rows.H @ group.AB).all(axis=(0, 1, 3))
-    for j in np.flatnonzero(kept):
+    for j in np.flatnonzero(kept).tolist():
         added = [group.offset @ M[j, :n] for group in data.groups]
         if g := _common_measure(np.concatenate([x - x[:, :1] for x in added], axis=None)):
             first = data.drift @ M[j, :n] + sum(x[:, 0] for x in added)

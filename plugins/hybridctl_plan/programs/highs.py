@@ -144,7 +144,7 @@ class Highs:
         return slopes, slopes * r - t
 
     def fix(self, columns: hc.IntArray, values: hc.Array, undo: bool = False) -> None:
-        """Hold some variables at values. To `undo` is to hold the first alone, and free the rest."""
+        """Hold some variables at values; with `undo` only the first, and free the rest."""
         low, high = values.copy(), values.copy()
         if undo:
             low[1:], high[1:] = self.program.low[columns[1:]], self.program.high[columns[1:]]

@@ -30,6 +30,10 @@ def _applies(problem: hc.Problem) -> bool:
     )
 
 
+def _weighted(problem: hc.Problem) -> bool:
+    return bool(problem.factors.stage.any() or problem.factors.Gf.any())
+
+
 class Highs(Stage):
     """It works by the clock, so it stays out of a solve with a node limit."""
 
@@ -82,7 +86,8 @@ class Highs(Stage):
         search, seconds = self.search, self.search.budget.seconds_left()
         if seconds > _LEAST_SECONDS or len(search.settings.stages) == 1:
             module = search.budget.imported(_MODULE)
-            self._solver = solver = module.Background(search.problem, search.x0, module.PROVING)
+            options = module.PROVING if _weighted(search.problem) else {}
+            self._solver = solver = module.Background(search.problem, search.x0, options)
             solver.tell(search.modes, search.cutoff)
             solver.start(0.97 * search.margin, seconds)
         return self._solver
@@ -95,8 +100,7 @@ class Highs(Stage):
         self._history.append((now, gap := search.gap_to(search.certified_bound)))
         earlier = self._history[bisect.bisect(self._history, (now / 2, math.inf)) - 1][1]
         if (solver := self._solver) is None:
-            factors = search.problem.factors
-            weighted = factors.stage.any() or factors.Gf.any()
+            weighted = _weighted(search.problem)
             delay = tuning.highs_quadratic_delay if weighted else tuning.highs_linear_delay
             # At the pace since half the time, would the gap close within two more doublings?
             if now >= delay and not gap * (gap / (earlier or 1.0)) ** 2 < search.margin:
