@@ -27,6 +27,7 @@ from benchmarks import (
     releases,
     service,
     speed,
+    stages,
     tables,
 )
 from benchmarks.cases import everyday
@@ -79,6 +80,7 @@ def sections(cases, release, peers):
         "The paper's problems": [speed.beside_peers, releases.beside_first],
         "Large problems": [speed.large, speed.horizons],
         "Published and finely sampled plants": [hard.cases, hard.sampled],
+        "What each stage gains": [stages.gains],
         "Laws for every state": [loops.laws],
         "Accuracy of the heuristics": [loops.papers_tables],
         "Studies": [loops.studies],

@@ -1,0 +1,97 @@
+"""What each stage, beam and table of the search gains: the same solves with it and without."""
+
+import functools
+import time
+
+import hybridctl as hc
+from benchmarks import houses, limits
+from benchmarks.cases import converters, everyday, published
+from benchmarks.common import GAP, Outcome, geometric_mean, prepare, table
+from hybridctl import families
+from hybridctl_search._settings import STAGE_NAMES
+from searches import tuned
+
+
+def _draws(make, count):
+    return {f"{make.__name__}_{seed}": functools.partial(make, seed) for seed in range(count)}
+
+
+def _named(*makers):
+    return {make.__name__: make for make in makers}
+
+
+def sampled(seed):
+    return families.sampled(4, 3, 50, seed)
+
+
+FREE = _draws(sampled, 3) | _named(published.three_actuators, published.two_unstable)
+LIMITED = _draws(limits.saturated_plant, 3) | _draws(everyday.thrusters, 2)
+LIMITED |= _draws(everyday.one_actuator, 1) | _draws(everyday.valves, 1)
+GUARDED = _named(published.soft_wall, published.two_walls, published.gears_by_speed)
+GUARDED |= _named(published.rotation)
+HOUSES = _draws(houses.house, 3) | _named(published.heat_pump_band)
+SHORT = {"drive": published.drive, "boost_20": lambda: converters.boost(20)}
+LONG = {"boost_200": lambda: converters.boost(200), "fuller": published.fuller}
+NO_INPUT = _named(published.heating, published.heat_pump_staged)
+PRICED = _draws(everyday.battery_wear, 1) | _draws(everyday.chargers, 1)
+
+# What is left out: the problems on which it runs, and the tuning that leaves it out.
+STAGES = {
+    "tangent": SHORT | NO_INPUT,
+    "highs": PRICED | _draws(everyday.gears_far, 2),
+    "tree": _named(published.two_mode, published.gears_by_speed),
+    "grid": LONG,
+    "diagram": HOUSES,
+    "planes": _named(published.drugs_final, published.drugs_total),
+    "hull": _named(published.growth),
+}
+PARTS = {
+    "tree: reachable boxes": (GUARDED, {"narrowing": False}),
+    "tree: beam": (FREE | LIMITED, {"beam": False}),
+    "tree: beam under feedback": (GUARDED | LIMITED, {"feedback_beam": False}),
+    "tree: beam by QPs": (LIMITED, {"qp_beam_width": 0}),
+    "tree: local search": (FREE | LIMITED, {"local_search": False}),
+    "tree: tables with priced limits": (GUARDED | LIMITED, {"priced_tables": False}),
+    "tree: LMI tables": (FREE, {"lmi_depths": ()}),
+    "tree: LMI tables after the first": (FREE | LIMITED, {"lmi_depths": (0,)}),
+    "diagram: boxes along eigenvectors": (HOUSES, {"eigenvector_boxes": False}),
+}
+
+
+def _solve(case, limit, stages=None, **tuning):
+    controller = tuned(**tuning)(gap=GAP, time_limit=limit, stages=stages)
+    problem, started = case[0].replace(), time.perf_counter()
+    try:
+        result = hc.solve(problem, case[1], controller)
+    except (hc.SolverError, hc.UnsupportedProblemError):
+        return Outcome(limit)
+    seconds, left = time.perf_counter() - started, result.gap
+    return Outcome(seconds, result.cost, 1e9 if left is None else left, result.status == "optimal")
+
+
+def gains(limit=1.5):
+    @functools.cache
+    def whole(make):
+        prepare((case := make())[0])
+        return case, min((_solve(case, limit) for _ in range(2)), key=Outcome.rank)
+
+    def effort(outcome):
+        return outcome.seconds if outcome.proven else limit
+
+    trials = {
+        f"`{name}`": (cases, {"stages": [x for x in STAGE_NAMES if x != name]})
+        for name, cases in STAGES.items()
+    }
+    rows = []
+    for part, (cases, without) in (trials | PARTS).items():
+        runs = {x: (whole(y)[1], _solve(whole(y)[0], limit, **without)) for x, y in cases.items()}
+        ratios = {name: effort(b) / effort(a) for name, (a, b) in runs.items()}
+        most = max(ratios, key=ratios.get)
+        mean = f"{geometric_mean(list(ratios.values())):.2f}"
+        rows.append([part, len(cases), mean, f"`{most}`", *runs[most]])
+    header = ["left out", "problems", "time, without over with", "it gains most on"]
+    return (
+        "Each stage, beam and table is left out in turn, on problems of the kinds that it runs on. "
+        f"The ratio is a geometric mean of the times to a gap of 1e-4, in which no proof in "
+        f"{limit} s counts as {limit} s.\n\n{table([*header, 'with', 'without'], rows)}"
+    )
