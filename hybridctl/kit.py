@@ -8,9 +8,9 @@ from hybridctl import _tolerances as tolerances
 from hybridctl._arrays import check_count, check_flag, check_number
 from hybridctl._errors import import_extra, overflow_error
 from hybridctl._form.automaton import Automaton, Cursor
+from hybridctl._form.horizon_rules import Track
 from hybridctl._form.normal_form import NormalForm
 from hybridctl._form.rows import Rows
-from hybridctl._form.start import Track
 from hybridctl._form.terms import Terms
 from hybridctl._loop.simulator import replay
 from hybridctl._model.factors import Factors, psd_root

@@ -34,7 +34,7 @@ def read(tmp_path):
             (tmp_path / "u.csv").write_text(other.replace("|", "\n"))
             given["mode_price"] = {"file": str(tmp_path / "u.csv"), "columns": "p"}
         case, doubts = caught(hc.load, file, horizon=horizon, dt=dt, **given)
-        return case.problem._course.profiles["forecast"].ravel().tolist(), doubts
+        return case.problem._data.profiles["forecast"].ravel().tolist(), doubts
 
     return read
 

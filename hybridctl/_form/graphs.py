@@ -1,4 +1,4 @@
-"""Compile rulesets into graphs: one for each, and their product. A graph stands still."""
+"""Compile rulesets into graphs, the same at every step: one for each, and their product."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from hybridctl._arrays import Array, BoolArray, IntArray, Sealed, cached_property
 from hybridctl._errors import InfeasibleError, TooLargeError
 from hybridctl._form.automaton import Automaton
-from hybridctl._form.history import Rulebook, Run, caps_of
+from hybridctl._form.history import Dwell, SwitchingLogic, caps_of
 from hybridctl._model.switching import Ruleset, Switching
 
 MAX_NODES = 100_000
@@ -86,10 +86,10 @@ class Graph:
         return live
 
 
-class Part:
-    """One ruleset's graph: every combination of a current run and of budgets left.
+class RulesetGraph:
+    """One ruleset's graph: every combination of a dwell and of budgets left.
 
-    A cap counts only if it is below `span`. With `replanning`, the graph has every run that a
+    A cap counts only if it is below `span`. With `replanning`, the graph has every dwell that a
     later plan could start from.
     """
 
@@ -106,7 +106,7 @@ class Part:
             or np.isfinite(rules.max_dwell).any()
             or caps[-1] < span
         )
-        self._runs: dict[Run, int] = {}
+        self._runs: dict[Dwell, int] = {}
         following, blocked = self._explore(rules, s, replanning)
         previous = np.array([run.mode for run in self._runs])[:, None]
         switched = (previous >= 0) & (previous != np.arange(s))
@@ -129,41 +129,41 @@ class Part:
             horizon,
         )
 
-    def _visible(self, run: Run) -> Run:
-        """Drop from a run what no plan within the horizon can tell."""
+    def _truncated(self, run: Dwell) -> Dwell:
+        """Cut a dwell's counters to the horizon, so that equivalent dwells share a node."""
         if not self._has_memory:
-            return Run(-1, 0, math.inf)
+            return Dwell(-1, 0, math.inf)
         may = run.may if run.may < self._horizon else math.inf
-        return Run(run.mode, min(run.must, self._horizon), may)
+        return Dwell(run.mode, min(run.must, self._horizon), may)
 
     def _explore(self, rules: Switching, s: int, replanning: bool) -> tuple[IntArray, BoolArray]:
-        """Number the runs; return the one that follows each in each mode, and if that is barred."""
-        seeds = [Run.initial(rules)]
+        """Number the dwells. Return each one's successor by mode, and whether it is barred."""
+        seeds = [Dwell.initial(rules)]
         if replanning:  # a max_dwell past the horizon comes into view as the run goes on
-            runs = [*seeds, *(Run.fresh(mode, rules) for mode in range(s))]
+            runs = [*seeds, *(Dwell.fresh(mode, rules) for mode in range(s))]
             seeds += [
                 x.later(x.may - self._horizon + 1)
                 for x in runs
                 if self._horizon <= x.may < math.inf
             ]
-        runs, following, blocked = list(dict.fromkeys(map(self._visible, seeds))), [], []
+        runs, following, blocked = list(dict.fromkeys(map(self._truncated, seeds))), [], []
         self._runs.update((run, j) for j, run in enumerate(runs))
-        fresh = [self._visible(Run.fresh(mode, rules)) for mode in range(s)]
-        for run in runs:  # the list grows as runs are found
+        fresh = [self._truncated(Dwell.fresh(mode, rules)) for mode in range(s)]
+        for run in runs:  # the list grows as dwells are found
             _check_size(len(runs) * self._budgets, s, self._horizon)
             afters = fresh.copy()
             if run.mode >= 0:
-                afters[run.mode] = self._visible(run.after(run.mode, rules))
+                afters[run.mode] = self._truncated(run.after(run.mode, rules))
             for after in afters:
                 if self._runs.setdefault(after, len(runs)) == len(runs):
                     runs.append(after)
             following.append([self._runs[after] for after in afters])
-            blocked.append([run.objection(mode, rules) is not None for mode in range(s)])
+            blocked.append([run.broken_rule(mode, rules) is not None for mode in range(s)])
         return np.array(following), np.array(blocked)
 
-    def node(self, run: Run, left: Array) -> int:
-        """Return the node of a run with budgets `left` (s + 1,)."""
-        index = self._runs[self._visible(run)]
+    def node(self, run: Dwell, left: Array) -> int:
+        """Return the node of a dwell with budgets `left` (s + 1,)."""
+        index = self._runs[self._truncated(run)]
         for size, counter in zip(self._sizes, self.counted, strict=True):
             index = index * size + int(min(left[counter], size - 1))
         return index
@@ -195,26 +195,26 @@ def product(graphs: Sequence[Graph], choices: Sequence[IntArray]) -> Graph:
 
 @dataclass(frozen=True, eq=False)
 class Graphs(Sealed):
-    """The graphs of a rulebook for plans of up to `horizon` steps, each made when first needed."""
+    """The graphs of the rules for plans of up to `horizon` steps, each made when first needed."""
 
-    book: Rulebook
+    logic: SwitchingLogic
     horizon: int
     replanning: bool
 
     @cached_property
-    def _parts(self) -> dict[int, Part]:
+    def _parts(self) -> dict[int, RulesetGraph]:
         return {}
 
-    def part(self, j: int) -> Part:
-        """Return that of the active ruleset j."""
+    def part(self, j: int) -> RulesetGraph:
+        """Return the graph of the active ruleset j."""
         if j not in self._parts:
-            self._parts[j] = Part(
-                self.book.active[j], self.horizon, self.book.span, self.replanning
+            self._parts[j] = RulesetGraph(
+                self.logic.active[j], self.horizon, self.logic.span, self.replanning
             )
         return self._parts[j]
 
     @cached_property
     def whole(self) -> Graph:
         """The product of them all."""
-        graphs = [self.part(j).graph for j in range(len(self.book.active))]
-        return product(graphs, [ruleset.choice for ruleset in self.book.active])
+        graphs = [self.part(j).graph for j in range(len(self.logic.active))]
+        return product(graphs, [ruleset.choice for ruleset in self.logic.active])

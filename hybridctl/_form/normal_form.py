@@ -19,7 +19,7 @@ from hybridctl._model.system import MAX_ENTRIES, SwitchedSystem
 
 @dataclass(frozen=True, eq=False)
 class NormalForm:
-    """A problem, less its limits, as the paper's problem on a graph.
+    """A problem without its limits, as a switched linear-quadratic regulator on a graph.
 
     The state z (d,) is ``x - x_ref``, with a constant 1 appended where there are offsets,
     references, switching costs, prices or limits. The input w (m,) absorbs R, S and `u_ref`::
@@ -28,7 +28,7 @@ class NormalForm:
         cost = offset(z(0)) + Σ [½ |G z|² + ½ |w|² + slopes·z] + ½ |Gf z(N)|² + edge costs
 
     Quadratic forms are held as roots: F stands for ``P = F'F``, and the value ½ |F z|². That
-    keeps them semidefinite and halves the digits that are lost to cancellation.
+    keeps them semidefinite and halves the precision that is lost to cancellation.
 
     Attributes
     ----------

@@ -1,4 +1,4 @@
-"""Bounds, constraints, terminal sets and guards, lowered into one kind of row."""
+"""Bounds, constraints, terminal sets and guards, as one kind of row."""
 
 from __future__ import annotations
 
@@ -75,23 +75,28 @@ class _Piece(NamedTuple):
     times: slice
 
 
-class Matrices(NamedTuple):
-    """The part of the rows that stands still, as the first fields of `Rows`, and how to fill it."""
+class RowMatrices(NamedTuple):
+    """The constant `fields` of `Rows`, and the profiles from which the limits are read."""
 
     fields: tuple[Array, Array, Array, IntArray, Array, BoolArray, tuple[str, ...]]
     pieces: tuple[_Piece, ...]
     bounded: tuple[int, ...]  # the entries of [x; u] that have a row
 
+    @property
+    def n_rows(self) -> int:
+        """The number of rows, r."""
+        return len(self.fields[0])
+
     def ending(self) -> BoolArray:
         """Mark the rows (r,) that hold on the last state alone."""
-        marks = np.zeros(len(self.fields[0]), bool)
+        marks = np.zeros(self.n_rows, bool)
         for piece in self.pieces:
             marks[piece.rows] = piece.times.start == -1
         return marks
 
     def lower(self, profiles: Profiles, N: int) -> Rows:
         """Return the rows of the first N steps of some profiles."""
-        limits = np.empty((2, N + 1, len(self.fields[0])))
+        limits = np.empty((2, N + 1, self.n_rows))
         limits[0], limits[1] = -np.inf, np.inf
         for keys, columns, rows, times in self.pieces:
             for side, key in zip(limits, keys, strict=True):
@@ -110,7 +115,7 @@ def bounded_entries(profiles: Profiles) -> tuple[int, ...]:
 
 def stack_rows(
     system: SwitchedSystem, blocks: Sequence[Block], soft: Array, bounded: tuple[int, ...], N: int
-) -> Matrices:
+) -> RowMatrices:
     """Put the rows of the `bounded` entries, whose states may be `soft` (n,), over the blocks."""
     (_, n, m), entries = system.B.shape, np.array(bounded, np.int64)
     xs, us = entries[entries < n], entries[entries >= n] - n
@@ -136,7 +141,7 @@ def stack_rows(
     shift = compact(shift * (np.abs(shift) > ROUND_OFF * terms))  # as 0.1 + 0.2 - 0.3 is not zero
     names = tuple(name for block, _ in every for name in block.names)
     fields = frozen(H), frozen(G), frozen(shift), frozen(mode), frozen(prices), frozen(on_state)
-    return Matrices((*fields, names), tuple(pieces), bounded)
+    return RowMatrices((*fields, names), tuple(pieces), bounded)
 
 
 def _boxes(

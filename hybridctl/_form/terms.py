@@ -1,4 +1,4 @@
-"""Forecasts and prices, lowered into linear terms by step and mode."""
+"""Forecasts and prices, as linear terms by step and mode."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Say when a run outlasts the rows of something that changes from step to step."""
+"""Warn when a run is longer than a profile or a per-step weight."""
 
 from __future__ import annotations
 
@@ -10,18 +10,18 @@ from hybridctl._model.profiles import Profiles
 from hybridctl._problem.problem import Problem
 
 
-class Ends:
-    """The first step for which each moving profile, and each weight by step, has no row.
+class ProfileEnds:
+    """The first step for which each time-varying profile, and each weight by step, has no row.
 
-    It starts with the problem's own, or without `own`, with none.
+    With `own` it starts with the problem's profiles and weights, and otherwise empty.
     """
 
     def __init__(self, problem: Problem, own: bool = True) -> None:
-        course = problem._course
-        self._layouts, self._steps = course.still.layouts, dict[str, int]()
+        data = problem._data
+        self._specs, self._steps = data.structure.specs, dict[str, int]()
         if own:
-            self.replace(0, course.profiles, course.profiles)
-            weights = zip("QRS", course.weights[:3], strict=True)
+            self.replace(0, data.profiles, data.profiles)
+            weights = zip("QRS", data.weights[:3], strict=True)
             self._steps |= {name: len(rows) for name, rows in weights if len(rows) > 1}
 
     def replace(self, k: int, given: Mapping[str, Any], profiles: Profiles) -> None:
@@ -29,7 +29,7 @@ class Ends:
         for name in (name for name, value in given.items() if value is not None):
             self._steps.pop(name, None)
             if (count := len(profiles[name])) > 1:  # step k needs the row of x(k + 1)
-                self._steps[name] = k + count - self._layouts[name].on_states
+                self._steps[name] = k + count - self._specs[name].on_states
 
     def warn(self, first: int, stop: int) -> None:
         """Log those whose rows end before one of the steps from `first` to before `stop`."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from hybridctl._arrays import Array
 from hybridctl._errors import HybridctlError, ProblemError, import_extra
-from hybridctl._loop.referee import Position
+from hybridctl._loop.referee import LoopState
 from hybridctl._loop.result import signal_names
 from hybridctl._loop.stepper import Stepper, check_horizon
 from hybridctl._problem.problem import Problem
@@ -54,7 +54,7 @@ class _Loop:
     """
 
     _stepper: Stepper
-    _at: Position
+    _at: LoopState
 
     def __init__(self, problem: Problem, controller: Controller) -> None:
         check_support(controller, problem)
@@ -65,7 +65,7 @@ class _Loop:
 
     def output(self, _time: float, own: Array, x: Array, _params: object) -> Array:
         answer = self._answer(own, x)
-        return self._stand_in(own) if isinstance(answer, HybridctlError) else answer.copy()
+        return self._placeholder(own) if isinstance(answer, HybridctlError) else answer.copy()
 
     def update(self, _time: float, own: Array, x: Array, _params: object) -> Array:
         if isinstance(answer := self._answer(own, x), HybridctlError):
@@ -74,7 +74,7 @@ class _Loop:
             self._act(self._k, np.array(x, float))  # a policy goes on from its last call
         return np.array([own[0] + 1, answer[0]])
 
-    def _stand_in(self, own: Array) -> Array:
+    def _placeholder(self, own: Array) -> Array:
         return np.append(own[1], np.zeros(self._problem.system.n_inputs))
 
     def _answer(self, own: Array, x: Array) -> Array | HybridctlError:
@@ -89,7 +89,7 @@ class _Loop:
                 self._at = self._stepper.after(self._at, previous)
             self._k, self._answers, self._designs = k, {}, {}
         if k and k == self._stepper.policy.horizon:  # python-control wants a last output too
-            return self._stand_in(own)
+            return self._placeholder(own)
         if (key := x.tobytes()) not in self._answers:
             try:
                 self._answers[key] = self._act(k, np.array(x, float))

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, check_count
 from hybridctl._errors import HybridctlError, ProblemError, SolverError
-from hybridctl._loop.ends import Ends
+from hybridctl._loop.ends import ProfileEnds
 from hybridctl._loop.interrupts import finishing_imports
-from hybridctl._loop.referee import Position
+from hybridctl._loop.referee import LoopState
 from hybridctl._loop.result import Result
 from hybridctl._loop.simulator import check_problem, replay
 from hybridctl._loop.stepper import Stepper, check_horizon
@@ -52,10 +52,10 @@ class Online:
         check_support(self._controller, problem)
         self._controller.prepare(problem)
         self._stepper: Stepper | None = None
-        self._last: tuple[Position, Array, int] | None = None  # its position, state and mode
+        self._last: tuple[LoopState, Array, int] | None = None  # with that step's x and mode
         self._past: list[tuple[Array, int | None]] = []  # for a policy with an end and no memory
         self._result: Result | None = None
-        self._ends = Ends(problem)
+        self._ends = ProfileEnds(problem)
 
     @property
     def steps(self) -> int:
@@ -86,7 +86,7 @@ class Online:
             else:
                 at = stepper.after(self._last[0], self._last[2] if taken is None else taken)
                 check_horizon(stepper.policy, stepper.name, at.k + 1)
-            at = stepper.tell(at, profiles) if profiles else at
+            at = stepper.override(at, profiles) if profiles else at
             mode, u = stepper.act(at, x)
         except HybridctlError:
             raise
@@ -96,7 +96,7 @@ class Online:
             ) from cause
         self._stepper, self._last, self._result = stepper, (at, x, mode), None
         self.problem = stepper.problem
-        self._ends.replace(at.k, profiles, at.told)
+        self._ends.replace(at.k, profiles, at.overrides)
         self._ends.warn(at.k, at.k + 1)
         if stepper.policy.horizon is not None:
             self._past.append((x, at.mode))
@@ -120,7 +120,7 @@ class Online:
             policy, name, x = self._stepper.policy, self._stepper.name, self._last[1]
             if (plan := policy.plan()) is not None:
                 self._result = replay(*plan, x, name)
-            elif policy.memory() is None:  # it is in the middle of its run, so a twin takes over
+            elif policy.memory() is None:  # it is in the middle of its run, so design it again
                 x = x if policy.horizon is None else self._stepper.x0
                 self._result = replay(self.problem, self._designed(x).policy, x, name)
         return self._result
@@ -148,7 +148,7 @@ def _starting_in(problem: Problem, mode: int) -> Problem:
         dataclasses.replace(x.rules, initial_mode=int(x.choice[mode]), initial_dwell=1)
         if x.rules.initial_mode != x.choice[mode]
         else x.rules
-        for x in problem._course.still.book.rulesets[1:]
+        for x in problem._logic.rulesets[1:]
     ]
     return problem.replace(switching=dataclasses.replace(rules, per_device=devices, **start))
 
@@ -167,7 +167,7 @@ def state_of(live: Online) -> dict[str, Any]:
             "mode": mode,
             "nodes": at.nodes,
             "rules": history_to(at.history),
-            "profiles": dict(at.told),
+            "profiles": dict(at.overrides),
             "policy": memory,
             "past": [list(pair) for pair in live._past] if memory is None else [],
         }
@@ -188,15 +188,15 @@ def restored(state: Mapping[str, Any]) -> Online:
 
 
 def _resume(live: Online, run: Mapping[str, Any]) -> None:
-    system, still = live.problem.system, live.problem._course.still
+    system, structure = live.problem.system, live.problem._structure
     x0, x = (read_array(key, run[key], (system.n_states,)) for key in ("x0", "x"))
     stepper = live._stepper = live._designed(x0)
     before = (
         None if run["before"] is None else read_mode("before", run["before"], system.mode_names)
     )
     nodes = None if run["nodes"] is None else tuple(check_count("nodes", j) for j in run["nodes"])
-    history = history_from(still.book, run["rules"])
-    at = Position(check_count("step", run["step"]), before, history, nodes, {})
+    history = history_from(structure.logic, run["rules"])
+    at = LoopState(check_count("step", run["step"]), before, history, nodes, {})
     if run["policy"] is not None:
         stepper.policy.recall(run["policy"])
     past = stepper.start
@@ -205,6 +205,6 @@ def _resume(live: Online, run: Mapping[str, Any]) -> None:
         live._past.append((read_array("past", state, x.shape), past.mode))
         stepper.act(past, live._past[-1][0])
     if run["profiles"]:
-        at = stepper.tell(at, run["profiles"], ahead=0)
-        live._ends.replace(at.k, at.told, at.told)
+        at = stepper.override(at, run["profiles"], ahead=0)
+        live._ends.replace(at.k, at.overrides, at.overrides)
     live._last = at, x, read_mode("mode", run["mode"], system.mode_names)

@@ -13,7 +13,7 @@ from hybridctl._arrays import Array, as_array
 from hybridctl._errors import ProblemError
 from hybridctl._model.labels import in_order, read_state
 from hybridctl._model.system import SwitchedSystem
-from hybridctl._problem.course import Timeline
+from hybridctl._problem.data import Timeline
 from hybridctl._problem.problem import Problem
 from hybridctl._problem.roundoff import allowance, resting_sizes
 from hybridctl._tolerances import REFEREE
@@ -40,14 +40,14 @@ def dynamics(problem: Problem, plant: Any) -> Callable[[int, int, Array], Array]
         return lambda k, mode, y: _vector(
             name, plant, system, k, y[:n].copy(), mode, y[n:-1].copy()
         )
-    maps, w = plant._maps, problem._course.profiles["forecast"]
+    maps, w = plant._maps, problem._data.profiles["forecast"]
     if not w.size:
         return lambda k, mode, y: maps[mode].dot(y)
     return lambda k, mode, y: maps[mode].dot(y) + plant.E[mode].dot(w[min(k, len(w) - 1)])
 
 
 def called(name: str, function: Callable[..., Any], k: int, *arguments: Any) -> Any:
-    """Return the value of one of the user's functions, whose faults are its own."""
+    """Call one of the user's functions. Any exception becomes a `ProblemError` that names it."""
     try:
         return function(k, *arguments)
     except Exception as error:
@@ -95,7 +95,7 @@ class Guards:
     """Decides which mode a perturbed plant really takes."""
 
     def __init__(self, problem: Problem, x0: Array) -> None:
-        self._problem, self._timeline = problem, Timeline(problem._course)
+        self._problem, self._timeline = problem, Timeline(problem._data)
         self._largest = np.abs(x0)
 
     def taken(self, k: int, x: Array, chosen: int, u: Array) -> int:

@@ -20,7 +20,7 @@ MAX_TRAJECTORY = 200_000_000  # numbers
 def check_length(problem: Problem, steps: int) -> None:
     """Refuse a run that is too long to record and check."""
     _, n, m = problem.system.B.shape
-    if steps * max(n + m + 2, len(problem._course.still.matrices.fields[0])) > MAX_TRAJECTORY:
+    if steps * max(n + m + 2, problem._structure.matrices.n_rows) > MAX_TRAJECTORY:
         raise TooLargeError(
             f"A run of {steps:,} steps is past the limit of {MAX_TRAJECTORY:,} recorded numbers. "
             "Run it in parts."

@@ -1,4 +1,4 @@
-"""Hold a controller's actions to the rules and to the limits on inputs, trusting none of them."""
+"""Check each action of a controller against the switching rules and the limits on inputs."""
 
 from __future__ import annotations
 
@@ -15,21 +15,21 @@ from hybridctl._form.history import History
 from hybridctl._form.rows import Rows
 from hybridctl._model.features import RULES
 from hybridctl._model.profiles import Profiles
-from hybridctl._problem.course import Timeline
+from hybridctl._problem.data import Timeline
 from hybridctl._problem.problem import Problem
 from hybridctl._problem.roundoff import allowance, resting_sizes
 from hybridctl._strategy.interfaces import Action
 from hybridctl._tolerances import REFEREE
 
 
-class Position(NamedTuple):
-    """Where a run stands before step `k`. A step that fails leaves it as it was."""
+class LoopState(NamedTuple):
+    """The state of a closed loop before step `k`, apart from x. `mode` is the last one applied."""
 
     k: int
     mode: int | None
     history: History
     nodes: tuple[int, ...] | None  # in the referee's automata; None once they no longer apply
-    told: Profiles  # those that replace the problem's own, from this step on
+    overrides: Profiles  # the profiles that replace the problem's own, with row 0 this step's
 
 
 class Referee:
@@ -39,27 +39,27 @@ class Referee:
         self._problem, self._controller = problem, controller
         self._every_mode = tuple(range(problem.system.n_modes))
         self._shape = (problem.system.n_inputs,)
-        self._ruled = not RULES.isdisjoint(problem.features)
-        self.unruled = () if self._ruled else self._every_mode  # what is always allowed
-        self._lookouts: list[tuple[IntArray, Automaton]] = []
+        self._has_rules = not RULES.isdisjoint(problem.features)
+        self.always_allowed = () if self._has_rules else self._every_mode
+        self._automata: list[tuple[IntArray, Automaton]] = []
         self._timeline: Timeline | None = None
         self._largest = [0.0] * problem.system.n_inputs  # of each input so far
-        self._own = _stateless(problem.rows) if problem._course.still.matrices.pieces else []
-        if self._ruled and steps is not None and steps <= problem.horizon:
-            self._lookouts = problem._start.lookouts
-        nodes = tuple(automaton.start for _, automaton in self._lookouts)
-        self.start = Position(0, problem.initial_mode, problem._start.history(), nodes or None, {})
+        self._own = _stateless(problem.rows) if problem._structure.matrices.n_rows else []
+        if self._has_rules and steps is not None and steps <= problem.horizon:
+            self._automata = problem._rules.automata
+        nodes = tuple(automaton.start for _, automaton in self._automata)
+        self.start = LoopState(0, problem.initial_mode, problem._rules.history(), nodes or None, {})
 
     @property
     def timeline(self) -> Timeline:
         if self._timeline is None:
-            self._timeline = Timeline(self._problem._course)
+            self._timeline = Timeline(self._problem._data)
         return self._timeline
 
-    def allowed(self, at: Position) -> tuple[int, ...]:
+    def allowed(self, at: LoopState) -> tuple[int, ...]:
         """Return the modes that the rules admit."""
         if at.nodes is not None:
-            return self._problem._start.open_modes(at.k, at.nodes)
+            return self._problem._rules.open_modes(at.k, at.nodes)
         if modes := at.history.allowed():
             return modes
         raise InfeasibleError(
@@ -67,24 +67,28 @@ class Referee:
             f"{self._controller!r} chose. Loosen them, or look further ahead."
         )
 
-    def after(self, at: Position, mode: int) -> Position:
-        """Return the position after a mode was applied, whether or not it was allowed."""
-        k, _, history, nodes, told = at
-        if self._ruled:
+    def after(self, at: LoopState, mode: int) -> LoopState:
+        """Return the loop's state after a mode was applied, whether or not it was allowed."""
+        k, _, history, nodes, overrides = at
+        if self._has_rules:
             history = history.after(mode)
         if nodes is not None:
-            pairs = list(zip(self._lookouts, nodes, strict=True))
+            pairs = list(zip(self._automata, nodes, strict=True))
             nodes = tuple(int(x.successor[node, choice[mode]]) for (choice, x), node in pairs)
             alive = (
                 j >= 0 and x.live[k + 1, j] for ((_, x), _), j in zip(pairs, nodes, strict=True)
             )
             nodes = nodes if all(alive) else None
-        if told:
-            told = {name: rows[1:] if len(rows) > 1 else rows for name, rows in told.items()}
-        return tuple.__new__(Position, (k + 1, mode, history, nodes, told))  # at half the time
+        if overrides:
+            overrides = {
+                name: rows[1:] if len(rows) > 1 else rows for name, rows in overrides.items()
+            }
+        return tuple.__new__(
+            LoopState, (k + 1, mode, history, nodes, overrides)
+        )  # at half the time
 
     def check(
-        self, at: Position, action: Any, allowed: tuple[int, ...], states: tuple[Array, Array]
+        self, at: LoopState, action: Any, allowed: tuple[int, ...], states: tuple[Array, Array]
     ) -> tuple[int, Array]:
         """Return the mode and input of a legal action, or raise `SolverError`.
 
@@ -101,12 +105,14 @@ class Referee:
             raise self._fault(at, f"returned {action!r}, not {wanted}") from None
         if mode not in allowed:
             choices = f"; allowed were {allowed}" if len(allowed) <= 20 else ""
-            raise self._fault(at, f"chose mode {mode}, which {self._why_not(at, mode)}{choices}")
+            raise self._fault(at, f"chose mode {mode}, which {self._reason(at, mode)}{choices}")
         if not math.isfinite(sum(u.tolist())):
             raise self._fault(at, f"gave the input {u}, which is not finite (an overflow?)")
-        if (at.told and (self._own or len(u))) or (self._own and at.k >= self._problem.horizon):
-            rows = self.timeline.at(at.k, 1, at.told).rows
-            mine = _stateless(rows) if at.told else self._own
+        if (at.overrides and (self._own or len(u))) or (
+            self._own and at.k >= self._problem.horizon
+        ):
+            rows = self.timeline.at(at.k, 1, at.overrides).rows
+            mine = _stateless(rows) if at.overrides else self._own
             u = self._within_limits(at, rows, 0, mine, Action(mode, u), states)
         elif self._own:
             rows = self._problem.rows
@@ -115,7 +121,7 @@ class Referee:
 
     def _within_limits(
         self,
-        at: Position,
+        at: LoopState,
         rows: Rows,
         k: int,
         mine: list[int],
@@ -129,9 +135,9 @@ class Referee:
         largest = list(map(max, self._largest, map(abs, u.tolist())))
         lows, highs = low.tolist(), high.tolist()
         if any(not lows[j] <= values[j] <= highs[j] and rows.mode[j] in (-1, mode) for j in mine):
-            course = self._problem._course
-            x = np.abs([*states, course.profiles["x_ref"][0]]).max(axis=0)
-            sizes = np.append(x, largest + np.abs(course.profiles["u_ref"][0]))
+            data = self._problem._data
+            x = np.abs([*states, data.profiles["x_ref"][0]]).max(axis=0)
+            sizes = np.append(x, largest + np.abs(data.profiles["u_ref"][0]))
             resting = resting_sizes(self._problem.system, rows, sizes)
             clipped = np.minimum(np.maximum(u, rows.u_low[k]), rows.u_high[k])
             u = np.where(np.abs(u - clipped) <= REFEREE * resting[len(x) :], clipped, u)
@@ -146,16 +152,16 @@ class Referee:
         self._largest = largest
         return u
 
-    def _why_not(self, at: Position, mode: int) -> str:
+    def _reason(self, at: LoopState, mode: int) -> str:
         if mode not in self._every_mode:
             return "does not exist"
-        if (objection := at.history.objection(mode)) is None:
+        if (broken_rule := at.history.broken_rule(mode)) is None:
             return "leaves no way to obey the rules to the end"
-        rule, j = objection
+        rule, j = broken_rule
         owner = "" if j is None else f" of the device {self._problem.system.devices[j].name!r}"
         return f"breaks the rule {rule}{owner}"
 
-    def _fault(self, at: Position, what: str) -> SolverError:
+    def _fault(self, at: LoopState, what: str) -> SolverError:
         return fault(f"At step {at.k}, the controller {self._controller!r} {what}.")
 
 

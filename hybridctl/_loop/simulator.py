@@ -19,7 +19,7 @@ from hybridctl._errors import (
     fault,
     overflow_error,
 )
-from hybridctl._loop.ends import Ends
+from hybridctl._loop.ends import ProfileEnds
 from hybridctl._loop.interrupts import finishing_imports
 from hybridctl._loop.plant import (
     Adder,
@@ -60,7 +60,7 @@ class Simulator:
         Added to the next state, and to the state that the controller sees. A function
         ``(k, rng)`` returns one row (n,).
     updates : callable, optional
-        A function ``(k, rng)`` that returns profiles by name, or None. The controller is told
+        A function ``(k, rng)`` that returns profiles by name, or None. The controller gets
         them, with row 0 the present, while the plant and the cost follow the problem's own.
     """
 
@@ -111,7 +111,7 @@ class Simulator:
         measure = adder("noise", self._noise, problem.system, steps, generator)
         stepper = Stepper.designed(problem, controller, measure(0, x0) if measure else x0, steps)
         if steps > problem.horizon:
-            Ends(problem).warn(0, steps)
+            ProfileEnds(problem).warn(0, steps)
         return self._drive(
             stepper, Record(stepper, x0, steps, started), disturb, measure, generator
         )
@@ -130,7 +130,7 @@ class Simulator:
             dynamics(problem, self._plant),
         )
         guards = None if nominal or Feature.GUARDS not in problem.features else Guards(problem, x)
-        ends = Ends(problem, own=False) if self._updates else None
+        ends = ProfileEnds(problem, own=False) if self._updates else None
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 for k in range(len(run.modes)):
@@ -138,8 +138,8 @@ class Simulator:
                         seen = measure(k, x) if measure else x
                     if self._updates and ends:
                         if profiles := _updated(self._updates, k, rng):
-                            at = stepper.tell(at, profiles)
-                            ends.replace(k, profiles, at.told)
+                            at = stepper.override(at, profiles)
+                            ends.replace(k, profiles, at.overrides)
                         ends.warn(k, k + 1)
                     mode, u = stepper.act(at, seen)
                     if guards:

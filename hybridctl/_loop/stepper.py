@@ -1,4 +1,4 @@
-"""The one way in which a policy is stepped: by the Simulator, `Online` and python-control."""
+"""Step a policy and check its actions, for the Simulator, `Online` and python-control."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 
 from hybridctl._arrays import Array
 from hybridctl._errors import UnsupportedProblemError, fault
-from hybridctl._loop.referee import Position, Referee
+from hybridctl._loop.referee import LoopState, Referee
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.interfaces import Controller, Policy, Step, name_of
 
@@ -15,7 +15,7 @@ from hybridctl._strategy.interfaces import Controller, Policy, Step, name_of
 class Stepper:
     """A policy that was designed for `x0` (n,), and its referee.
 
-    The caller keeps the `Position`, so a step that raises has changed nothing. `steps` is the
+    The caller keeps the `LoopState`, so a step that raises has changed nothing. `steps` is the
     run's length, or None if it has no set end.
     """
 
@@ -26,7 +26,7 @@ class Stepper:
         check_horizon(policy, name, steps or 1)
         referee = self._referee = Referee(problem, name, steps or policy.horizon)
         self.start, self.after = referee.start, referee.after
-        self._telling = False
+        self._overridden = False
 
     @classmethod
     def designed(
@@ -37,22 +37,26 @@ class Stepper:
             problem, name_of(controller), design_policy(controller, problem, x0, 1), x0, steps
         )
 
-    def tell(self, at: Position, profiles: Mapping[str, Any], ahead: int | None = None) -> Position:
-        """Return the position with some profiles replaced from its step on.
+    def override(
+        self, at: LoopState, profiles: Mapping[str, Any], ahead: int | None = None
+    ) -> LoopState:
+        """Return the loop's state with some profiles replaced from its step on.
 
         They must cover `ahead` steps, by default as many as the policy looks ahead.
         """
-        policy, self._telling = self.policy, True
+        policy, self._overridden = self.policy, True
         if ahead is None:
             ahead = policy.lookahead or max((policy.horizon or 0) - at.k, 1)
-        return at._replace(told=self._referee.timeline.read(at.k, ahead, at.told, profiles))
+        return at._replace(
+            overrides=self._referee.timeline.read(at.k, ahead, at.overrides, profiles)
+        )
 
-    def act(self, at: Position, x: Array) -> tuple[int, Array]:
+    def act(self, at: LoopState, x: Array) -> tuple[int, Array]:
         """Return the policy's action at a measured state (n,), if it is legal."""
-        if self._telling:
-            self.policy.foresee(at.told)
+        if self._overridden:
+            self.policy.foresee(at.overrides)
         referee = self._referee
-        allowed = referee.unruled or referee.allowed(at)
+        allowed = referee.always_allowed or referee.allowed(at)
         action = self.policy.act(tuple.__new__(Step, (at.k, x.copy(), at.mode, allowed)))
         return referee.check(at, action, allowed, (self.x0, x))
 

@@ -19,25 +19,25 @@ from hybridctl._tolerances import REFEREE, RESTING, UNCHARGED
 
 Trajectory: TypeAlias = tuple[Array, Array, IntArray]
 _SAME = 1e-12  # a bound and a cost that differ by this share are the same number
-_BLUR = 16 * float(np.finfo(float).eps)
+_ROUNDING = 16 * float(np.finfo(float).eps)
 
 
 def broken_rows(problem: Problem, run: Trajectory, to_the_end: bool) -> BoolArray:
     """Mark the hard rows (K + 1, r) that a run breaks; terminal ones if it went `to_the_end`."""
-    matrices = problem._course.still.matrices
+    matrices = problem._structure.matrices
     if not matrices.pieces:
         return np.zeros((0, 0), bool)
-    course = problem._course.over(len(run[2]))
-    hard = (course.rows.soft == np.inf) & (to_the_end | ~matrices.ending())
-    return np.asarray((outside(course, *run, REFEREE) > 0) & hard)
+    data = problem._data.over(len(run[2]))
+    hard = (data.rows.soft == np.inf) & (to_the_end | ~matrices.ending())
+    return np.asarray((outside(data, *run, REFEREE) > 0) & hard)
 
 
 def _noise(problem: Problem, run: Trajectory) -> tuple[float, float]:
     """Return what round-off in a run would cost on its own, and the most that it can add."""
-    (states, inputs, modes), course, factors = run, problem._course, problem.factors
-    sizes, n = term_sizes(course, *run), states.shape[1]
-    de, dv = _BLUR * sizes[:, :n], _BLUR * sizes[:-1, n:]
-    e, v = tracking_errors(course, states, inputs)
+    (states, inputs, modes), data, factors = run, problem._data, problem.factors
+    sizes, n = term_sizes(data, *run), states.shape[1]
+    de, dv = _ROUNDING * sizes[:, :n], _ROUNDING * sizes[:-1, n:]
+    e, v = tracking_errors(data, states, inputs)
     stage, final = np.abs(factors.stage), np.abs(factors.Gf)
     alone = squares(stage, final, de, dv, modes)
     crossed = np.vdot(
@@ -45,8 +45,8 @@ def _noise(problem: Problem, run: Trajectory) -> tuple[float, float]:
     )
     crossed += np.abs(factors.Gf @ e[-1]) @ (final @ de[-1])
     if Feature.PRICES in problem.features:
-        terms = price_terms(course, sizes[:, :n], sizes[:-1, n:], modes)
-        alone += _BLUR * sum(float(np.abs(term).sum()) for term in terms)
+        terms = price_terms(data, sizes[:, :n], sizes[:-1, n:], modes)
+        alone += _ROUNDING * sum(float(np.abs(term).sum()) for term in terms)
     return alone, alone + float(crossed)
 
 
@@ -55,13 +55,13 @@ def _waived(problem: Problem, run: Trajectory) -> float:
     if Feature.SOFT_LIMITS not in problem.features:
         return 0.0
     rows = problem.rows
-    excess = sum(rows.outside(*run)) - outside(problem._course, *run, UNCHARGED)
+    excess = sum(rows.outside(*run)) - outside(problem._data, *run, UNCHARGED)
     return float(excess.sum(axis=0) @ np.where(rows.soft < np.inf, rows.soft, 0))
 
 
 def _least_charge(problem: Problem, run: Trajectory) -> float:
     """Return the least amount that any one price charges, at the sizes of a run; 0 if none does."""
-    terms, largest = problem.terms, term_sizes(problem._course, *run).max(axis=0)
+    terms, largest = problem.terms, term_sizes(problem._data, *run).max(axis=0)
     size = resting_sizes(problem.system, problem.rows, largest)
     prices = np.append(np.abs(terms.x_price).max(axis=0), np.abs(terms.u_price).max(axis=0))
     charges = np.append(prices * size, np.abs(terms.mode_price))

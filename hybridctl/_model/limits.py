@@ -12,7 +12,7 @@ import numpy as np
 from hybridctl._arrays import Array, as_array, frozen
 from hybridctl._errors import ProblemError
 from hybridctl._model.features import Feature
-from hybridctl._model.profiles import Layout, check_order, read_profile
+from hybridctl._model.profiles import ProfileSpec, check_order, read_profile
 from hybridctl._model.switching import check_type, read_mode
 from hybridctl._model.system import SwitchedSystem
 
@@ -83,8 +83,8 @@ class Block(NamedTuple):
         """Whether the rows hold on x(1..N), or on x(N), as against at the steps 0..N-1."""
         return self.u is None and self.levels is None and self.mode < 0
 
-    def layouts(self) -> dict[str, Layout]:
-        low = Layout(len(self.soft), "row", self.on_states, self.feature, -np.inf)
+    def specs(self) -> dict[str, ProfileSpec]:
+        low = ProfileSpec(len(self.soft), "row", self.on_states, self.feature, -np.inf)
         return {self.keys[0]: low, self.keys[1]: low._replace(free=np.inf)}
 
     def constraint(self, low: Array, high: Array) -> Constraint:
@@ -101,8 +101,8 @@ def read_soft(name: str, value: object, count: int, unit: str) -> Array:
     """Return a price (count,) for each row, with inf for a hard one."""
     if isinstance(value, bool | np.bool_):
         raise ProblemError(f"{name} is a price for each unit outside, such as 10; got {value}.")
-    layout = Layout(count, unit, False, Feature.SOFT_LIMITS, np.inf)
-    soft: Array = read_profile(name, value, layout, None)[0]
+    spec = ProfileSpec(count, unit, False, Feature.SOFT_LIMITS, np.inf)
+    soft: Array = read_profile(name, value, spec, None)[0]
     if value is not None and (soft < 0).any():
         raise ProblemError(f"{name} has the price {soft.min():g}; none may be negative.")
     return soft
@@ -128,12 +128,12 @@ def read_constraints(
         names = tuple(f"row {j} of {label}" if count > 1 else label for j in range(count))
         soft = read_soft(f"soft of {label}", given.soft, count, "row")
         block = Block(feature, (f"{key}_min", f"{key}_max"), names, x, u, levels, soft, mode)
-        span, layouts = None if feature is Feature.TERMINAL else horizon, block.layouts().values()
+        span, specs = None if feature is Feature.TERMINAL else horizon, block.specs().values()
         sides = {
-            f"{label}.{side}": read_profile(f"{label}.{side}", getattr(given, side), layout, span)
-            for side, layout in zip(("min", "max"), layouts, strict=True)
+            f"{label}.{side}": read_profile(f"{label}.{side}", getattr(given, side), spec, span)
+            for side, spec in zip(("min", "max"), specs, strict=True)
         }
-        check_order(sides, (f"{label}.min", f"{label}.max"), next(iter(layouts)))
+        check_order(sides, (f"{label}.min", f"{label}.max"), next(iter(specs)))
         blocks.append(block)
         profiles |= dict(zip(block.keys, sides.values(), strict=True))
     return tuple(blocks), profiles

@@ -26,84 +26,84 @@ _LACKS = {
 }
 
 
-class Layout(NamedTuple):
-    """How one profile is read."""
+class ProfileSpec(NamedTuple):
+    """The shape and the meaning of one profile, by which it is checked."""
 
     width: int
     unit: str  # what a column stands for
     on_states: bool  # whether it has N + 1 rows
     feature: Feature
-    free: float = 0.0  # the value that says nothing
+    free: float = 0.0  # the default: no price, no reference or no limit
 
 
-def layouts_of(system: SwitchedSystem) -> dict[str, Layout]:
-    """Return the layouts of the profiles that any problem of a system may have."""
+def profile_specs(system: SwitchedSystem) -> dict[str, ProfileSpec]:
+    """Return the specs of the profiles that any problem of a system may have."""
     q, n, m = system.B.shape
     return {
-        "forecast": Layout(system.E.shape[2], "forecast", False, Feature.FORECAST),
-        "x_ref": Layout(n, "state", True, Feature.REFERENCES),
-        "u_ref": Layout(m, "input", False, Feature.REFERENCES),
-        "x_price": Layout(n, "state", True, Feature.PRICES),
-        "u_price": Layout(m, "input", False, Feature.PRICES),
-        "mode_price": Layout(q, "mode", False, Feature.PRICES),
-        "level_price": Layout(len(system.devices), "device", False, Feature.PRICES),
-        "x_min": Layout(n, "state", True, Feature.STATE_BOUNDS, -np.inf),
-        "x_max": Layout(n, "state", True, Feature.STATE_BOUNDS, np.inf),
-        "u_min": Layout(m, "input", False, Feature.INPUT_BOUNDS, -np.inf),
-        "u_max": Layout(m, "input", False, Feature.INPUT_BOUNDS, np.inf),
+        "forecast": ProfileSpec(system.E.shape[2], "forecast", False, Feature.FORECAST),
+        "x_ref": ProfileSpec(n, "state", True, Feature.REFERENCES),
+        "u_ref": ProfileSpec(m, "input", False, Feature.REFERENCES),
+        "x_price": ProfileSpec(n, "state", True, Feature.PRICES),
+        "u_price": ProfileSpec(m, "input", False, Feature.PRICES),
+        "mode_price": ProfileSpec(q, "mode", False, Feature.PRICES),
+        "level_price": ProfileSpec(len(system.devices), "device", False, Feature.PRICES),
+        "x_min": ProfileSpec(n, "state", True, Feature.STATE_BOUNDS, -np.inf),
+        "x_max": ProfileSpec(n, "state", True, Feature.STATE_BOUNDS, np.inf),
+        "u_min": ProfileSpec(m, "input", False, Feature.INPUT_BOUNDS, -np.inf),
+        "u_max": ProfileSpec(m, "input", False, Feature.INPUT_BOUNDS, np.inf),
     }
 
 
-def read_profile(name: str, value: object, layout: Layout, horizon: int | None) -> Array:
+def read_profile(name: str, value: object, spec: ProfileSpec, horizon: int | None) -> Array:
     """Return a profile that covers a horizon, or with None, one that must be constant."""
-    width = layout.width
+    width = spec.width
     if value is None:
-        return frozen(np.full((1, width), layout.free))
-    given = as_array(name, value, stack=(2, "step"), free=layout.free or None)
+        return frozen(np.full((1, width), spec.free))
+    given = as_array(name, value, stack=(2, "step"), free=spec.free or None)
     if not width:
         if given.size and not (name == "u_ref" and given.ndim == 0):
-            raise ProblemError(f"{name} is given, but the system has no {_LACKS[layout.unit]}.")
+            raise ProblemError(f"{name} is given, but the system has no {_LACKS[spec.unit]}.")
         return frozen(np.zeros((1, 0)))
     if given.shape in ((), (width,), (1, width), (width, 1)):
         return frozen(np.full((1, width), given.ravel()))
     rows = given[:, None] if width == 1 == given.ndim else given
-    if horizon is None or rows.shape[1:] != (width,) or len(rows) < horizon + layout.on_states:
-        short = layout.on_states and rows.shape == (horizon, width)
+    if horizon is None or rows.shape[1:] != (width,) or len(rows) < horizon + spec.on_states:
+        short = spec.on_states and rows.shape == (horizon, width)
         hint = " Add a row for the time at which the last step ends." * short
-        raise ProblemError(f"{name} has shape {given.shape}; {_wanted(layout, horizon)}.{hint}")
-    unread = layout.on_states and layout.feature is not Feature.REFERENCES  # x(0) is a fact
+        raise ProblemError(f"{name} has shape {given.shape}; {_wanted(spec, horizon)}.{hint}")
+    unread = spec.on_states and spec.feature is not Feature.REFERENCES  # x(0) is a fact
     return rows if len(constant := compact(rows[int(unread) :])) > 1 else constant
 
 
-def _wanted(layout: Layout, horizon: int | None) -> str:
-    constant = f"give a scalar, or one entry for each of the {layout.width} {layout.unit}s"
+def _wanted(spec: ProfileSpec, horizon: int | None) -> str:
+    constant = f"give a scalar, or one entry for each of the {spec.width} {spec.unit}s"
     if horizon is None:
         return f"{constant}. It takes no rows by step"
-    rows = horizon + layout.on_states
+    rows = horizon + spec.on_states
     span = f"the times 0 to {rows - 1}"
-    return f"{constant}, or ({rows}, {layout.width}) with a row for each of {span} (or more rows)"
+    return f"{constant}, or ({rows}, {spec.width}) with a row for each of {span} (or more rows)"
 
 
-def check_order(profiles: Profiles, names: tuple[str, str], layout: Layout) -> None:
+def check_order(profiles: Profiles, names: tuple[str, str], spec: ProfileSpec) -> None:
     """Refuse a lower limit that is above its upper limit at some step."""
     low, high = (profiles[name] for name in names)
     count = max(len(low), len(high))
-    steps = np.arange(int(layout.on_states and count > 1), count)
+    steps = np.arange(int(spec.on_states and count > 1), count)
     low, high = low.take(steps, 0, mode="clip"), high.take(steps, 0, mode="clip")
     for k, j in np.argwhere(low > high)[:1]:
         when = f" at step {steps[k]}" if count > 1 else ""
         raise ProblemError(
-            f"{names[0]} of {layout.unit} {j} ({low[k, j]:g}) exceeds its {names[1]} "
+            f"{names[0]} of {spec.unit} {j} ({low[k, j]:g}) exceeds its {names[1]} "
             f"({high[k, j]:g}){when}."
         )
 
 
-def features_of(profiles: Profiles, layouts: Mapping[str, Layout]) -> frozenset[Feature]:
+def features_of(profiles: Profiles, specs: Mapping[str, ProfileSpec]) -> frozenset[Feature]:
     """Return the features that some profiles bring."""
     found = set()
     for name, rows in profiles.items():
-        if len(rows) > 1 or (rows != layouts[name].free).any():
-            found.add(layouts[name].feature)
+        if len(rows) > 1 or (rows != specs[name].free).any():
+            found.add(specs[name].feature)
         if len(rows) > 1 and name in BOUNDS:
             found.add(Feature.PER_STEP_BOUNDS)
     return frozenset(found)

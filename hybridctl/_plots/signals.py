@@ -97,10 +97,10 @@ def signals_of(problem: Problem) -> list[Signal]:
 
 def _constraints(problem: Problem) -> list[Signal]:
     """Return the value of each row of the constraints, with its limits."""
-    course, signals = problem._course, list[Signal]()
-    for block in (x for x in course.still.blocks if x.feature is Feature.CONSTRAINTS):
+    data, signals = problem._data, list[Signal]()
+    for block in (x for x in problem._structure.blocks if x.feature is Feature.CONSTRAINTS):
         parts = {"states": block.x, "inputs": block.u, "levels": block.levels}
-        sides = [course.profiles[key] for key in block.keys]
+        sides = [data.profiles[key] for key in block.keys]
         if block.on_states:  # row 0 is not read
             sides = [np.vstack([x[1:2], x[1:]]) if len(x) > 1 else x for x in sides]
         for j, name in enumerate(block.names):

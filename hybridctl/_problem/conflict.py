@@ -26,7 +26,7 @@ def explain_conflict(problem: Problem, has_schedule: Oracle, seconds: float) -> 
     """
     rows, N, deadline = problem.rows, problem.horizon, time.perf_counter() + seconds
     # The number of steps that decides each limit. The terminal ones come after all others.
-    steps = np.arange(N + 1)[:, None] + ~rows.on_state + problem._course.still.matrices.ending()
+    steps = np.arange(N + 1)[:, None] + ~rows.on_state + problem._structure.matrices.ending()
     limits = np.isfinite([rows.low, rows.high]) & (rows.soft == np.inf)
 
     def ask(kept: BoolArray) -> bool | None:

@@ -5,52 +5,52 @@ from __future__ import annotations
 import numpy as np
 
 from hybridctl._arrays import Array, IntArray
-from hybridctl._form.start import Start
+from hybridctl._form.horizon_rules import HorizonRules
 from hybridctl._model.features import Feature
-from hybridctl._problem.course import Course
+from hybridctl._problem.data import HorizonData
 from hybridctl._problem.roundoff import outside
 from hybridctl._tolerances import UNCHARGED
 
 
 def cost_parts(
-    course: Course, start: Start, states: Array, inputs: Array, modes: IntArray
+    data: HorizonData, rules: HorizonRules, states: Array, inputs: Array, modes: IntArray
 ) -> dict[str, float]:
-    """Return the parts of the cost of a run over the course's horizon."""
-    features, factors = course.still.features, course.weights.factors
-    e, v = tracking_errors(course, states, inputs)
+    """Return the parts of the cost of a run of `data.horizon` steps."""
+    features, factors = data.structure.features, data.weights.factors
+    e, v = tracking_errors(data, states, inputs)
     parts = {"tracking": squares(factors.stage, factors.Gf, e, v, modes)}
     parts |= {"prices": 0.0, "switching": 0.0, "soft limits": 0.0}
     if Feature.PRICES in features:
         parts["prices"] = float(
-            sum(term.sum() for term in price_terms(course, states, inputs, modes))
+            sum(term.sum() for term in price_terms(data, states, inputs, modes))
         )
     if Feature.SWITCH_COSTS in features and len(modes):
-        for ruleset, run in zip(start.graphs.book.active, start.present.runs, strict=True):
+        for ruleset, run in zip(rules.logic.active, rules.state.runs, strict=True):
             own = ruleset.choice[modes]
             before = np.append(own[0] if run.mode < 0 else run.mode, own[:-1])
             parts["switching"] += float(ruleset.cost[before, own].sum())
     if Feature.SOFT_LIMITS in features:
-        soft, excess = course.rows.soft, outside(course, states, inputs, modes, UNCHARGED)
+        soft, excess = data.rows.soft, outside(data, states, inputs, modes, UNCHARGED)
         parts["soft limits"] = float(excess.sum(axis=0)[soft < np.inf] @ soft[soft < np.inf])
     return parts
 
 
-def tracking_errors(course: Course, states: Array, inputs: Array) -> tuple[Array, Array]:
+def tracking_errors(data: HorizonData, states: Array, inputs: Array) -> tuple[Array, Array]:
     """Return e (K + 1, n) and v (K, m) along a run."""
-    if Feature.REFERENCES not in course.still.features:
+    if Feature.REFERENCES not in data.structure.features:
         return states, inputs
-    return states - course.reference("x_ref"), inputs - course.reference("u_ref")
+    return states - data.reference("x_ref"), inputs - data.reference("u_ref")
 
 
-def price_terms(course: Course, states: Array, inputs: Array, modes: IntArray) -> list[Array]:
+def price_terms(data: HorizonData, states: Array, inputs: Array, modes: IntArray) -> list[Array]:
     """Return the products of each price with what it falls on."""
-    by_mode = course.profiles["mode_price"]
+    by_mode = data.profiles["mode_price"]
     return [
-        course.profile("x_price")[1:] * states[1:],
-        course.still.final_price * states[-1],
-        course.profile("u_price") * inputs,
+        data.profile("x_price")[1:] * states[1:],
+        data.structure.final_price * states[-1],
+        data.profile("u_price") * inputs,
         by_mode[np.arange(len(modes)).clip(max=len(by_mode) - 1), modes],
-        course.profile("level_price") * course.still.system.levels[modes],
+        data.profile("level_price") * data.structure.system.levels[modes],
     ]
 
 

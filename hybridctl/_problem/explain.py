@@ -37,9 +37,9 @@ def explain_infeasible(problem: Problem, x0: Array) -> str | None:
                 return sentence
             box = limits.narrowed(k, box)
             ends = _image(A, box[:, :n]) + _image(B, box[:, n:]) + system.c + problem.terms.drift[k]
-            blur = FEASIBLE * (size[:n] + np.abs(ends[:, modes]).max(axis=1))
+            margin = FEASIBLE * (size[:n] + np.abs(ends[:, modes]).max(axis=1))
             box = np.array(
-                [ends[0, modes].min(axis=0) - blur[0], ends[1, modes].max(axis=0) + blur[1]]
+                [ends[0, modes].min(axis=0) - margin[0], ends[1, modes].max(axis=0) + margin[1]]
             )
     return None
 

@@ -12,9 +12,10 @@ from hybridctl._arrays import Array, IntArray, Sealed, cached_property, frozen, 
 from hybridctl._errors import ProblemError, UnsupportedProblemError
 from hybridctl._form.automaton import Automaton
 from hybridctl._form.graphs import Graphs
+from hybridctl._form.history import SwitchingLogic
+from hybridctl._form.horizon_rules import HorizonRules, RuleState, Track
 from hybridctl._form.normal_form import NormalForm, affine_form, linear_form
 from hybridctl._form.rows import Rows
-from hybridctl._form.start import Present, Start, Track
 from hybridctl._form.terms import Terms
 from hybridctl._model.factors import Factors
 from hybridctl._model.features import RULES, Feature
@@ -25,8 +26,8 @@ from hybridctl._model.switching import Switching, cost_argument, joined, without
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._model.weights import Weight
 from hybridctl._problem.cost import cost_parts
-from hybridctl._problem.course import Course
-from hybridctl._problem.reading import limit_arguments, profile_arguments, read_course
+from hybridctl._problem.data import HorizonData, Structure
+from hybridctl._problem.reading import limit_arguments, profile_arguments, read_data
 
 # With no other feature, the normal form's state needs no constant.
 _LINEAR = RULES | {
@@ -39,7 +40,7 @@ _LINEAR = RULES | {
 
 
 def _profile(name: str, doc: str) -> Any:
-    return property(lambda self: self._course.profile(name), doc=doc)
+    return property(lambda self: self._data.profile(name), doc=doc)
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -84,19 +85,21 @@ class Problem(Sealed):
     Attributes
     ----------
     features : frozenset of Feature
-        What this problem has past the paper's.
+        What it has besides linear modes and a quadratic cost, such as prices or dwell times. A
+        controller takes the problem if its `supports` has them all.
     origin : object
-        Problems with the same origin differ only in their profiles and in where they start in the
-        rules, as the windows of a run do. What depends on the matrices alone can be kept on it.
+        A key for caches. Problems whose `origin` is the same object have the same system, horizon,
+        weights, row matrices and rules, as the look-ahead problems of one "mpc" run do. Their
+        profiles, initial modes, dwell times served and caps spent may differ.
     """
 
     system: SwitchedSystem
     horizon: int
     features: frozenset[Feature]
     origin: object
-    _course: Course
-    _start: Start
-    _seen: Array | None  # in a window, the size (n,) of the terms that made its first state
+    _data: HorizonData  # the weights and profiles, with the structure that they belong to
+    _rules: HorizonRules  # the switching rules, from their state before step 0
+    _x0_scale: Array | None  # in a window, the size (n,) of the terms that x0 was summed from
 
     def __init__(
         self,
@@ -122,23 +125,35 @@ class Problem(Sealed):
         terminal: Constraints | None = None,
         guards: Guards | None = None,
     ) -> None:
-        course = read_course(system, horizon, dict(locals()))
-        book, N = course.still.book, course.horizon
-        start = Start(Graphs(book, N, False), Present.of(book.start(), N), N)
-        self._join(course, start, object(), None)
+        data = read_data(system, horizon, dict(locals()))
+        logic, N = data.structure.logic, data.horizon
+        rules = HorizonRules(Graphs(logic, N, False), RuleState.of(logic.start(), N), N)
+        self._join(data, rules, object(), None)
 
-    def _join(self, course: Course, start: Start, origin: object, seen: Array | None) -> Problem:
-        still = course.still
+    def _join(
+        self, data: HorizonData, rules: HorizonRules, origin: object, x0_scale: Array | None
+    ) -> Problem:
+        structure = data.structure
         self._set(
-            system=still.system,
-            horizon=course.horizon,
-            features=still.features,
+            system=structure.system,
+            horizon=data.horizon,
+            features=structure.features,
             origin=origin,
-            _course=course,
-            _start=start,
-            _seen=seen,
+            _data=data,
+            _rules=rules,
+            _x0_scale=x0_scale,
         )
         return self
+
+    @property
+    def _structure(self) -> Structure:
+        """The parts that are the same at every step: the system, the rows' matrices, the rules."""
+        return self._data.structure
+
+    @property
+    def _logic(self) -> SwitchingLogic:
+        """The rules and switching costs of the plant and of each device."""
+        return self._data.structure.logic
 
     def _spread(self, weight: Array) -> Array:
         rows = weight if len(weight) == 1 else rows_from(weight, 0, self.horizon)
@@ -147,32 +162,32 @@ class Problem(Sealed):
     @property
     def Q(self) -> Array:
         """The state weights, shape (N, q, n, n)."""
-        return self._spread(self._course.weights.Q)
+        return self._spread(self._data.weights.Q)
 
     @property
     def R(self) -> Array:
         """The input weights, shape (N, q, m, m)."""
-        return self._spread(self._course.weights.R)
+        return self._spread(self._data.weights.R)
 
     @property
     def S(self) -> Array:
         """The cross weights, shape (N, q, n, m)."""
-        return self._spread(self._course.weights.S)
+        return self._spread(self._data.weights.S)
 
     @property
     def Qf(self) -> Array:
         """The final weight, shape (n, n)."""
-        return self._course.weights.Qf
+        return self._data.weights.Qf
 
     @property
     def x_ref(self) -> Array:
         """The state reference, shape (N + 1, n)."""
-        return self._course.reference("x_ref")
+        return self._data.reference("x_ref")
 
     @property
     def u_ref(self) -> Array:
         """The input reference, shape (N, m)."""
-        return self._course.reference("u_ref")
+        return self._data.reference("u_ref")
 
     forecast = _profile("forecast", "The forecast, shape (N, p).")
     x_price = _profile("x_price", "The prices on the states, shape (N + 1, n); row 0 is not read.")
@@ -183,93 +198,100 @@ class Problem(Sealed):
     @property
     def final_price(self) -> Array:
         """The further price on x(N), shape (n,)."""
-        return self._course.still.final_price
+        return self._structure.final_price
 
     @cached_property
     def switch_cost(self) -> Array:
         """The switching costs (q, q), [from, to], those of the devices included."""
-        whole, *devices = self._course.still.book.rulesets
+        whole, *devices = self._logic.rulesets
         return frozen(sum((x.cost[np.ix_(x.choice, x.choice)] for x in devices), whole.cost))
 
     @property
     def initial_mode(self) -> int | None:
         """The mode before step 0, if it is known."""
-        return self._start.present.mode
+        return self._rules.state.mode
 
     @cached_property
     def switching(self) -> Switching:
-        """The given rules, filled in. In a window they show, of the past, only the last mode."""
-        return joined(self._rules())
+        """The switching rules, with an array or a number in place of each that was left out.
 
-    def _rules(self) -> list[Switching]:
-        rulesets, mode = self._course.still.book.rulesets, self.initial_mode
-        if mode is None or not self._start.graphs.replanning:
+        In a look-ahead problem, `initial_mode` is the last mode applied. The dwell time served and
+        the caps spent are in `tracks` only.
+        """
+        return joined(self._stated_rules())
+
+    def _stated_rules(self) -> list[Switching]:
+        rulesets, mode = self._logic.rulesets, self.initial_mode
+        if mode is None or not self._rules.graphs.replanning:
             return [x.rules for x in rulesets]
         now = {"initial_dwell": None}
         return [replace(x.rules, initial_mode=int(x.choice[mode]), **now) for x in rulesets]
 
     @cached_property
     def bounds(self) -> Bounds:
-        """The given bounds, filled in: each side a vector, or one row for each time."""
-        course, given = self._course, limit_arguments(self._course)["bounds"]
-        moving = {name: course.profile(name) for name in BOUNDS if len(course.profiles[name]) > 1}
+        """The bounds. Each side is a vector, or one row for each time, with inf for no bound."""
+        data, given = self._data, limit_arguments(self._data)["bounds"]
+        moving = {name: data.profile(name) for name in BOUNDS if len(data.profiles[name]) > 1}
         bounds: Bounds = replace(given, **moving)
         return bounds
 
     @property
     def constraints(self) -> tuple[Constraint, ...]:
-        """The given constraints, with arrays for their parts."""
-        return tuple(limit_arguments(self._course)["constraints"])
+        """The constraints, with an array for each matrix and limit that was given."""
+        return tuple(limit_arguments(self._data)["constraints"])
 
     @property
     def terminal(self) -> tuple[Constraint, ...]:
-        """The given terminal constraints, likewise."""
-        return tuple(limit_arguments(self._course)["terminal"])
+        """The terminal constraints, in the same form as `constraints`."""
+        return tuple(limit_arguments(self._data)["terminal"])
 
     @property
     def guards(self) -> dict[int, list[Constraint]]:
-        """The given guards, by the number of their mode."""
-        return dict(limit_arguments(self._course)["guards"])
+        """The guards by the number of their mode, in the same form as `constraints`."""
+        return dict(limit_arguments(self._data)["guards"])
 
     @property
     def factors(self) -> Factors:
-        """The weights as sums of squares."""
-        return self._course.weights.factors
+        """Square roots of the weights, which give each quadratic term as a sum of squares."""
+        return self._data.weights.factors
 
     @property
     def terms(self) -> Terms:
-        """The forecast and all the prices, as linear terms by step and mode."""
-        return self._course.terms
+        """What the forecast adds to the next state, and all the prices, by step and mode."""
+        return self._data.terms
 
     @property
     def rows(self) -> Rows:
-        """The bounds, constraints, terminal sets and guards, as one kind of row."""
-        return self._course.rows
+        """All bounds, constraints and guards, as rows ``low ≤ H x + G u + shift ≤ high``."""
+        return self._data.rows
 
     @property
     def tracks(self) -> tuple[Track, ...]:
-        """The factors of `automaton`: the plant, and each device, if it has a rule or a cost."""
-        return self._start.tracks
+        """One `Track` for the plant and for each device, if it has a rule or a switching cost."""
+        return self._rules.tracks
 
     @property
     def automaton(self) -> Automaton:
-        """The switching rules and switching costs, as a graph."""
-        return self._start.automaton
+        """The graph whose paths of N edges are the mode sequences that obey all the rules."""
+        return self._rules.automaton
 
     @property
     def first_modes(self) -> tuple[int, ...]:
-        """The modes that the rules admit at step 0. It needs no product of the devices' rules."""
-        return self._start.first_modes
+        """The modes that the switching rules admit at step 0."""
+        return self._rules.first_modes
 
     @cached_property
     def normal_form(self) -> NormalForm:
-        """The problem, less its limits, as the paper's problem on `automaton`."""
-        known, automaton = self._course.known, self.automaton
-        if "whole" in known:  # a window that ends where an earlier one does
-            whole: NormalForm = known["whole"].normal_form
+        """An equivalent problem with linear dynamics and a sum of squares for its stage cost.
+
+        It leaves out `rows`. It raises `UnsupportedProblemError` if R is singular.
+        """
+        cache, automaton = self._data.cache, self.automaton
+        if "first window" in cache:  # a shrinking horizon: this is the tail of the first window
+            whole: NormalForm = cache["first window"].normal_form
             return whole.tail(whole.horizon - self.horizon, automaton)
-        if "form" in known:
-            shared: NormalForm = known["form"]
+        if "form" in cache:
+            shared: NormalForm = cache["form"]
             return replace(shared, automaton=automaton)
         if self.factors.singular:
             raise UnsupportedProblemError("A problem with a singular R has no normal form.")
@@ -277,13 +299,13 @@ class Problem(Sealed):
             form = linear_form(self.system, self.factors, self.x_ref, automaton)
         else:
             form = repriced_form(self, self.terms)
-        known["form"] = form
+        cache["form"] = form
         return form
 
     def cost_parts(self, states: Array, inputs: Array, modes: IntArray) -> dict[str, float]:
         """Return the "tracking", "prices", "switching" and "soft limits" parts of `cost`."""
         modes = np.asarray(modes, np.int64)
-        return cost_parts(self._course.over(len(modes)), self._start, states, inputs, modes)
+        return cost_parts(self._data.over(len(modes)), self._rules, states, inputs, modes)
 
     def cost(self, states: Array, inputs: Array, modes: IntArray) -> float:
         """Return the cost of a run: `states` (K + 1, n), `inputs` (K, m) and `modes` (K,).
@@ -298,7 +320,7 @@ class Problem(Sealed):
 
         A Qf that was left to default goes on following Q. Profiles keep their extra rows.
         """
-        default: dict[str, Any] = {} if self._course.weights.own_final else {"Qf": None}
+        default: dict[str, Any] = {} if self._data.weights.own_final else {"Qf": None}
         try:
             return Problem(**(arguments_of(self) | default | changes))
         except ProblemError as error:
@@ -324,26 +346,28 @@ def repriced_form(problem: Problem, terms: Terms) -> NormalForm:
     )
 
 
-def assemble(course: Course, start: Start, origin: object, seen: Array | None) -> Problem:
-    """Return the problem of two halves that are checked already."""
-    return Problem.__new__(Problem)._join(course, start, origin, seen)
+def assemble(
+    data: HorizonData, rules: HorizonRules, origin: object, x0_scale: Array | None
+) -> Problem:
+    """Return a Problem made of data and rules that are checked already."""
+    return Problem.__new__(Problem)._join(data, rules, origin, x0_scale)
 
 
 def arguments_of(problem: Problem) -> dict[str, Any]:
     """Return the constructor's arguments that give this problem again, in their shortest form.
 
-    The forecast, a price, a switching rule or the switching costs are None if they say nothing.
+    The forecast, a price, a switching rule or the switching costs are None at their defaults.
     """
-    course, system = problem._course, problem.system
+    data, system = problem._data, problem.system
     profiles = {
         name: rows if name.endswith("_ref") or rows.any() else None
-        for name, rows in profile_arguments(course).items()
+        for name, rows in profile_arguments(data).items()
     }
     if system.E.shape[2] and profiles["forecast"] is None:
         profiles["forecast"] = np.zeros(system.E.shape[2])
     rules = {
-        "switching": joined([without_free(rules) for rules in problem._rules()]),
-        "switch_cost": cost_argument(course.still.book.rulesets),
+        "switching": joined([without_free(rules) for rules in problem._stated_rules()]),
+        "switch_cost": cost_argument(data.structure.logic.rulesets),
     }
     head = {"system": system, "horizon": problem.horizon}
-    return head | course.weights.arguments() | profiles | rules | limit_arguments(course)
+    return head | data.weights.arguments() | profiles | rules | limit_arguments(data)

@@ -1,4 +1,4 @@
-"""From the arguments of `Problem` to its checked halves, and back."""
+"""From the arguments of `Problem` to its checked data, and back."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from hybridctl._arrays import BoolArray, check_count, compact
 from hybridctl._errors import ProblemError, TooLargeError
-from hybridctl._form.history import Rulebook
+from hybridctl._form.history import SwitchingLogic
 from hybridctl._form.rows import bounded_entries, stack_rows
 from hybridctl._model.features import Feature, present
 from hybridctl._model.labels import Labels
@@ -20,7 +20,7 @@ from hybridctl._model.profiles import (
     Profiles,
     check_order,
     features_of,
-    layouts_of,
+    profile_specs,
     read_profile,
     shortest,
 )
@@ -28,13 +28,15 @@ from hybridctl._model.switching import check_type, read_rulesets
 from hybridctl._model.system import MAX_ENTRIES, SwitchedSystem
 from hybridctl._model.weights import Weights, read_weights
 from hybridctl._problem.counts import warn_of_counts
-from hybridctl._problem.course import Course, Still, soft_rows
+from hybridctl._problem.data import HorizonData, Structure, soft_rows
 
 MAX_HORIZON = 100_000
-_SWAMPED = 1e5  # times its bounds, is as far as a price may move the centre of an input's square
+_NEGLIGIBLE_R = (
+    1e5  # times its bounds, is as far as a price may move the centre of an input's square
+)
 
 
-def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> Course:
+def read_data(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> HorizonData:
     """Check the arguments of `Problem`, all but the first two of which are `given` by name."""
     N, n = read_horizon(system, horizon), system.n_states
     given = (labels := Labels.of(system)).arguments(given)
@@ -44,21 +46,21 @@ def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> 
             f"The system has an E, but forecast is missing. Give ({N}, {system.E.shape[2]}) with "
             "one row a step, or a constant such as forecast=0."
         )
-    layouts, values = layouts_of(system), given | vars(bounds)
-    profiles = {name: read_profile(name, values[name], x, N) for name, x in layouts.items()}
+    specs, values = profile_specs(system), given | vars(bounds)
+    profiles = {name: read_profile(name, values[name], x, N) for name, x in specs.items()}
     for pair in (("x_min", "x_max"), ("u_min", "u_max")):
-        check_order(profiles, pair, layouts[pair[0]])
+        check_order(profiles, pair, specs[pair[0]])
     blocks, limits = read_constraints(
         system, N, *(given[x] for x in ("constraints", "terminal", "guards"))
     )
     profiles |= limits
     for block in blocks:
-        layouts |= block.layouts()
+        specs |= block.specs()
     idle, limited = _idle(system, profiles, blocks), _limited(profiles, blocks)
     weights = read_weights(given, N, idle, n, limited)
-    weights = _singular_if_swamped(weights, profiles)
-    book = Rulebook.of(read_rulesets(system, given["switching"], given["switch_cost"]), N)
-    final_price = read_profile("final_price", given["final_price"], layouts["x_price"], None)[0]
+    weights = _singular_if_negligible(weights, profiles)
+    logic = SwitchingLogic.of(read_rulesets(system, given["switching"], given["switch_cost"]), N)
+    final_price = read_profile("final_price", given["final_price"], specs["x_price"], None)[0]
     soft = read_soft("soft", bounds.soft, n, "state")
     matrices = stack_rows(system, blocks, soft, bounded_entries(profiles), N)
     features = present(
@@ -69,11 +71,11 @@ def read_course(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> 
             Feature.SOFT_LIMITS: soft_rows(matrices),
         }
     )
-    features |= features_of(profiles, layouts) | weights.features | book.features
-    still = Still(system, book, final_price, soft, blocks, matrices, layouts, features)
+    features |= features_of(profiles, specs) | weights.features | logic.features
+    structure = Structure(system, logic, final_price, soft, blocks, matrices, specs, features)
     labels.warn_of_times(system.dt)
     warn_of_counts(system, N, given, blocks)
-    return Course(still, N, weights, profiles)
+    return HorizonData(structure, N, weights, profiles)
 
 
 def read_horizon(system: SwitchedSystem, horizon: int) -> int:
@@ -91,14 +93,14 @@ def read_horizon(system: SwitchedSystem, horizon: int) -> int:
     return N
 
 
-def _singular_if_swamped(weights: Weights, profiles: Profiles) -> Weights:
+def _singular_if_negligible(weights: Weights, profiles: Profiles) -> Weights:
     """Count R as singular where it is nothing beside a price: completing that square cancels."""
     price = np.abs(profiles["u_price"]).max(axis=0)
     if not price.any():
         return weights
     reach = np.maximum(-profiles["u_min"].min(axis=0), profiles["u_max"].max(axis=0))
     least = np.diagonal(weights.R, axis1=2, axis2=3).min(axis=(0, 1))
-    if ((price / _SWAMPED / np.where(reach > 0, reach, np.inf)) > least).any():
+    if ((price / _NEGLIGIBLE_R / np.where(reach > 0, reach, np.inf)) > least).any():
         return weights._replace(factors=weights.factors._replace(singular=True))
     return weights
 
@@ -123,31 +125,31 @@ def _limited(profiles: Profiles, blocks: Sequence[Block]) -> BoolArray:
     return np.asarray(limited | (on_states & profiles["u_price"].any(axis=0)))
 
 
-def limit_arguments(course: Course) -> dict[str, Any]:
+def limit_arguments(data: HorizonData) -> dict[str, Any]:
     """Return "bounds", "constraints", "terminal" and "guards", with all their profiles' rows."""
-    still = course.still
-    sides = {name: _whole(course, name) for name in BOUNDS}
+    structure = data.structure
+    sides = {name: _whole(data, name) for name in BOUNDS}
     found: dict[str, Any] = {"constraints": [], "terminal": [], "guards": {}}
-    for block in still.blocks:
-        constraint = block.constraint(*(_whole(course, key) for key in block.keys))
+    for block in structure.blocks:
+        constraint = block.constraint(*(_whole(data, key) for key in block.keys))
         if block.feature is Feature.GUARDS:
             found["guards"].setdefault(block.mode, []).append(constraint)
         else:
             found["terminal" if block.feature is Feature.TERMINAL else "constraints"].append(
                 constraint
             )
-    return found | {"bounds": Bounds(**sides, soft=soft_argument(still.soft))}
+    return found | {"bounds": Bounds(**sides, soft=soft_argument(structure.soft))}
 
 
-def profile_arguments(course: Course) -> dict[str, Any]:
+def profile_arguments(data: HorizonData) -> dict[str, Any]:
     """Return the forecast, the references and the prices, with all their rows."""
     names = ("forecast", "x_ref", "u_ref", *PRICES)
-    return {name: _whole(course, name) for name in names} | {
-        "final_price": course.still.final_price
+    return {name: _whole(data, name) for name in names} | {
+        "final_price": data.structure.final_price
     }
 
 
-def _whole(course: Course, name: str) -> Any:
+def _whole(data: HorizonData, name: str) -> Any:
     """Return a profile as an argument. Late in a run, a window has to repeat its last row."""
-    rows = course.profiles[name]
-    return shortest(rows if len(rows) == 1 else max(rows, course.profile(name), key=len))
+    rows = data.profiles[name]
+    return shortest(rows if len(rows) == 1 else max(rows, data.profile(name), key=len))

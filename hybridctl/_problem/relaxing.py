@@ -12,7 +12,7 @@ from hybridctl._model.features import Feature
 from hybridctl._model.limits import Block
 from hybridctl._model.profiles import PRICES, Profiles
 from hybridctl._model.weights import Weights, read_weights
-from hybridctl._problem.course import Course
+from hybridctl._problem.data import HorizonData
 from hybridctl._problem.problem import Problem, assemble
 from hybridctl._problem.sizes import couplings, scales
 from hybridctl._tolerances import RESTING
@@ -21,7 +21,7 @@ _COSTS = {Feature.PRICES, Feature.SWITCH_COSTS, Feature.CROSS_WEIGHT, Feature.NE
 _INPUT_SHARE = 1e-6  # of the violation that an input can undo, is what using it then costs
 
 
-def _yielding(rows: Rows) -> BoolArray:
+def _relaxable(rows: Rows) -> BoolArray:
     return np.asarray((rows.soft == np.inf) & (rows.mode < 0) & rows.H.any(axis=1))
 
 
@@ -29,38 +29,45 @@ def least_violation(window: Problem, x: Array) -> Problem | None:
     """Return the problem whose cost is the sum of the amounts by which state limits are passed.
 
     Those are the hard limits that involve the state, guards apart, and it is None if there is none.
-    Inputs keep a slight weight, where they had one.
+    Inputs keep a small weight, where they had one.
     """
-    course, still = window._course, window._course.still
-    if not _yielding(window.rows).any():
+    data, structure = window._data, window._structure
+    if not _relaxable(window.rows).any():
         return None
-    soft, blocks = np.where(still.soft < np.inf, 0.0, 1.0), tuple(map(_softened, still.blocks))
-    still = replace(
-        still,
-        final_price=0 * still.final_price,
+    soft, blocks = (
+        np.where(structure.soft < np.inf, 0.0, 1.0),
+        tuple(map(_softened, structure.blocks)),
+    )
+    structure = replace(
+        structure,
+        final_price=0 * structure.final_price,
         soft=soft,
         blocks=blocks,
-        matrices=stack_rows(still.system, blocks, soft, still.matrices.bounded, course.horizon),
-        features=still.features - _COSTS | {Feature.SOFT_LIMITS},
+        matrices=stack_rows(
+            structure.system, blocks, soft, structure.matrices.bounded, data.horizon
+        ),
+        features=structure.features - _COSTS | {Feature.SOFT_LIMITS},
     )
-    course = Course(still, course.horizon, _slight_weights(window, x), _without_prices(course))
-    return assemble(course, replace(window._start, charged=False), object(), window._seen)
+    data = HorizonData(
+        structure, data.horizon, _regularising_weights(window, x), _without_prices(data)
+    )
+    return assemble(data, replace(window._rules, charged=False), object(), window._x0_scale)
 
 
-def _without_prices(course: Course) -> Profiles:
-    free = {name: frozen(np.zeros((1, course.still.layouts[name].width))) for name in PRICES}
-    return {**course.profiles, **free}
+def _without_prices(data: HorizonData) -> Profiles:
+    free = {name: frozen(np.zeros((1, data.structure.specs[name].width))) for name in PRICES}
+    return {**data.profiles, **free}
 
 
 def _softened(block: Block) -> Block:
-    yields = block.mode < 0 and block.x is not None and block.x.any(axis=1)
-    return block._replace(soft=np.where(block.soft < np.inf, 0.0, np.where(yields, 1.0, np.inf)))
+    relaxable = block.mode < 0 and block.x is not None and block.x.any(axis=1)
+    return block._replace(soft=np.where(block.soft < np.inf, 0.0, np.where(relaxable, 1.0, np.inf)))
 
 
-def _slight_weights(window: Problem, x: Array) -> Weights:
+def _regularising_weights(window: Problem, x: Array) -> Weights:
     (q, n, m), rows = window.system.B.shape, window.rows
     size = scales(window, x)[n:]
-    gains = (np.abs(rows.H) @ couplings(window._course).gains + np.abs(rows.G))[_yielding(rows)]
+    gains = (np.abs(rows.H) @ couplings(window._data).gains + np.abs(rows.G))[_relaxable(rows)]
     size, gain = (np.where(part > 0, part, 1.0) for part in (size, gains.max(axis=0)))
     R = _INPUT_SHARE * gain / size * (not window.factors.singular)
     given = {"Q": None, "R": R, "S": None, "Qf": None}
@@ -72,27 +79,27 @@ def widened(window: Problem, states: Array, inputs: Array, modes: IntArray) -> P
     rows, outside = window.rows, np.array(window.rows.outside(states, inputs, modes))
     sizes = scales(window, states[0])
     room = RESTING * (rows.sizes(sizes) + np.abs(rows.shift[modes % len(rows.shift)]).max(axis=0))
-    course = _moved_out(window._course, (outside + room) * (outside > 0) * _yielding(rows))
-    return assemble(course, window._start, window.origin, window._seen)
+    data = _moved_out(window._data, (outside + room) * (outside > 0) * _relaxable(rows))
+    return assemble(data, window._rules, window.origin, window._x0_scale)
 
 
 def with_only(problem: Problem, kept: BoolArray) -> Problem:
     """Return a problem with no prices, and only the low and high limits `kept` (2, N + 1, r)."""
-    course = _moved_out(problem._course, np.where(kept, 0, np.inf))
-    still = replace(course.still, final_price=0 * course.still.final_price)
-    course = Course(still, course.horizon, course.weights, _without_prices(course))
-    return assemble(course, replace(problem._start, charged=False), object(), problem._seen)
+    data = _moved_out(problem._data, np.where(kept, 0, np.inf))
+    structure = replace(data.structure, final_price=0 * data.structure.final_price)
+    data = HorizonData(structure, data.horizon, data.weights, _without_prices(data))
+    return assemble(data, replace(problem._rules, charged=False), object(), problem._x0_scale)
 
 
-def _moved_out(course: Course, moves: Array) -> Course:
-    """Return the course with its low and high limits moved out by `moves` (2, N + 1, r)."""
-    profiles, still = dict(course.profiles), course.still
+def _moved_out(data: HorizonData, moves: Array) -> HorizonData:
+    """Return the data with its low and high limits moved out by `moves` (2, N + 1, r)."""
+    profiles, structure = dict(data.profiles), data.structure
     for side, sign in enumerate((-1, 1)):
-        for keys, columns, own, times in still.matrices.pieces:
+        for keys, columns, own, times in structure.matrices.pieces:
             if moves[side, times, own].any():
-                limits = np.array(course.profile(keys[side]))
+                limits = np.array(data.profile(keys[side]))
                 limits[:, columns] += sign * moves[side, : len(limits), own]
                 profiles[keys[side]] = frozen(limits[-1:] if times.start == -1 else limits)
-    moving = {Feature.PER_STEP_BOUNDS} if Feature.STATE_BOUNDS in still.features else set()
-    still = replace(still, features=still.features | moving)
-    return Course(still, course.horizon, course.weights, profiles)
+    moving = {Feature.PER_STEP_BOUNDS} if Feature.STATE_BOUNDS in structure.features else set()
+    structure = replace(structure, features=structure.features | moving)
+    return HorizonData(structure, data.horizon, data.weights, profiles)

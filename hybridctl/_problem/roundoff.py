@@ -11,19 +11,19 @@ import numpy as np
 from hybridctl._arrays import Array, IntArray, compact
 from hybridctl._form.rows import Rows
 from hybridctl._model.system import SwitchedSystem
-from hybridctl._problem.course import Course
+from hybridctl._problem.data import HorizonData
 from hybridctl._tolerances import RESTING
 
 _NO_LIMIT = 1e5  # a bound from here on may stand for "no limit", and says nothing of a size
 _DEPTH = 30  # steps over which an input is followed to the states that it moves
 
 
-def term_sizes(course: Course, states: Array, inputs: Array, modes: IntArray) -> Array:
+def term_sizes(data: HorizonData, states: Array, inputs: Array, modes: IntArray) -> Array:
     """Return the size (K + 1, n + m) of the terms that each state and input was summed from."""
-    system = course.still.system
-    x = np.abs(states) + np.abs(course.reference("x_ref"))
-    u = np.abs(inputs) + np.abs(course.reference("u_ref"))
-    causes = np.hstack([x[:-1], u, np.ones((len(u), 1)), np.abs(course.profile("forecast"))])
+    system = data.structure.system
+    x = np.abs(states) + np.abs(data.reference("x_ref"))
+    u = np.abs(inputs) + np.abs(data.reference("u_ref"))
+    causes = np.hstack([x[:-1], u, np.ones((len(u), 1)), np.abs(data.profile("forecast"))])
     for mode in np.unique(modes).tolist():
         steps = np.flatnonzero(modes == mode)
         effects = system.A[mode], system.B[mode], system.c[mode, :, None], system.E[mode]
@@ -59,15 +59,17 @@ def allowance(share: float, terms: Array, limits: Array, resting: Array) -> Arra
     return np.where(at_rest, RESTING * resting, share * (terms + np.abs(limits)))
 
 
-def outside(course: Course, states: Array, inputs: Array, modes: IntArray, share: float) -> Array:
+def outside(
+    data: HorizonData, states: Array, inputs: Array, modes: IntArray, share: float
+) -> Array:
     """Return how far (K + 1, r) a run is outside each row, or 0 within the `allowance`."""
-    rows = course.rows
+    rows = data.rows
     below, above = rows.outside(states, inputs, modes)
     if not (excess := below + above).any():
         return excess
-    largest = term_sizes(course, states, inputs, modes)
+    largest = term_sizes(data, states, inputs, modes)
     terms = rows.sizes(np.maximum.accumulate(largest))
     terms[:-1] += np.abs(rows.shift[modes % len(rows.shift)])
-    resting = rows.sizes(resting_sizes(course.still.system, rows, largest.max(axis=0)))
+    resting = rows.sizes(resting_sizes(data.structure.system, rows, largest.max(axis=0)))
     limits = np.where(below > 0, rows.low, rows.high)
     return np.where(excess > allowance(share, terms, limits, resting), excess, 0.0)

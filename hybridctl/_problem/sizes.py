@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridctl._arrays import Array, compact
-from hybridctl._problem.course import Course
+from hybridctl._problem.data import HorizonData
 from hybridctl._problem.problem import Problem
 
 _DEPTH = 30  # steps over which an input is followed to the states that it moves
@@ -36,10 +36,10 @@ class Couplings(NamedTuple):
     R: Array
 
 
-def couplings(course: Course) -> Couplings:
+def couplings(data: HorizonData) -> Couplings:
     """Return how strongly each state and input acts on the states and on the cost."""
-    known, system, weights = course.still.known, course.still.system, course.weights
-    if "couplings" not in known:
+    cache, system, weights = data.structure.cache, data.structure.system, data.weights
+    if "couplings" not in cache:
         A, B, c, E = (
             np.abs(compact(x)).max(axis=0) for x in (system.A, system.B, system.c, system.E)
         )
@@ -47,8 +47,8 @@ def couplings(course: Course) -> Couplings:
         for _ in range(min(len(A), _DEPTH) * (not B.all())):
             gains = np.where(gains > 0, gains, A @ gains)
         Q, R = (np.diagonal(w, axis1=2, axis2=3).max(axis=(0, 1)) for w in (weights.Q, weights.R))
-        known["couplings"] = Couplings(A, B, c, E, gains, np.maximum(Q, weights.Qf.diagonal()), R)
-    found: Couplings = known["couplings"]
+        cache["couplings"] = Couplings(A, B, c, E, gains, np.maximum(Q, weights.Qf.diagonal()), R)
+    found: Couplings = cache["couplings"]
     return found
 
 
@@ -65,11 +65,11 @@ class _Floor(NamedTuple):
     caps: Array
 
 
-def _floor(course: Course) -> _Floor:
-    if "floor" not in course.known:
-        links, rows = couplings(course), course.rows
+def _floor(data: HorizonData) -> _Floor:
+    if "floor" not in data.cache:
+        links, rows = couplings(data), data.rows
         x, u, w, price, x_price = (
-            np.abs(course.profiles[name]).max(axis=0)
+            np.abs(data.profiles[name]).max(axis=0)
             for name in ("x_ref", "u_ref", "forecast", "u_price", "x_price")
         )
         n, weights = len(x), np.abs(np.hstack([rows.H, rows.G]))
@@ -78,7 +78,7 @@ def _floor(course: Course) -> _Floor:
         own = alone & always[:, None]
         sides = np.abs(np.nan_to_num([rows.low, rows.high], posinf=0, neginf=0)).max(axis=1)
         stated = np.vstack([sides, np.abs(rows.shift)])
-        price = price + (x_price + np.abs(course.still.final_price)) @ links.gains
+        price = price + (x_price + np.abs(data.structure.final_price)) @ links.gains
         with np.errstate(all="ignore"):
             near = np.maximum(rows.low, -rows.high).max(axis=0)[:, None] / weights
             far = np.maximum(-rows.low[:-1], rows.high[:-1]).max(axis=0)[:, None] / weights
@@ -87,25 +87,25 @@ def _floor(course: Course) -> _Floor:
             nearest[n:] = np.fmin(nearest[n:], np.where(price > 0, price / links.R, np.inf))
         widest = far.min(axis=0, where=own, initial=np.inf)[n:]
         caps = (sides.max(axis=0)[:, None] / np.where(alone, weights, np.inf)).max(0, initial=0)[:n]
-        course.known["floor"] = _Floor(
+        data.cache["floor"] = _Floor(
             np.maximum(np.append(x + links.c + links.E @ w, u), near.max(0, where=own, initial=0)),
             nearest,
             np.where(widest > 0, widest, np.inf),  # an input that is pinned has its usual round-off
             np.where(caps > 0, _REMEMBERED * caps, np.inf),
         )
-    found: _Floor = course.known["floor"]
+    found: _Floor = data.cache["floor"]
     return found
 
 
-def memory_caps(course: Course) -> Array:
+def memory_caps(data: HorizonData) -> Array:
     """Return the largest size (n,) of each state that leaves its limits their meaning."""
-    return _floor(course.source or course).caps
+    return _floor(data.source or data).caps
 
 
-def course_scales(course: Course, x: Array) -> Array:
+def data_scales(data: HorizonData, x: Array) -> Array:
     """Return `scales` for states that have been as large as `x` (n,)."""
-    links, n = couplings(course), len(x)
-    floor, nearest, widest, _ = _floor(course.source or course)
+    links, n = couplings(data), len(x)
+    floor, nearest, widest, _ = _floor(data.source or data)
     x, u = np.maximum(np.abs(x), floor[:n]), np.minimum(floor[n:], widest)
     with np.errstate(all="ignore"):
         x = _passed_on(links.A, x)
@@ -141,5 +141,5 @@ def scales(problem: Problem, x0: Array) -> Array:
     A size follows its own quantity's unit and no other. A window remembers the terms that its
     first state was summed from, so that round-off is still seen as such in a state at rest.
     """
-    seen = problem._seen
-    return course_scales(problem._course, x0 if seen is None else np.maximum(np.abs(x0), seen))
+    x0_scale = problem._x0_scale
+    return data_scales(problem._data, x0 if x0_scale is None else np.maximum(np.abs(x0), x0_scale))

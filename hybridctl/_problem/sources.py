@@ -37,16 +37,16 @@ class Sources(NamedTuple):
 
 def sources(problem: Problem) -> Sources:
     """Return where a problem's references, prices and limits come from at any step of a run."""
-    still, profiles = problem._course.still, dict(problem._course.profiles)
-    matrices = still.matrices
+    structure, profiles = problem._structure, dict(problem._data.profiles)
+    matrices = structure.matrices
     if len(profiles["x_min"]) > 1 or len(profiles["x_max"]) > 1:
         bounded = tuple(sorted({*matrices.bounded, *range(problem.system.n_states)}))
-        matrices = stack_rows(still.system, still.blocks, still.soft, bounded, 1)
+        matrices = stack_rows(structure.system, structure.blocks, structure.soft, bounded, 1)
     limits = tuple(
         (low, high, int(column))
         for (low, high), columns, _, _ in matrices.pieces
         for column in np.arange(profiles[low].shape[1])[columns]
     )
-    on_states = frozenset(name for name, layout in still.layouts.items() if layout.on_states)
+    on_states = frozenset(name for name, spec in structure.specs.items() if spec.on_states)
     rows = matrices.lower(profiles, problem.horizon)
     return Sources(profiles, on_states, rows, limits, matrices.ending())

@@ -12,56 +12,60 @@ from hybridctl._arrays import Array, frozen
 from hybridctl._errors import ProblemError
 from hybridctl._form.graphs import Graphs
 from hybridctl._form.history import History
-from hybridctl._form.start import Present, Start
+from hybridctl._form.horizon_rules import HorizonRules, RuleState
 from hybridctl._model.features import Feature
 from hybridctl._model.profiles import Profiles
-from hybridctl._problem.course import Course, Timeline
+from hybridctl._problem.data import HorizonData, Timeline
 from hybridctl._problem.memory import history_from, history_to, read_array
 from hybridctl._problem.problem import Problem, assemble
 from hybridctl._problem.reading import read_horizon
 from hybridctl._problem.sizes import couplings, memory_caps
 from hybridctl._tolerances import ROUND_OFF
 
-_KEPT_STARTS = 256  # with their automata, for later windows that start alike
+_CACHED_RULES = 256  # with their automata, for later windows with the same rule state
 
 
-class _Shared:
-    """What all the windows of a run have in common, and what the last one hands to the next."""
+class _WindowCache:
+    """The graphs, rules and data that the windows of one run reuse."""
 
     def __init__(self, problem: Problem, horizon: int | None) -> None:
         self.problem, self.horizon = problem, horizon
-        self.timeline = Timeline(problem._course)
-        self.graphs = Graphs(problem._course.still.book, horizon or problem.horizon, True)
-        self._starts: dict[object, Start] = {}
-        self._course, self._origin = problem._course, object()
+        self.timeline = Timeline(problem._data)
+        self.graphs = Graphs(problem._logic, horizon or problem.horizon, True)
+        self._rules: dict[object, HorizonRules] = {}
+        self._data, self._origin = problem._data, object()
         self._first: Problem | None = None
 
-    def start(self, history: History, horizon: int, first: tuple[int, ...] | None) -> Start:
+    def rules(self, history: History, horizon: int, first: tuple[int, ...] | None) -> HorizonRules:
         key = history.mode, history.runs, horizon, first
-        if (start := self._starts.get(key)) is None:
-            start = Start(self.graphs, Present.of(history, horizon), horizon, first)
-            if len(self._starts) >= _KEPT_STARTS:
-                self._starts.clear()
+        if (rules := self._rules.get(key)) is None:
+            rules = HorizonRules(self.graphs, RuleState.of(history, horizon), horizon, first)
+            if len(self._rules) >= _CACHED_RULES:
+                self._rules.clear()
             if self.horizon is not None and not history.length:
-                self._starts[key] = start
-        return start
+                self._rules[key] = rules
+        return rules
 
-    def window(self, course: Course, start: Start, seen: Array | None, told: bool) -> Problem:
-        last, self._course = self._course, course
-        alike = course.still is last.still and course.weights is last.weights
-        if not alike or course.horizon != last.horizon:
+    def window(
+        self, data: HorizonData, rules: HorizonRules, x0_scale: Array | None, overridden: bool
+    ) -> Problem:
+        last, self._data = self._data, data
+        alike = data.structure is last.structure and data.weights is last.weights
+        if not alike or data.horizon != last.horizon:
             self._origin = object()
-        window = assemble(course, start, self._origin, seen)
-        if self.horizon is None and not told:  # the steps that are left are the first window's
+        window = assemble(data, rules, self._origin, x0_scale)
+        if (
+            self.horizon is None and not overridden
+        ):  # the steps that are left are the first window's
             if self._first is None:
                 self._first = window
-            elif course.horizon < self._first.horizon and course.still is self._first._course.still:
-                course.known["whole"] = self._first
+            elif data.horizon < self._first.horizon and data.structure is self._first._structure:
+                data.cache["first window"] = self._first
         return window
 
 
 class Windows:
-    """Cut a problem into the look-ahead problems of a run, one step after another.
+    """Make the look-ahead problem of each step of a receding-horizon run.
 
     A window is a `Problem` whose step 0 is the present. The time served in the current mode and
     the budgets spent are in its `automaton` and `tracks`; of the past, its `switching` shows only
@@ -74,7 +78,7 @@ class Windows:
         The length of every window, or None for windows that all end where the problem does.
     """
 
-    __slots__ = ("_expected", "_history", "_k", "_shared")
+    __slots__ = ("_cache", "_expected", "_history", "_k")
 
     def __init__(self, problem: Problem, horizon: int | None) -> None:
         horizon = horizon and read_horizon(problem.system, horizon)
@@ -84,8 +88,8 @@ class Windows:
                 f"A look-ahead of {horizon} steps is longer than the {problem.horizon} steps that "
                 f"{' and '.join(sorted(capped))} spans. Shorten it."
             )
-        self._shared, self._k = _Shared(problem, horizon), 0
-        self._history = problem._course.still.book.start()
+        self._cache, self._k = _WindowCache(problem, horizon), 0
+        self._history = problem._logic.start()
         self._expected: Array | None = None  # (2, n): the next state, and the size of its terms
 
     def advance(self, mode: int) -> None:
@@ -97,9 +101,9 @@ class Windows:
         self._k += 1
 
     def copy(self) -> Windows:
-        """Return windows at the same step, which can move on while these stay."""
+        """Return a copy at the same step. Advancing the copy leaves the original as it is."""
         other = Windows.__new__(Windows)
-        other._shared, other._k = self._shared, self._k
+        other._cache, other._k = self._cache, self._k
         other._history, other._expected = self._history, self._expected
         return other
 
@@ -114,58 +118,61 @@ class Windows:
         """Return the present window, whose step 0 may take only `first_modes`, if any are given.
 
         A mode that the rules cannot tell from one of those stays open too. `x` (n,) is the measured
-        state, which `expect` may have foreseen. `profiles` replace the problem's own, as
-        `Policy.foresee` gets them.
+        state, to compare with the prediction of `expect`. `profiles` replace the problem's own, in
+        the form that `Policy.foresee` gets.
         """
-        shared = self._shared
+        shared = self._cache
         horizon = shared.horizon or shared.problem.horizon - self._k
-        course = shared.timeline.at(self._k, horizon, profiles or {})
-        seen = None
+        data = shared.timeline.at(self._k, horizon, profiles or {})
+        x0_scale = None
         if x is not None and self._expected is not None:
             expected, sizes = self._expected
-            seen = sizes * (np.abs(x - expected) <= ROUND_OFF * sizes)
-        start = shared.start(
+            x0_scale = sizes * (np.abs(x - expected) <= ROUND_OFF * sizes)
+        rules = shared.rules(
             self._history, horizon, None if first_modes is None else tuple(first_modes)
         )
-        window = shared.window(course, start, seen, bool(profiles))
+        window = shared.window(data, rules, x0_scale, bool(profiles))
         return window if state_bounds else _without_state_bounds(window)
 
     def expect(self, window: Problem, x: Array, mode: int, u: Array) -> None:
-        """Note the action that was planned from `x` (n,) in the present window.
+        """Predict the next state from `x` (n,) and the action planned in the present window.
 
-        Where the next state is the model's, the next window knows the size of its round-off. So
-        a state that rests on a limit is not outside it, and a wild measurement leaves no trace.
+        For each entry of the next measurement that equals the prediction, the next window's
+        `scales` include the size of the terms that it was summed from. So round-off does not put a
+        state that lies on a limit outside it.
         """
-        course, self._expected = window._course, None
-        if course.still.matrices.pieces:
-            links, w = couplings(course), course.profiles["forecast"][0]
+        data, self._expected = window._data, None
+        if data.structure.matrices.pieces:
+            links, w = couplings(data), data.profiles["forecast"][0]
             sizes = links.A.dot(np.abs(x)) + links.B.dot(np.abs(u))
-            if window._seen is not None:  # older round-off dies away as the plant's states do
-                sizes = np.maximum(sizes, np.minimum(window._seen, links.A.dot(window._seen)))
-            sizes = np.minimum(sizes, memory_caps(course))
+            if window._x0_scale is not None:  # older round-off dies away as the plant's states do
+                sizes = np.maximum(
+                    sizes, np.minimum(window._x0_scale, links.A.dot(window._x0_scale))
+                )
+            sizes = np.minimum(sizes, memory_caps(data))
             self._expected = np.array([window.system.step(x, mode, u, w), sizes])
 
     def memory(self) -> dict[str, Any]:
-        """Return where the run is, as plain data."""
+        """Return the step, the prediction and the state of the rules, as numbers and arrays."""
         return {"step": self._k, "expected": self._expected, **history_to(self._history)}
 
     def recall(self, memory: Mapping[str, Any]) -> None:
-        """Go to where a run was, from its `memory`."""
-        n, expected = self._shared.problem.system.n_states, memory["expected"]
-        self._k, self._history = int(memory["step"]), history_from(self._history.book, memory)
+        """Restore the step, the prediction and the state of the rules from a `memory`."""
+        n, expected = self._cache.problem.system.n_states, memory["expected"]
+        self._k, self._history = int(memory["step"]), history_from(self._history.logic, memory)
         self._expected = None if expected is None else read_array("expected", expected, (2, n))
 
 
 def _without_state_bounds(window: Problem) -> Problem:
-    course, still = window._course, window._course.still
+    data, structure = window._data, window._structure
     free = {
-        key: frozen(np.full((1, len(still.soft)), still.layouts[key].free))
+        key: frozen(np.full((1, len(structure.soft)), structure.specs[key].free))
         for key in ("x_min", "x_max")
     }
-    profiles = {**course.profiles, **free}
+    profiles = {**data.profiles, **free}
     gone = {Feature.STATE_BOUNDS}
     if len(profiles["u_min"]) == len(profiles["u_max"]) == 1:
         gone.add(Feature.PER_STEP_BOUNDS)
-    still = replace(still, features=still.features - gone)
-    unbounded = Course(still, course.horizon, course.weights, profiles)
-    return assemble(unbounded, window._start, object(), window._seen)
+    structure = replace(structure, features=structure.features - gone)
+    unbounded = HorizonData(structure, data.horizon, data.weights, profiles)
+    return assemble(unbounded, window._rules, object(), window._x0_scale)

@@ -22,8 +22,8 @@ def default_controller(problem: Problem) -> str:
         return SECOND_CONTROLLER
     try:
         check_size(problem.system, problem.horizon)
-        if problem._course.still.book.active:
-            _ = problem._start.graphs.whole
+        if problem._logic.active:
+            _ = problem._rules.graphs.whole
     except TooLargeError:
         return SECOND_CONTROLLER
     return DEFAULT_CONTROLLER

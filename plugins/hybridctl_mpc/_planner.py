@@ -1,4 +1,4 @@
-"""The plan of one step: the inner controller's, a relaxed one, or the last one moved on."""
+"""The plan of one step: the inner controller's, a relaxed one, or the last one, shifted."""
 
 from __future__ import annotations
 
@@ -24,7 +24,8 @@ _JOINS: dict[str, Any] = {"nodes": add, "compile_seconds": add, "limited_steps":
 class Plan(NamedTuple):
     """A `policy` for a `window` from the state `x`, with its first `action`.
 
-    It may have `relaxed` a limit, or be an older plan as the step ran `late`.
+    `relaxed` says that it passes a limit on the states. `late` says that the solve ran out of time,
+    and that this is the last plan shifted by a step.
     """
 
     window: hc.Problem
@@ -46,7 +47,7 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(cls, window: hc.Problem, policy: hc.Policy, step: hc.Step, **how: Any) -> Plan:
-        """Ask a policy for its first action, which is where one that does not plan can fail."""
+        """Return the plan with the policy's first action. A greedy policy can fail only here."""
         action = policy.act(hc.Step(0, step.x, step.previous_mode, window.first_modes))
         return cls(window, policy, step.x, action, **how)
 
@@ -71,15 +72,15 @@ class Planner:
         return self._timed(left and share * left)
 
     def prepare(self, window: hc.Problem) -> None:
-        """Compile what the plans of a window and its like will need."""
+        """Compile what the inner controller needs for a window, and for its relaxed form."""
         self._inner.prepare(window)
         if self.relaxes and (softened := self._softened(window, window.x_ref[0])):
             self._inner.prepare(softened)
 
-    def plan(self, windows: Windows, step: hc.Step, told: Any, last: Plan | None) -> Plan:
+    def plan(self, windows: Windows, step: hc.Step, overrides: Any, last: Plan | None) -> Plan:
         """Return the plan for a step, given the last step's."""
         started, previous = perf_counter(), last and last.policy
-        window = windows.current(step.allowed_modes, x=step.x, profiles=told)
+        window = windows.current(step.allowed_modes, x=step.x, profiles=overrides)
         if window.features is not self._checked:  # a new profile can bring a new feature
             check_support(self._inner, window)
             self._checked = window.features
@@ -89,13 +90,13 @@ class Planner:
             failure: hc.HybridctlError = error
         if self.relaxes:
             try:
-                if plan := self._relaxed(windows, window, step, told, previous, started):
+                if plan := self._relaxed(windows, window, step, overrides, previous, started):
                     return plan
             except (hc.InfeasibleError, hc.SolverError) as error:
                 failure = error
         late = self._limit and perf_counter() - started > self._limit / 4
         if late and isinstance(failure, hc.SolverError):
-            return Plan.of(window, _moved_on(window, last), step, late=True)
+            return Plan.of(window, _shifted_plan(window, last), step, late=True)
         relaxable = not self.relaxes and least_violation(window, step.x) is not None
         hint = " To plan for the least violation, set on_infeasible='relax'." * relaxable
         origin = " In its look-ahead, which counts from there:" * (step.k > 0)
@@ -111,7 +112,7 @@ class Planner:
         windows: Windows,
         window: hc.Problem,
         step: hc.Step,
-        told: Any,
+        overrides: Any,
         previous: hc.Policy | None,
         started: float,
     ) -> Plan | None:
@@ -119,13 +120,13 @@ class Planner:
         if (softened := self._softened(window, step.x)) is None:
             if hc.Feature.STATE_BOUNDS not in window.features:
                 return None
-            free = windows.current(step.allowed_modes, state_bounds=False, profiles=told)
+            free = windows.current(step.allowed_modes, state_bounds=False, profiles=overrides)
             policy = self._with_share(_COST_SHARE, started).redesign(free, step.x, previous)
             return Plan.of(window, policy, step, relaxed=True)
         least = self._with_share(_VIOLATION_SHARE, started).redesign(softened, step.x, previous)
         run = replay(softened, least, step.x)
         wider = widened(window, run.states, run.inputs, run.modes)
-        # A warm start is moved on by a step, so this one gets a step before it.
+        # `redesign` drops the first step of a warm start, so this one has an extra first step.
         start = Schedule(wider, np.append(run.modes[0], run.modes), None)
         start.stats = previous.stats if previous else {"phase": -1}
         with contextlib.suppress(hc.InfeasibleError, hc.SolverError):
@@ -134,7 +135,7 @@ class Planner:
         return Plan.of(window, least, step, relaxed=True)
 
 
-def _moved_on(window: hc.Problem, last: Plan | None) -> Schedule:
+def _shifted_plan(window: hc.Problem, last: Plan | None) -> Schedule:
     """Return the last plan less its first step, or a schedule that only keeps the rules."""
     modes, inputs = getattr(last and last.policy, "modes", [window.initial_mode or 0] * 2), None
     if last is not None and window.system.n_inputs:

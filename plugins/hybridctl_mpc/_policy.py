@@ -17,23 +17,23 @@ from hybridctl_mpc._schedule import Schedule
 _TOTALS = ("nodes", "tables", "limited_steps", "compile_seconds")
 
 
-class _Done(NamedTuple):
+class _PlannedStep(NamedTuple):
     """A step that was planned, with the windows as they stood at it."""
 
     k: int
     windows: Windows
     plan: Plan | None
-    recalled: bool = False  # then of its plan only the modes are known
+    recalled: bool = False  # restored from a saved state, which has only the plan's modes
 
 
 class Replanner(hc.Policy):
-    """A step changes nothing until it has succeeded, and may then be asked about again."""
+    """Plans at each step. A step that fails changes nothing, and a step may be repeated."""
 
     def __init__(self, planner: Planner, windows: Windows) -> None:
         self._planner, self._windows = planner, windows
-        self._before: _Done | None = None
-        self._now: _Done | None = None
-        self._told: Mapping[str, hc.Array] | None = None
+        self._before: _PlannedStep | None = None
+        self._now: _PlannedStep | None = None
+        self._overrides: Mapping[str, hc.Array] | None = None
         self._seconds = array("d")
         self._totals: dict[str, float] = {}
         self._relaxed: list[int] = []
@@ -44,7 +44,7 @@ class Replanner(hc.Policy):
         return {"step_seconds": np.array(self._seconds), **self._totals, **relaxed}
 
     def foresee(self, profiles: Mapping[str, hc.Array]) -> None:
-        self._told = profiles
+        self._overrides = profiles
 
     def act(self, step: hc.Step) -> hc.Action:
         started = time.perf_counter()
@@ -52,9 +52,9 @@ class Replanner(hc.Policy):
         windows = (last.windows if last else self._windows).copy()
         if last is not None and step.previous_mode is not None:
             windows.advance(step.previous_mode)
-        plan = self._planner.plan(windows, step, self._told, last and last.plan)
+        plan = self._planner.plan(windows, step, self._overrides, last and last.plan)
         windows.expect(plan.window, step.x, plan.action.mode, np.ravel(plan.action.u))
-        self._before, self._now = last, _Done(step.k, windows, plan)
+        self._before, self._now = last, _PlannedStep(step.k, windows, plan)
         self.relaxed = self.relaxed or plan.relaxed or plan.late
         if step.k == 0 and self.horizon is not None and not plan.relaxed:
             # The first of the shrinking windows is the whole problem.
@@ -63,7 +63,7 @@ class Replanner(hc.Policy):
             self._log(step.k, plan, time.perf_counter() - started)
         return plan.action
 
-    def _last(self, step: hc.Step) -> _Done | None:
+    def _last(self, step: hc.Step) -> _PlannedStep | None:
         """Return the step before this one."""
         now = self._now
         if now is not None and step.k == now.k + 1 and step.previous_mode is not None:
@@ -90,7 +90,7 @@ class Replanner(hc.Policy):
             return plan.window, plan.policy
         policy = Unproven(plan.policy)
         policy.stats = plan.stats
-        if plan.late:  # what is known of a plan that ran out of time is that it met its limit
+        if plan.late:  # a bound of -inf gives the status "limit"
             policy.lower_bound = -np.inf
         return plan.window, policy
 
@@ -117,4 +117,4 @@ class Replanner(hc.Policy):
         if len(modes):
             plan = Plan(window, Schedule(window, modes, None), window.x_ref[0], hc.Action(0))
             plan.policy.stats = dict(memory["stats"])
-        self._now = _Done(int(memory["windows"]["step"]), windows, plan, recalled=True)
+        self._now = _PlannedStep(int(memory["windows"]["step"]), windows, plan, recalled=True)

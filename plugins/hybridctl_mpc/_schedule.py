@@ -1,4 +1,4 @@
-"""A plan that is only a list of actions: one that is recalled, or kept for want of a newer one."""
+"""An open-loop plan: one restored from a saved state, or kept after a solve ran out of time."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Where a plan starts in the switching rules, and the automata that follow from there."""
+"""The switching rules over one horizon, from a given state, and their automata."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from hybridctl._arrays import Array, BoolArray, IntArray, Sealed, cached_propert
 from hybridctl._errors import TooLargeError
 from hybridctl._form.automaton import Automaton
 from hybridctl._form.graphs import Graphs
-from hybridctl._form.history import History, Run
+from hybridctl._form.history import Dwell, History, SwitchingLogic
 from hybridctl._model.switching import Switching
 
 
@@ -28,24 +28,24 @@ class Track:
         Its own mode in each of the plant's.
     device : int or None
     rules : Switching
-        Filled in. The present is in `run` and `left`, not in their initial mode.
+        With arrays for those left out. The state before step 0 is in `run` and `left`.
     cost : (s, s) ndarray
     run : (mode, must, may)
         Its mode before step 0 (-1 for none), and how many more steps that must and may last.
     left : (N, s + 1) ndarray
         What the first j + 1 steps may spend of each max_uses, and of max_switches.
     first : (s,) ndarray of bool
-        The modes that are open at step 0, as far as the rest of the run is concerned.
+        Its own modes that the caller of `Windows.current` permits at step 0.
     """
 
     choice: IntArray
     device: int | None
     rules: Switching
     cost: Array
-    run: Run
+    run: Dwell
     left: Array
     first: BoolArray
-    _start: Start
+    _start: HorizonRules
     _index: int
 
     @cached_property
@@ -57,16 +57,20 @@ class Track:
         return self._start.priced(part.graph.automaton(node, len(self.left), self.first, within))
 
 
-class Present(NamedTuple):
-    """A history, cut loose from its run: the last mode, the runs, and each ruleset's `left`."""
+class RuleState(NamedTuple):
+    """The state of the rules before step 0 of a plan.
+
+    `mode` is the last mode, if any. `runs` and `left` have each active ruleset's dwell and
+    remaining caps, as in `Track`.
+    """
 
     mode: int | None
-    runs: tuple[Run, ...]
+    runs: tuple[Dwell, ...]
     left: tuple[Array, ...]
 
     @classmethod
-    def of(cls, history: History, horizon: int) -> Present:
-        """Return what a plan of that many steps needs to know."""
+    def of(cls, history: History, horizon: int) -> RuleState:
+        """Return the state after a history, for a plan of `horizon` steps."""
         aheads = range(1, horizon + 1) if history.length > 1 else (horizon,)
         tables = (np.array([history.left(j, x) for x in aheads]) for j in range(len(history.runs)))
         left = tuple(np.broadcast_to(table, (horizon, table.shape[1])) for table in tables)
@@ -74,18 +78,22 @@ class Present(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Start(Sealed):
-    """The rules as a plan of `horizon` steps meets them. Step 0 may take only the `first` modes."""
+class HorizonRules(Sealed):
+    """The rules over `horizon` steps from a `state`. Step 0 may take only the `first` modes."""
 
     graphs: Graphs
-    present: Present
+    state: RuleState
     horizon: int
     first: tuple[int, ...] | None = None
     charged: bool = True  # whether switching costs count
 
+    @property
+    def logic(self) -> SwitchingLogic:
+        return self.graphs.logic
+
     def history(self) -> History:
-        """Return the history to go on from. What a window has spent is only in its automaton."""
-        return self.graphs.book.unspent(self.present.mode, self.present.runs)
+        """Return a history with the state's mode and dwells, and with the caps unspent."""
+        return self.logic.unspent(self.state.mode, self.state.runs)
 
     def priced(self, automaton: Automaton) -> Automaton:
         return automaton if self.charged else replace(automaton, cost=0 * automaton.cost)
@@ -97,7 +105,7 @@ class Start(Sealed):
 
     @cached_property
     def tracks(self) -> tuple[Track, ...]:
-        each = zip(self.graphs.book.active, self.present.runs, self.present.left, strict=True)
+        each = zip(self.logic.active, self.state.runs, self.state.left, strict=True)
         return tuple(
             Track(
                 *x[:3],
@@ -112,47 +120,48 @@ class Start(Sealed):
         )
 
     @cached_property
-    def lookouts(self) -> list[tuple[IntArray, Automaton]]:
-        """Automata that together foresee dead ends, each with its own mode in each of the plant's.
+    def automata(self) -> list[tuple[IntArray, Automaton]]:
+        """The automata that detect dead ends, each after its own mode (q,) in each of the plant's.
 
-        Devices alone do so one by one. There are none where they would be too large.
+        That is one for each device if only devices have rules, and otherwise the product of all.
+        The list is empty if they are past the size limits.
         """
-        book = self.graphs.book
+        logic = self.logic
         try:
-            if book.active and book.active[0].device is None:
-                return [(book.active[0].choice, self.automaton)]
+            if logic.active and logic.active[0].device is None:
+                return [(logic.active[0].choice, self.automaton)]
             return [(track.choice, track.automaton) for track in self.tracks]
         except TooLargeError:
             return []
 
     def open_modes(self, k: int, nodes: Sequence[int]) -> tuple[int, ...]:
-        """Return the modes that all the `lookouts` admit at step k, from their `nodes`."""
-        book = self.graphs.book
-        own = [x.modes(k, node) for (_, x), node in zip(self.lookouts, nodes, strict=True)]
-        if book.active[0].device is None:
+        """Return the modes that all the `automata` admit at step k, from their `nodes`."""
+        logic = self.logic
+        own = [x.modes(k, node) for (_, x), node in zip(self.automata, nodes, strict=True)]
+        if logic.active[0].device is None:
             return own[0]
-        modes: tuple[int, ...] | None = book.answers.get(key := ("open", *own))
+        modes: tuple[int, ...] | None = logic.cache.get(key := ("open", *own))
         if modes is None:
-            marks = [np.isin(choice, x) for (choice, _), x in zip(self.lookouts, own, strict=True)]
+            marks = [np.isin(choice, x) for (choice, _), x in zip(self.automata, own, strict=True)]
             modes = tuple(np.flatnonzero(np.all(marks, axis=0)).tolist())
-            book.remember(key, modes)
+            logic.remember(key, modes)
         return modes
 
     @cached_property
     def first_modes(self) -> tuple[int, ...]:
         if "automaton" in vars(self):  # it is made already
             return self.automaton.modes(0, self.automaton.start)
-        if self.lookouts:
-            return self.open_modes(0, [automaton.start for _, automaton in self.lookouts])
+        if self.automata:
+            return self.open_modes(0, [automaton.start for _, automaton in self.automata])
         return self.history().allowed() if self.first is None else self.first
 
     @cached_property
     def automaton(self) -> Automaton:
-        book, steps = self.graphs.book, self.horizon
-        if not book.active:
-            return Automaton.free(book.n_modes, steps)
+        logic, steps = self.logic, self.horizon
+        if not logic.active:
+            return Automaton.free(logic.n_modes, steps)
         graph, start, masks = self.graphs.whole, 0, []
-        for j, (run, left) in enumerate(zip(self.present.runs, self.present.left, strict=True)):
+        for j, (run, left) in enumerate(zip(self.state.runs, self.state.left, strict=True)):
             part = self.graphs.part(j)
             node, size = part.node(run, left[-1]), len(part.graph.successor)
             start = start * size + node
@@ -165,5 +174,5 @@ class Start(Sealed):
                     np.ones(size, bool) if mask is None else mask[:, None]
                 )
                 open_nodes = both.reshape(steps + 1, -1)
-        first = None if self.first is None else self._open(book.rulesets[0].choice)
+        first = None if self.first is None else self._open(logic.rulesets[0].choice)
         return self.priced(graph.automaton(start, steps, first, open_nodes))
