@@ -14,6 +14,7 @@ from hybridctl._form.rows import Rows
 from hybridctl._form.terms import Terms
 from hybridctl._loop.simulator import replay
 from hybridctl._model.factors import Factors, psd_root
+from hybridctl._problem.by_device import DeviceForm, device_form, nearest_mode
 from hybridctl._problem.conflict import explain_conflict
 from hybridctl._problem.explain import explain_infeasible
 from hybridctl._problem.problem import repriced_form
@@ -23,12 +24,13 @@ from hybridctl._problem.sources import Sources, sources
 from hybridctl._problem.windows import Windows
 from hybridctl._strategy.compilation import eager_compilation
 from hybridctl._strategy.default import make_default
-from hybridctl._strategy.interfaces import check_modes, check_relaxed, check_support
+from hybridctl._strategy.interfaces import check_listed, check_modes, check_relaxed, check_support
 from hybridctl._strategy.registry import make_projection, make_relaxation
 
 __all__ = [
     "Automaton",
     "Cursor",
+    "DeviceForm",
     "Factors",
     "NormalForm",
     "Rows",
@@ -38,10 +40,12 @@ __all__ = [
     "Windows",
     "check_count",
     "check_flag",
+    "check_listed",
     "check_modes",
     "check_number",
     "check_relaxed",
     "check_support",
+    "device_form",
     "eager_compilation",
     "explain_conflict",
     "explain_infeasible",
@@ -50,6 +54,7 @@ __all__ = [
     "make_default",
     "make_projection",
     "make_relaxation",
+    "nearest_mode",
     "overflow_error",
     "psd_root",
     "replay",

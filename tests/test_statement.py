@@ -222,8 +222,8 @@ def test_a_bad_plant_is_named(arguments, message):
 
 
 def test_too_many_devices_are_refused_at_once():
-    with pytest.raises(hc.TooLargeError, match="16,384"):
-        S(1, devices=[hc.Device(str(j), 1) for j in range(60)])
+    with pytest.raises(hc.TooLargeError, match=r"2\^62"):
+        S(1, devices=[hc.Device(str(j), 1) for j in range(63)])
 
 
 def test_modes_that_label_their_states_in_another_order_are_aligned():

@@ -13,7 +13,7 @@ from hybridctl._files.schema import LIMITS, NAMES, SECTIONS, recased
 from hybridctl._model.devices import Device
 from hybridctl._model.limits import Bounds, Constraint
 from hybridctl._model.stacks import Stack, per_device, per_mode, per_step
-from hybridctl._model.switching import Switching, read_mode
+from hybridctl._model.switching import Switching
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.problem import Problem
 
@@ -140,6 +140,6 @@ def _guards(entries: Mapping[str, Any], system: SwitchedSystem) -> Any:
             raise ProblemError(
                 f"{label} lacks mode, the number or name of the mode that it guards."
             )
-        mode = read_mode(f"{label}.mode", parts.pop("mode"), system.mode_names)
+        mode = system._numbering.read(f"{label}.mode", parts.pop("mode"))
         guards.setdefault(mode, []).append(Constraint(**parts))
     return guards

@@ -55,8 +55,9 @@ def _said(table: Mapping[str, Any]) -> dict[str, Any]:
 
 def _system(system: SwitchedSystem) -> dict[str, Any]:
     given = arguments_of_system(system)
-    plain = SwitchedSystem(**{key: value for key, value in given.items() if key not in NAMES})
-    given |= {key: None for key in NAMES if given[key] == getattr(plain, key)}
+    nameless = SwitchedSystem(**{key: value for key, value in given.items() if key not in NAMES})
+    plain = arguments_of_system(nameless)
+    given |= {key: None for key in NAMES if given[key] == plain[key]}
     given["devices"] = [vars(device) for device in system.devices]
     return _said(given)
 

@@ -22,7 +22,7 @@ def plant_doubts(problem: Problem, entries: Mapping[str, Any], timed: bool) -> I
             "it has one, give B (from a workspace: --map B=NAME, or B=NAME,NAME for one a mode)."
         )
     yield from _flat_guards(problem)
-    A, has_period = compact(system.A), system.dt is not None
+    A, has_period = compact(system._A), system.dt is not None
     decaying = has_period and (np.diagonal(A, axis1=1, axis2=2) < 0).all()
     unsaid = (timed or decaying) and entries.get("continuous") is None
     if unsaid and _looks_continuous(A, has_period):
@@ -35,14 +35,14 @@ def plant_doubts(problem: Problem, entries: Mapping[str, Any], timed: bool) -> I
 
 def _flat_guards(problem: Problem) -> Iterator[str]:
     """Two guards that face each other in one mode were likely meant for two modes."""
-    by_mode, names = problem.guards, problem.system.mode_names
-    if len(by_mode) == len(names):
+    by_mode, numbering = problem.guards, problem.system._numbering
+    if len(by_mode) == numbering.size:
         return
     for mode, guards in by_mode.items():
         if any(_face(*pair) for pair in itertools.permutations(guards[:20], 2)):
             yield (
-                f"Two guards leave the mode {names[mode]!r} no room between them, and another "
-                "mode has none. Check the mode of each guard."
+                f"Two guards leave the mode {numbering.name(mode)!r} no room between them, and "
+                "another mode has none. Check the mode of each guard."
             )
 
 

@@ -43,7 +43,7 @@ def _matrix(key: str, given: str, flatten: bool) -> Any:
     text = re.sub(r"\.\.\.[ \t]*\n", " ", given.replace("−", "-")).strip().rstrip(";").rstrip()
     text = "/".join(part.strip(" ") for part in text.split("/"))
     if _NUMBER.fullmatch(text):
-        return int(text) if text.isdigit() and len(text) < 19 else number(text)
+        return int(text) if text.isdigit() and len(text) < 20 else number(text)
     if not (found := re.fullmatch(r"\[([^\[\]]*)\](\.?')?", text)):
         raise refusal('write a number with a decimal point, or a matrix such as "[0.9 0; 0.5 1.5]"')
     rows = []

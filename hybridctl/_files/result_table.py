@@ -32,8 +32,8 @@ def write_table(result: Result, packed: str) -> bytes:
     header, packed = _header(system), packed.replace(" ", r"\u0020")  # trimming loses nothing
     rows = [[t, *x] for t, x in zip(result.time.tolist(), result.states.tolist(), strict=True)]
     for row, u, mode in zip(rows, result.inputs.tolist(), result.modes.tolist(), strict=False):
-        levels = (int(x) if x.is_integer() else x for x in system.levels[mode].tolist())
-        row += [*u, mode, disk.as_text_cell(system.mode_names[mode]), *levels]
+        levels = (int(x) if x.is_integer() else x for x in system._numbering.levels(mode).tolist())
+        row += [*u, mode, disk.as_text_cell(system._numbering.name(mode)), *levels]
     pieces = [_PREFIX + packed[at : at + _CELL] for at in range(0, len(packed), _CELL)]
     writer = csv.writer(out)
     writer.writerow(map(disk.as_text_cell, header))
@@ -64,10 +64,15 @@ def read_rest(data: bytes) -> dict[str, Any]:
 
 
 def read_trajectory(data: bytes, system: SwitchedSystem) -> dict[str, Any]:
-    """Return the time, the states, the inputs and the modes of a result's CSV."""
-    names = [*map(encodable, _header(system)[: system.n_states + system.n_inputs + 2])]
+    """Return the time, the states, the inputs and the modes of a result's CSV.
+
+    Above 16,384 modes they are read from the levels, as a spreadsheet rounds a long number.
+    """
+    numbering, width = system._numbering, system.n_states + system.n_inputs + 2
+    names = [*map(encodable, _header(system)[: width if numbering.listed else -1])]
     table = read_csv(data, [*names, REST])
-    time, *signals, modes = table.columns(_places(table, names))
+    read = table.columns(_places(table, names))
+    (time, *signals, modes), levels = read[:width], read[width + 1 :]
     count = modes.length() + 1
     if time.length() < count:
         raise ProblemError("Its last rows are missing, or its rows are no longer in order.")
@@ -77,11 +82,16 @@ def read_trajectory(data: bytes, system: SwitchedSystem) -> dict[str, Any]:
         read = [table.numbers(column.head(rows), written=True) for column in columns]
         return list(zip(*read, strict=True))
 
+    taken = (
+        numbers([modes], count - 1)
+        if numbering.listed
+        else [numbering.of_levels("A row of levels", row) for row in numbers(levels, count - 1)]
+    )
     return {
         "time": numbers([time], count),
         "states": numbers(states, count),
         "inputs": numbers(inputs, count - 1),
-        "modes": numbers([modes], count - 1),
+        "modes": taken,
     }
 
 

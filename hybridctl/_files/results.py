@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hybridctl._arrays import Array, IntArray, as_array, compact, frozen, rows_from
+from hybridctl._arrays import Array, IntArray, as_array, frozen, rows_from
 from hybridctl._errors import ProblemError, encodable
 from hybridctl._files import disk, schema, text, workspaces
 from hybridctl._files.building import build_problem
@@ -45,8 +45,8 @@ def encode_result(result: Result, kind: str) -> bytes:
         key: str(rest[key]) for key in ("lower_bound", "gap") if rest[key] in (np.inf, -np.inf)
     }
     system, rest["problem"] = result.problem.system, document_of(result.problem)
-    names = [*map(encodable, system.mode_names)]
-    trajectory = _trajectory(result) | {"mode_name": [names[i] for i in result.modes]}
+    names = [encodable(system._numbering.name(mode)) for mode in result.modes.tolist()]
+    trajectory = _trajectory(result) | {"mode_name": names}
     if system.devices:
         trajectory["device_names"] = [encodable(device.name) for device in system.devices]
     if kind == ".json":
@@ -99,14 +99,13 @@ def _document(data: bytes, kind: str) -> dict[str, Any]:
 
 
 def _result(document: dict[str, Any], problem: Problem) -> Result:
-    time, states, inputs, modes = (as_array(name, document[name]) for name in _TRAJECTORY)
-    (q, n, m), steps = problem.system.B.shape, modes.size
-    if not np.isin(modes, range(q)).all():
-        raise ValueError(f"a mode is not one of 0 to {q - 1}")
+    time, states, inputs = (as_array(name, document[name]) for name in _TRAJECTORY[:3])
+    modes = problem.system._numbering.read_all("modes", document["modes"])
+    (_, n, m), steps = problem.system._sizes, modes.size
     run = (
         states.reshape(steps + 1, n),
         inputs.reshape(steps, m),
-        frozen(modes.ravel().astype(np.int64)),
+        frozen(modes.ravel()),
     )
     if (np.diff(time.ravel()) <= 0).any():
         raise ProblemError("Its rows are no longer in the order of time.")
@@ -149,7 +148,7 @@ def _has_cost(
                 x - rows_from(aim, 0, len(x))
                 for x, aim in zip(run[:2], (problem.x_ref, problem.u_ref), strict=True)
             )
-            weights = compact(problem.Q), compact(problem.R), problem.Qf
+            weights = *problem._data.weights[:2], problem.Qf
             largest = max(np.abs(weight).max(initial=0) for weight in weights)
             room += 1e-13 * largest * sum(np.square(error).sum() for error in errors)
         return bool(abs(sum(parts) - cost) <= room)

@@ -12,8 +12,10 @@ from hybridctl._arrays import Array, BoolArray, IntArray, Sealed, cached_propert
 from hybridctl._errors import InfeasibleError, TooLargeError
 from hybridctl._form.automaton import Automaton
 from hybridctl._form.history import Dwell, SwitchingLogic, caps_of
+from hybridctl._model.modes import BY_DEVICE
 from hybridctl._model.switching import Ruleset, Switching
 
+BY_TRACK = f"Use problem.tracks. {BY_DEVICE}"
 MAX_NODES = 100_000
 MAX_EDGE_STEPS = 50_000_000  # nodes × modes × steps
 
@@ -216,5 +218,6 @@ class Graphs(Sealed):
     @cached_property
     def whole(self) -> Graph:
         """The product of them all."""
+        self.logic.numbering.require_list("problem.automaton", BY_TRACK)
         graphs = [self.part(j).graph for j in range(len(self.logic.active))]
         return product(graphs, [ruleset.choice for ruleset in self.logic.active])

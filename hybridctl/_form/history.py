@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,9 +11,10 @@ import numpy as np
 
 from hybridctl._arrays import Array, Sealed, cached_property
 from hybridctl._model.features import Feature
+from hybridctl._model.modes import Numbering
 from hybridctl._model.switching import Ruleset, Switching
 
-_CACHED_MODES = 300_000  # the most mode numbers that a `SwitchingLogic` keeps in its cache
+_CACHED_MODES = 300_000  # about the most numbers that a `SwitchingLogic` keeps in its cache
 
 
 class Dwell(NamedTuple):
@@ -72,8 +74,18 @@ class SwitchingLogic(Sealed):
         return cls(rulesets, active, span, frozenset().union(*found))
 
     @property
-    def n_modes(self) -> int:
-        return len(self.rulesets[0].choice)
+    def numbering(self) -> Numbering:
+        return self.rulesets[0].numbering
+
+    def modes_with(self, own: Sequence[tuple[int, ...]]) -> Sequence[int]:
+        """Return the plant's modes in which each active ruleset is in one of its `own` modes."""
+        by_device = {x.device: modes for x, modes in zip(self.active, own, strict=True)}
+        whole = by_device.pop(None, None)
+        if not by_device:
+            return self.numbering.every if whole is None else whole
+        counts = enumerate(self.numbering.counts)
+        modes = self.numbering.product([by_device.get(j, range(count)) for j, count in counts])
+        return modes if whole is None else tuple(sorted({*modes} & {*whole}))
 
     @cached_property
     def capped(self) -> bool:
@@ -85,7 +97,9 @@ class SwitchingLogic(Sealed):
         return {}
 
     def remember(self, key: Any, answer: Any) -> Any:
-        if len(self.cache) * self.n_modes > _CACHED_MODES:
+        numbering = self.numbering
+        size = numbering.size if numbering.listed else 4 * sum(numbering.counts)
+        if len(self.cache) * size > _CACHED_MODES:
             self.cache.clear()
         self.cache[key] = answer
         return answer
@@ -139,18 +153,18 @@ class History(NamedTuple):
     def broken_rule(self, mode: int) -> tuple[str, int | None] | None:
         """Name the rule that forbids taking a mode next, and its device, if one does."""
         for j, ruleset in enumerate(self.logic.active):
-            if rule := self._broken_rules(j)[ruleset.choice[mode]]:
+            if rule := self._broken_rules(j)[ruleset.own(mode)]:
                 return rule, ruleset.device
         return None
 
-    def allowed(self) -> tuple[int, ...]:
+    def allowed(self) -> Sequence[int]:
         """Return the modes that break no rule at the next step."""
-        modes: tuple[int, ...] | None = None if self.length else self.logic.cache.get(self.runs)
+        modes: Sequence[int] | None = None if self.length else self.logic.cache.get(self.runs)
         if modes is None:
-            legal = np.ones(self.logic.n_modes, bool)
-            for j, ruleset in enumerate(self.logic.active):
-                legal &= np.array([rule is None for rule in self._broken_rules(j)])[ruleset.choice]
-            modes = tuple(np.flatnonzero(legal).tolist())
+            broken = map(self._broken_rules, range(len(self.runs)))
+            modes = self.logic.modes_with(
+                [tuple(own for own, rule in enumerate(rules) if rule is None) for rules in broken]
+            )
             if not self.length:
                 self.logic.remember(self.runs, modes)
         return modes
@@ -161,7 +175,7 @@ class History(NamedTuple):
         if (runs := logic.cache.get(key)) is None:
             pairs = zip(self.runs, logic.active, strict=True)
             runs = logic.remember(
-                key, tuple(run.after(int(x.choice[mode]), x.rules) for run, x in pairs)
+                key, tuple(run.after(int(x.own(mode)), x.rules) for run, x in pairs)
             )
         if not self.length:
             return History(logic, mode, runs, self.totals, 0)

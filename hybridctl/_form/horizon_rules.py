@@ -11,12 +11,13 @@ import numpy as np
 from hybridctl._arrays import Array, BoolArray, IntArray, Sealed, cached_property
 from hybridctl._errors import TooLargeError
 from hybridctl._form.automaton import Automaton
-from hybridctl._form.graphs import Graphs
+from hybridctl._form.graphs import BY_TRACK, Graphs
 from hybridctl._form.history import Dwell, History, SwitchingLogic
-from hybridctl._model.switching import Switching
+from hybridctl._model.modes import ModeSet
+from hybridctl._model.switching import Ruleset, Switching
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Track:
     """One factor of a problem's automaton: the rules of the whole plant, or of one device.
 
@@ -24,8 +25,6 @@ class Track:
 
     Attributes
     ----------
-    choice : (q,) ndarray of int
-        Its own mode in each of the plant's.
     device : int or None
     rules : Switching
         With arrays for those left out. The state before step 0 is in `run` and `left`.
@@ -38,7 +37,6 @@ class Track:
         Its own modes that the caller of `Windows.current` permits at step 0.
     """
 
-    choice: IntArray
     device: int | None
     rules: Switching
     cost: Array
@@ -47,6 +45,28 @@ class Track:
     first: BoolArray
     _start: HorizonRules
     _index: int
+
+    def __init__(
+        self,
+        choice: IntArray | None,
+        device: int | None,
+        rules: Switching,
+        cost: Array,
+        run: Dwell,
+        left: Array,
+        first: BoolArray,
+        _start: HorizonRules,
+        _index: int,
+    ) -> None:
+        vars(self).update(device=device, rules=rules, cost=cost, run=run, left=left, first=first)
+        vars(self).update(_start=_start, _index=_index)
+        if choice is not None:
+            vars(self)["choice"] = choice
+
+    @cached_property
+    def choice(self) -> IntArray:
+        """Its own mode (q,) in each of the plant's. Above 16,384 modes, it raises an error."""
+        return self._start.logic.active[self._index].choice
 
     @cached_property
     def automaton(self) -> Automaton:
@@ -84,7 +104,7 @@ class HorizonRules(Sealed):
     graphs: Graphs
     state: RuleState
     horizon: int
-    first: tuple[int, ...] | None = None
+    first: Sequence[int] | None = None
     charged: bool = True  # whether switching costs count
 
     @property
@@ -98,21 +118,31 @@ class HorizonRules(Sealed):
     def priced(self, automaton: Automaton) -> Automaton:
         return automaton if self.charged else replace(automaton, cost=0 * automaton.cost)
 
-    def _open(self, choice: IntArray) -> BoolArray:
-        own = np.zeros(choice.max() + 1, bool)
-        own[choice if self.first is None else choice[list(self.first)]] = True
+    def _open(self, ruleset: Ruleset) -> BoolArray:
+        """Mark the ruleset's own modes (s,) that occur among the `first` modes."""
+        own = np.full(len(ruleset.cost), self.first is None)
+        if isinstance(self.first, ModeSet) and ruleset.device is not None:
+            own[list(self.first.indices[ruleset.device])] = True
+        elif self.first is not None:
+            own[ruleset.own(self._first_array)] = True
         return own
+
+    @cached_property
+    def _first_array(self) -> IntArray:
+        return np.array(self.first, np.int64)
 
     @cached_property
     def tracks(self) -> tuple[Track, ...]:
         each = zip(self.logic.active, self.state.runs, self.state.left, strict=True)
         return tuple(
             Track(
-                *x[:3],
+                None,
+                x.device,
+                x.rules,
                 x.cost if self.charged else 0 * x.cost,
                 run,
                 left,
-                self._open(x.choice),
+                self._open(x),
                 self,
                 j,
             )
@@ -120,8 +150,8 @@ class HorizonRules(Sealed):
         )
 
     @cached_property
-    def automata(self) -> list[tuple[IntArray, Automaton]]:
-        """The automata that detect dead ends, each after its own mode (q,) in each of the plant's.
+    def automata(self) -> list[tuple[Ruleset, Automaton]]:
+        """The automata that detect dead ends, each after the ruleset whose own modes it reads.
 
         That is one for each device if only devices have rules, and otherwise the product of all.
         The list is empty if they are past the size limits.
@@ -129,26 +159,24 @@ class HorizonRules(Sealed):
         logic = self.logic
         try:
             if logic.active and logic.active[0].device is None:
-                return [(logic.active[0].choice, self.automaton)]
-            return [(track.choice, track.automaton) for track in self.tracks]
+                return [(logic.active[0], self.automaton)]
+            return [(logic.active[j], track.automaton) for j, track in enumerate(self.tracks)]
         except TooLargeError:
             return []
 
-    def open_modes(self, k: int, nodes: Sequence[int]) -> tuple[int, ...]:
+    def open_modes(self, k: int, nodes: Sequence[int]) -> Sequence[int]:
         """Return the modes that all the `automata` admit at step k, from their `nodes`."""
         logic = self.logic
         own = [x.modes(k, node) for (_, x), node in zip(self.automata, nodes, strict=True)]
         if logic.active[0].device is None:
             return own[0]
-        modes: tuple[int, ...] | None = logic.cache.get(key := ("open", *own))
+        modes: Sequence[int] | None = logic.cache.get(key := ("open", *own))
         if modes is None:
-            marks = [np.isin(choice, x) for (choice, _), x in zip(self.automata, own, strict=True)]
-            modes = tuple(np.flatnonzero(np.all(marks, axis=0)).tolist())
-            logic.remember(key, modes)
+            logic.remember(key, modes := logic.modes_with(own))
         return modes
 
     @cached_property
-    def first_modes(self) -> tuple[int, ...]:
+    def first_modes(self) -> Sequence[int]:
         if "automaton" in vars(self):  # it is made already
             return self.automaton.modes(0, self.automaton.start)
         if self.automata:
@@ -159,7 +187,8 @@ class HorizonRules(Sealed):
     def automaton(self) -> Automaton:
         logic, steps = self.logic, self.horizon
         if not logic.active:
-            return Automaton.free(logic.n_modes, steps)
+            logic.numbering.require_list("problem.automaton", BY_TRACK)
+            return Automaton.free(logic.numbering.size, steps)
         graph, start, masks = self.graphs.whole, 0, []
         for j, (run, left) in enumerate(zip(self.state.runs, self.state.left, strict=True)):
             part = self.graphs.part(j)
@@ -174,5 +203,5 @@ class HorizonRules(Sealed):
                     np.ones(size, bool) if mask is None else mask[:, None]
                 )
                 open_nodes = both.reshape(steps + 1, -1)
-        first = None if self.first is None else self._open(logic.rulesets[0].choice)
+        first = None if self.first is None else self._open(logic.rulesets[0])
         return self.priced(graph.automaton(start, steps, first, open_nodes))

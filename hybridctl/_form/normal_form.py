@@ -151,7 +151,8 @@ def affine_form(
 
 def check_size(system: SwitchedSystem, steps: int) -> None:
     """Refuse a form of that many different steps, if it is too large."""
-    q, n, m = system.B.shape
+    system._numbering.require_list("The normal form")
+    q, n, m = system._sizes
     if steps * q * (n + m) ** 2 > MAX_ENTRIES:
         raise TooLargeError(
             f"A matrix for each of {steps:,} steps and {q:,} modes is past the limit "

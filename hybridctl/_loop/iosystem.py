@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from hybridctl._arrays import Array
-from hybridctl._errors import HybridctlError, ProblemError, import_extra
+from hybridctl._errors import HybridctlError, ProblemError, TooLargeError, import_extra
 from hybridctl._loop.referee import LoopState
 from hybridctl._loop.result import signal_names
 from hybridctl._loop.stepper import Stepper, check_horizon
+from hybridctl._model.modes import MAX_EXACT
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.default import make_default
 from hybridctl._strategy.interfaces import Controller, check_support
@@ -31,6 +32,11 @@ def to_iosystem(
     "." in a name becomes "_". It needs the extra `control`.
     """
     control, system = import_extra("control", "control"), problem.system
+    if system.n_modes > MAX_EXACT:
+        raise TooLargeError(
+            f"python-control's signals are float64, which cannot tell {system.n_modes:,} modes "
+            "apart: the limit is 2^53. Use Online, whose actions have the devices' levels."
+        )
     loop = _Loop(
         problem, make_default(problem) if controller is None else make_controller(controller)
     )

@@ -17,14 +17,21 @@ from hybridctl._loop.referee import LoopState
 from hybridctl._loop.result import Result
 from hybridctl._loop.simulator import check_problem, replay
 from hybridctl._loop.stepper import Stepper, check_horizon
-from hybridctl._model.devices import mode_of_levels
 from hybridctl._model.labels import in_order, read_state
-from hybridctl._model.switching import read_mode
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.memory import history_from, history_to, read_array
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.interfaces import Action, Controller, check_support
 from hybridctl._strategy.registry import Spec, make_controller, spec_of
+
+
+class OnlineAction(Action):
+    """The pair (mode, u), with each device's level in that mode as `levels` (devices,)."""
+
+    levels: Array
+
+    def __repr__(self) -> str:
+        return repr(Action(*self))
 
 
 class Online:
@@ -64,8 +71,10 @@ class Online:
 
     def step(
         self, x: ArrayLike, *, applied: ArrayLike | None = None, **profiles: ArrayLike | None
-    ) -> Action:
+    ) -> OnlineAction:
         """Return the action for the measured state `x` (n,). A step that raises changes nothing.
+
+        The action is the pair (mode, u). Its attribute `levels` has each device's level.
 
         Parameters
         ----------
@@ -100,7 +109,9 @@ class Online:
         self._ends.warn(at.k, at.k + 1)
         if stepper.policy.horizon is not None:
             self._past.append((x, at.mode))
-        return Action(mode, u)
+        action = OnlineAction(mode, u)
+        action.levels = system._numbering.levels(mode)
+        return action
 
     def _designed(self, x0: Array, initial: int | None = None) -> Stepper:
         problem = self.problem
@@ -133,9 +144,9 @@ def _read_applied(applied: Any, system: SwitchedSystem) -> int:
     if system.devices and (isinstance(applied, list | tuple) or np.ndim(applied)):
         applied = in_order("applied", applied, system, "device")
         flags = [float(x) if isinstance(x, bool | np.bool_) else x for x in applied]
-        return mode_of_levels("applied", flags, system.levels)
+        return system._numbering.of_levels("applied", flags)
     try:
-        return read_mode("applied", applied, system.mode_names)
+        return system._numbering.read("applied", applied)
     except ProblemError as error:
         levels = ", or a list with each device's level" * bool(system.devices)
         raise ProblemError(f"{error} Give a mode's number or name{levels}.") from None
@@ -145,8 +156,8 @@ def _starting_in(problem: Problem, mode: int) -> Problem:
     """Return the problem of a plant that has just taken a mode."""
     rules, start = problem.switching, {"initial_mode": mode, "initial_dwell": 1}
     devices = rules.per_device and [
-        dataclasses.replace(x.rules, initial_mode=int(x.choice[mode]), initial_dwell=1)
-        if x.rules.initial_mode != x.choice[mode]
+        dataclasses.replace(x.rules, initial_mode=x.own(mode), initial_dwell=1)
+        if x.rules.initial_mode != x.own(mode)
         else x.rules
         for x in problem._logic.rulesets[1:]
     ]
@@ -191,9 +202,7 @@ def _resume(live: Online, run: Mapping[str, Any]) -> None:
     system, structure = live.problem.system, live.problem._structure
     x0, x = (read_array(key, run[key], (system.n_states,)) for key in ("x0", "x"))
     stepper = live._stepper = live._designed(x0)
-    before = (
-        None if run["before"] is None else read_mode("before", run["before"], system.mode_names)
-    )
+    before = None if run["before"] is None else system._numbering.read("before", run["before"])
     nodes = None if run["nodes"] is None else tuple(check_count("nodes", j) for j in run["nodes"])
     history = history_from(structure.logic, run["rules"])
     at = LoopState(check_count("step", run["step"]), before, history, nodes, {})
@@ -201,10 +210,10 @@ def _resume(live: Online, run: Mapping[str, Any]) -> None:
         stepper.policy.recall(run["policy"])
     past = stepper.start
     for k, (state, mode) in enumerate(run["past"]):
-        past = stepper.after(past, read_mode("past", mode, system.mode_names)) if k else past
+        past = stepper.after(past, system._numbering.read("past", mode)) if k else past
         live._past.append((read_array("past", state, x.shape), past.mode))
         stepper.act(past, live._past[-1][0])
     if run["profiles"]:
         at = stepper.override(at, run["profiles"], ahead=0)
         live._ends.replace(at.k, at.overrides, at.overrides)
-    live._last = at, x, read_mode("mode", run["mode"], system.mode_names)
+    live._last = at, x, system._numbering.read("mode", run["mode"])

@@ -26,7 +26,7 @@ Adder: TypeAlias = Callable[[int, Array], Array]
 def check_plant(model: SwitchedSystem, plant: Any) -> None:
     """Refuse what cannot stand in for the model."""
     if isinstance(plant, SwitchedSystem):
-        alike = plant.B.shape == model.B.shape and plant.E.shape == model.E.shape
+        alike = plant._sizes == model._sizes and plant._E.shape[2] == model._E.shape[2]
         if not (alike and math.isclose(plant.dt or model.dt or 1, model.dt or plant.dt or 1)):
             raise ProblemError(f"plant must have the sizes and dt of {model!r}, got {plant!r}.")
     elif not callable(plant):
@@ -43,7 +43,8 @@ def dynamics(problem: Problem, plant: Any) -> Callable[[int, int, Array], Array]
     maps, w = plant._maps, problem._data.profiles["forecast"]
     if not w.size:
         return lambda k, mode, y: maps[mode].dot(y)
-    return lambda k, mode, y: maps[mode].dot(y) + plant.E[mode].dot(w[min(k, len(w) - 1)])
+    E = plant._E
+    return lambda k, mode, y: maps[mode].dot(y) + E[mode % len(E)].dot(w[min(k, len(w) - 1)])
 
 
 def called(name: str, function: Callable[..., Any], k: int, *arguments: Any) -> Any:

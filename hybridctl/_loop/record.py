@@ -19,7 +19,7 @@ MAX_TRAJECTORY = 200_000_000  # numbers
 
 def check_length(problem: Problem, steps: int) -> None:
     """Refuse a run that is too long to record and check."""
-    _, n, m = problem.system.B.shape
+    _, n, m = problem.system._sizes
     if steps * max(n + m + 2, problem._structure.matrices.n_rows) > MAX_TRAJECTORY:
         raise TooLargeError(
             f"A run of {steps:,} steps is past the limit of {MAX_TRAJECTORY:,} recorded numbers. "
@@ -33,7 +33,7 @@ class Record:
     def __init__(self, stepper: Stepper, x0: Array, steps: int, started: float) -> None:
         self._stepper, self._problem, self.done = stepper, stepper.problem, 0
         self._started, self._designed = started, time.perf_counter()
-        _, n, m = self._problem.system.B.shape
+        _, n, m = self._problem.system._sizes
         self.rows = np.ones((steps + 1, n + m + 1))  # [x u 1], which one product takes a step on
         self.states, self.inputs = self.rows[:, :n], self.rows[:-1, n:-1]
         self.modes = np.empty(steps, np.int64)

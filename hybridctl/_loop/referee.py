@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybridctl._arrays import Array, IntArray
+from hybridctl._arrays import Array
 from hybridctl._errors import InfeasibleError, SolverError, fault
 from hybridctl._form.automaton import Automaton
 from hybridctl._form.history import History
 from hybridctl._form.rows import Rows
 from hybridctl._model.features import RULES
 from hybridctl._model.profiles import Profiles
+from hybridctl._model.switching import Ruleset
 from hybridctl._problem.data import Timeline
 from hybridctl._problem.problem import Problem
 from hybridctl._problem.roundoff import allowance, resting_sizes
@@ -37,11 +39,11 @@ class Referee:
 
     def __init__(self, problem: Problem, controller: str, steps: int | None) -> None:
         self._problem, self._controller = problem, controller
-        self._every_mode = tuple(range(problem.system.n_modes))
+        self._every_mode = problem.system._numbering.every
         self._shape = (problem.system.n_inputs,)
         self._has_rules = not RULES.isdisjoint(problem.features)
         self.always_allowed = () if self._has_rules else self._every_mode
-        self._automata: list[tuple[IntArray, Automaton]] = []
+        self._automata: list[tuple[Ruleset, Automaton]] = []
         self._timeline: Timeline | None = None
         self._largest = [0.0] * problem.system.n_inputs  # of each input so far
         self._own = _stateless(problem.rows) if problem._structure.matrices.n_rows else []
@@ -56,7 +58,7 @@ class Referee:
             self._timeline = Timeline(self._problem._data)
         return self._timeline
 
-    def allowed(self, at: LoopState) -> tuple[int, ...]:
+    def allowed(self, at: LoopState) -> Sequence[int]:
         """Return the modes that the rules admit."""
         if at.nodes is not None:
             return self._problem._rules.open_modes(at.k, at.nodes)
@@ -74,7 +76,7 @@ class Referee:
             history = history.after(mode)
         if nodes is not None:
             pairs = list(zip(self._automata, nodes, strict=True))
-            nodes = tuple(int(x.successor[node, choice[mode]]) for (choice, x), node in pairs)
+            nodes = tuple(int(x.successor[node, ruleset.own(mode)]) for (ruleset, x), node in pairs)
             alive = (
                 j >= 0 and x.live[k + 1, j] for ((_, x), _), j in zip(pairs, nodes, strict=True)
             )
@@ -88,7 +90,7 @@ class Referee:
         )  # at half the time
 
     def check(
-        self, at: LoopState, action: Any, allowed: tuple[int, ...], states: tuple[Array, Array]
+        self, at: LoopState, action: Any, allowed: Sequence[int], states: tuple[Array, Array]
     ) -> tuple[int, Array]:
         """Return the mode and input of a legal action, or raise `SolverError`.
 
@@ -104,7 +106,7 @@ class Referee:
             wanted = f"an Action with a whole mode and a real u of shape {self._shape}"
             raise self._fault(at, f"returned {action!r}, not {wanted}") from None
         if mode not in allowed:
-            choices = f"; allowed were {allowed}" if len(allowed) <= 20 else ""
+            choices = f"; allowed were {tuple(allowed)}" if len(allowed) <= 20 else ""
             raise self._fault(at, f"chose mode {mode}, which {self._reason(at, mode)}{choices}")
         if not math.isfinite(sum(u.tolist())):
             raise self._fault(at, f"gave the input {u}, which is not finite (an overflow?)")
@@ -130,7 +132,7 @@ class Referee:
     ) -> Array:
         """Check some rows at their time k, and clip an input that is all but inside its bounds."""
         mode, u = action
-        shift = rows.shift[mode % len(rows.shift)]
+        shift = rows.shift_in(mode)
         values, low, high = (rows.G.dot(u) + shift).tolist(), rows.low[k], rows.high[k]
         largest = list(map(max, self._largest, map(abs, u.tolist())))
         lows, highs = low.tolist(), high.tolist()

@@ -13,6 +13,7 @@ import numpy as np
 
 from hybridctl._arrays import Array, IntArray
 from hybridctl._errors import ProblemError, encodable, import_extra
+from hybridctl._model.modes import MAX_EXACT
 from hybridctl._problem.problem import Problem
 
 _LABEL = 13  # the width of the labels of a printed Result
@@ -74,7 +75,7 @@ class Result:
     @property
     def levels(self) -> Array:
         """Each device's level at each step, shape (K, devices)."""
-        return self.problem.system.levels[self.modes]
+        return self.problem.system._numbering.levels(self.modes)
 
     def to_pandas(self) -> Any:
         """Return a DataFrame of K + 1 rows by time: the states, the inputs, the levels and "mode".
@@ -89,7 +90,8 @@ class Result:
             index=pandas.Index(self.time, name="time"),
             columns=[*system.state_names, *system.input_names, *(x.name for x in system.devices)],
         )
-        modes = pandas.array([*self.modes, None], dtype="Int64")
+        missing = np.arange(len(self.time)) == len(self.modes)
+        modes = pandas.arrays.IntegerArray(np.append(self.modes, 0), missing)
         frame.insert(frame.shape[1], "mode", modes, allow_duplicates=True)
         return frame
 
@@ -97,11 +99,15 @@ class Result:
         """Return a python-control `TimeResponseData`, with time on the last axis.
 
         The outputs are the states (n, K + 1). The inputs (m, K + 1) hold their last value once
-        more; without a continuous input, the mode is the input. ``params["modes"]`` has the modes.
-        It needs the extra `control`.
+        more; without a continuous input, the mode is the input, or past 2^53 modes, the levels are.
+        ``params["modes"]`` has the modes. It needs the extra `control`.
         """
         control, system = import_extra("control", "control"), self.problem.system
-        inputs = self.inputs if system.n_inputs else self.modes[:, None].astype(float)
+        inputs, names = self.inputs, system.input_names
+        if not names and system.n_modes > MAX_EXACT:
+            inputs, names = self.levels, tuple(device.name for device in system.devices)
+        elif not names:
+            inputs, names = self.modes[:, None].astype(float), ("mode",)
         return control.TimeResponseData(
             self.time,
             self.states.T,
@@ -110,7 +116,7 @@ class Result:
             issiso=False,
             output_labels=signal_names(system.state_names),
             state_labels=signal_names(system.state_names),
-            input_labels=signal_names(system.input_names) or ["mode"],
+            input_labels=signal_names(names),
             title=self.controller,
             params={"modes": self.modes},
         )

@@ -61,10 +61,12 @@ def _waived(problem: Problem, run: Trajectory) -> float:
 
 def _least_charge(problem: Problem, run: Trajectory) -> float:
     """Return the least amount that any one price charges, at the sizes of a run; 0 if none does."""
-    terms, largest = problem.terms, term_sizes(problem._data, *run).max(axis=0)
+    terms, largest = problem._data.own_terms, term_sizes(problem._data, *run).max(axis=0)
     size = resting_sizes(problem.system, problem.rows, largest)
     prices = np.append(np.abs(terms.x_price).max(axis=0), np.abs(terms.u_price).max(axis=0))
-    charges = np.append(prices * size, np.abs(terms.mode_price))
+    pairs = zip(problem.level_price.T, problem.system.devices, strict=True)
+    on_levels = (np.outer(price, device.levels) for price, device in pairs)
+    charges = np.abs(np.concatenate([prices * size, terms.mode_price, *on_levels], axis=None))
     return float(charges[charges > 0].min()) if charges.any() else 0.0
 
 

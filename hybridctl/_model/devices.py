@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import math
 import reprlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hybridctl._arrays import Array, IntArray, as_array, as_vector, frozen
+from hybridctl._arrays import Array, as_array, as_vector
 from hybridctl._errors import ProblemError, TooLargeError
-
-MAX_COMBINATIONS = 16_384
+from hybridctl._model.modes import MAX_LISTED, MAX_MODES
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +50,11 @@ def read_devices(devices: Iterable[Device] | Device | None, n: int) -> tuple[Dev
     if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
         raise ProblemError(f"The devices' names must be different strings: {reprlib.repr(names)}.")
     checked = tuple(Device(x.name, _read_effect(x, n), _read_levels(x)) for x in listed)
-    if (count := math.prod(len(device.levels) for device in checked)) > MAX_COMBINATIONS:
+    if (count := math.prod(len(device.levels) for device in checked)) > MAX_MODES:
         raise TooLargeError(
-            f"The devices' levels make {count:,} modes, and the limit is {MAX_COMBINATIONS:,}. "
-            "State equal devices as one, whose levels count how many are on."
+            f"The levels of the {len(checked):,} devices make about 2^{math.log2(count):.1f} "
+            "modes, and the limit is 2^62, or 62 on/off devices. State equal devices as one, whose "
+            "levels count how many are on."
         )
     return checked
 
@@ -79,31 +79,9 @@ def _read_levels(device: Device) -> Array:
             f"{name} must be a list of different numbers, such as (0, 1), got "
             f"{reprlib.repr(device.levels)}."
         )
+    if levels.size > MAX_LISTED:
+        raise TooLargeError(
+            f"There are {levels.size:,} {name}, and the limit is {MAX_LISTED:,}. State it as a "
+            "continuous input."
+        )
     return levels.ravel()
-
-
-def level_indices(devices: Sequence[Device]) -> IntArray:
-    """Return the index (devices, q) of each device's level in each mode; the last runs fastest."""
-    sizes = [len(device.levels) for device in devices]
-    strides = [math.prod(sizes[j + 1 :]) for j in range(len(sizes))]
-    modes = np.arange(math.prod(sizes))
-    indices = [modes // stride % size for stride, size in zip(strides, sizes, strict=True)]
-    return frozen(np.array(indices, np.int64).reshape(len(sizes), len(modes)))
-
-
-def mode_of_levels(name: str, levels: object, table: Array) -> int:
-    """Return the mode in which the devices have some levels, by their `level_table`."""
-    given = as_vector(name, levels, table.shape[1])
-    misses = np.abs(table - given).max(axis=1)
-    if misses.min() > 1e-6 * np.abs(table).max():
-        raise ProblemError(f"{name} is {given}, and the devices have no such levels.")
-    return int(misses.argmin())
-
-
-def level_table(devices: Sequence[Device], q: int) -> Array:
-    """Return each device's level (q, devices) in each mode."""
-    levels = np.empty((q, len(devices)))
-    if devices:
-        for j, indices in enumerate(level_indices(devices)):
-            levels[:, j] = devices[j].levels[indices]
-    return frozen(levels)

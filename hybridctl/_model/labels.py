@@ -74,7 +74,8 @@ class Labels:
     @classmethod
     def of(cls, system: SwitchedSystem) -> Labels:
         """Return those of a system's names."""
-        names = {x: getattr(system, f"{x}_names") for x in ("state", "input", "mode", "forecast")}
+        names = {x: getattr(system, f"{x}_names") for x in ("state", "input", "forecast")}
+        names["mode"] = system.mode_names if system._numbering.listed else ()
         return cls(names | {"device": [device.name for device in system.devices]})
 
     def arguments(self, given: Mapping[str, Any]) -> dict[str, Any]:

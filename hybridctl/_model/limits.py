@@ -13,7 +13,7 @@ from hybridctl._arrays import Array, as_array, frozen
 from hybridctl._errors import ProblemError
 from hybridctl._model.features import Feature
 from hybridctl._model.profiles import ProfileSpec, check_order, read_profile
-from hybridctl._model.switching import check_type, read_mode
+from hybridctl._model.switching import check_type
 from hybridctl._model.system import SwitchedSystem
 
 
@@ -153,10 +153,13 @@ def each_constraint(
         )
     by_mode: dict[int, list[Any]] = {}
     for key, given in (guards or {}).items():
-        mode = read_mode("A key of guards", key, system.mode_names)
+        system._numbering.require_list(
+            "A guard by mode", "State it among the constraints, with a coefficient on the levels."
+        )
+        mode = system._numbering.read("A key of guards", key)
         by_mode.setdefault(mode, []).extend(_listed(given))
     for mode, items in sorted(by_mode.items()):
-        name = system.mode_names[mode]
+        name = system._numbering.name(mode)
         for j, item in enumerate(items):
             label = f"guards[{name if name == str(mode) else repr(name)}][{j}]"
             yield Feature.GUARDS, mode, label, f"guards_{mode}_{j}", item

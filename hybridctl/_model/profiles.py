@@ -12,8 +12,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from hybridctl._arrays import Array, as_array, compact, frozen
-from hybridctl._errors import ProblemError
+from hybridctl._errors import ProblemError, TooLargeError
 from hybridctl._model.features import Feature
+from hybridctl._model.modes import MAX_LISTED
 from hybridctl._model.system import SwitchedSystem
 
 Profiles: TypeAlias = Mapping[str, Array]
@@ -34,18 +35,21 @@ class ProfileSpec(NamedTuple):
     on_states: bool  # whether it has N + 1 rows
     feature: Feature
     free: float = 0.0  # the default: no price, no reference or no limit
+    scalar: bool = False  # whether it is one number, as its modes are too many to list
 
 
 def profile_specs(system: SwitchedSystem) -> dict[str, ProfileSpec]:
     """Return the specs of the profiles that any problem of a system may have."""
-    q, n, m = system.B.shape
+    (q, n, m), listed = system._sizes, system._numbering.listed
     return {
-        "forecast": ProfileSpec(system.E.shape[2], "forecast", False, Feature.FORECAST),
+        "forecast": ProfileSpec(system._E.shape[2], "forecast", False, Feature.FORECAST),
         "x_ref": ProfileSpec(n, "state", True, Feature.REFERENCES),
         "u_ref": ProfileSpec(m, "input", False, Feature.REFERENCES),
         "x_price": ProfileSpec(n, "state", True, Feature.PRICES),
         "u_price": ProfileSpec(m, "input", False, Feature.PRICES),
-        "mode_price": ProfileSpec(q, "mode", False, Feature.PRICES),
+        "mode_price": ProfileSpec(
+            q if listed else 1, "mode", False, Feature.PRICES, scalar=not listed
+        ),
         "level_price": ProfileSpec(len(system.devices), "device", False, Feature.PRICES),
         "x_min": ProfileSpec(n, "state", True, Feature.STATE_BOUNDS, -np.inf),
         "x_max": ProfileSpec(n, "state", True, Feature.STATE_BOUNDS, np.inf),
@@ -60,6 +64,11 @@ def read_profile(name: str, value: object, spec: ProfileSpec, horizon: int | Non
     if value is None:
         return frozen(np.full((1, width), spec.free))
     given = as_array(name, value, stack=(2, "step"), free=spec.free or None)
+    if spec.scalar and given.size != 1:
+        raise TooLargeError(
+            f"{name} has shape {given.shape}, but above {MAX_LISTED:,} modes it can only be one "
+            "number. Put the prices on the devices, by level_price."
+        )
     if not width:
         if given.size and not (name == "u_ref" and given.ndim == 0):
             raise ProblemError(f"{name} is given, but the system has no {_LACKS[spec.unit]}.")

@@ -3,16 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from hybridctl._arrays import Array, IntArray, as_array, check_count, frozen
-from hybridctl._errors import ProblemError, suggest
-from hybridctl._model.devices import level_indices
+from hybridctl._arrays import (
+    Array,
+    IntArray,
+    Sealed,
+    as_array,
+    cached_property,
+    check_count,
+    frozen,
+)
+from hybridctl._errors import ProblemError
 from hybridctl._model.features import Feature, present
+from hybridctl._model.modes import Numbering
 from hybridctl._model.stacks import Stack, per_device
 from hybridctl._model.system import SwitchedSystem
+
+_FREE = {"min_dwell": 1, "allowed": True}  # the value at which a rule forbids nothing
+_FREE |= dict.fromkeys(("max_dwell", "max_switches", "max_uses"), np.inf)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -20,7 +31,8 @@ class Switching:
     """Rules on the sequence of modes. ``None`` leaves a rule, or one mode's entry, free.
 
     On `Problem.switching` the rules from `min_dwell` to `max_uses` are filled in: a float or an
-    array of shape (q,) or (q, q), with ``inf`` for no limit.
+    array of shape (q,) or (q, q), with ``inf`` for no limit. Above 16,384 modes, those rules can
+    only be `per_device`, and the plant's arrays have one entry for all modes.
 
     Parameters
     ----------
@@ -52,16 +64,31 @@ class Switching:
     per_device: Any = None
 
 
-class Ruleset(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Ruleset(Sealed):
     """The filled-in rules and the switching costs (s, s) of the whole plant, or of one device.
 
-    `choice` (q,) is its own mode, out of s, in each of the plant's.
+    Its own s modes are the plant's, or the indices of the device's levels. A plant whose modes are
+    not listed has only an initial mode, and its arrays have one entry for all modes.
     """
 
-    choice: IntArray
+    numbering: Numbering  # the plant's
     device: int | None
     rules: Switching
     cost: Array
+
+    def own(self, modes: Any) -> Any:
+        """Return its own mode in one of the plant's, or in an array of them."""
+        if (j := self.device) is None:
+            return modes
+        return modes // self.numbering.strides[j] % self.numbering.counts[j]
+
+    @cached_property
+    def choice(self) -> IntArray:
+        """Its own mode (q,) in each of the plant's."""
+        self.numbering.require_list("A graph of all the devices' rules, like track.choice,")
+        choice: IntArray = frozen(self.own(np.arange(self.numbering.size)))
+        return choice
 
     def features(self, horizon: int) -> frozenset[Feature]:
         rules = self.rules
@@ -89,17 +116,6 @@ def check_type(name: str, value: object, kind: Any) -> None:
     if not isinstance(value, kind):
         keys = ", ".join(f"{field.name}=" for field in fields(kind))
         raise ProblemError(f"{name} must be {kind.__name__}({keys}), got {type(value).__name__}.")
-
-
-def read_mode(name: str, mode: object, names: tuple[str, ...]) -> int:
-    """Return a mode that is given by its number or its name."""
-    if isinstance(mode, str):
-        if mode not in names:
-            raise ProblemError(f"{name} is {mode!r}. {suggest(mode, names[:50])}")
-        return names.index(mode)
-    if (number := check_count(name, mode)) >= len(names):
-        raise ProblemError(f"{name} is {number}, but the modes are 0 to {len(names) - 1}.")
-    return number
 
 
 def _counts(name: str, value: object, q: int, low: int, free: float) -> Array:
@@ -143,9 +159,10 @@ def _read_allowed(value: Any, q: int) -> Any:
     return frozen((allowed + np.eye(q)) > 0)
 
 
-def _complete(rules: Switching, names: tuple[str, ...]) -> Switching:
+def _complete(rules: Switching, numbering: Numbering) -> Switching:
     """Check the rules against the modes, and fill in the free ones."""
-    initial, served, q = rules.initial_mode, rules.initial_dwell, len(names)
+    initial, served = rules.initial_mode, rules.initial_dwell
+    q = numbering.size if numbering.listed else 1
     min_dwell = frozen(_counts("min_dwell", rules.min_dwell, q, 0, -np.inf).clip(1))
     max_dwell = _counts("max_dwell", rules.max_dwell, q, 1, np.inf)
     for i in np.flatnonzero(min_dwell > max_dwell):
@@ -155,7 +172,7 @@ def _complete(rules: Switching, names: tuple[str, ...]) -> Switching:
     cap = rules.max_switches
     uncapped = cap is None or (isinstance(cap, float) and cap == np.inf)
     return Switching(
-        initial_mode=None if initial is None else read_mode("initial_mode", initial, names),
+        initial_mode=None if initial is None else numbering.read("initial_mode", initial),
         initial_dwell=None if served is None else min(check_count("initial_dwell", served), 2**53),
         min_dwell=min_dwell,
         max_dwell=max_dwell,
@@ -170,27 +187,38 @@ def read_rulesets(system: SwitchedSystem, switching: Any, cost: Any) -> tuple[Ru
     if isinstance(switching, Stack):
         switching = Switching(per_device=switching)
     check_type("switching", switching := Switching() if switching is None else switching, Switching)
-    by_device, q = isinstance(cost, Stack), system.n_modes
-    rules, whole = (
-        _complete(switching, system.mode_names),
-        _read_cost(None if by_device else cost, q),
-    )
-    rulesets = [Ruleset(frozen(np.arange(q)), None, rules, whole)]
+    by_device, numbering = isinstance(cost, Stack), system._numbering
+    rulesets = [_read_plant(numbering, switching, None if by_device else cost)]
     if by_device or switching.per_device is not None:
         each = zip(
             _by_device("switching", switching.per_device, system),
             _by_device("switch_cost", cost if by_device else None, system),
-            level_indices(system.devices),
             strict=True,
         )
         rulesets += [_read_device(system, j, *given) for j, given in enumerate(each)]
-        rulesets = _agree_on_the_start(system, rulesets)
+        rulesets = _agree_on_the_start(numbering, rulesets)
     for ruleset in rulesets:
         if ruleset.rules.initial_dwell is not None and ruleset.rules.initial_mode is None:
             raise ProblemError(
                 "initial_dwell is the time served in initial_mode, which is missing."
             )
     return tuple(rulesets)
+
+
+def _read_plant(numbering: Numbering, rules: Switching, cost: Any) -> Ruleset:
+    if numbering.listed:
+        return Ruleset(
+            numbering, None, _complete(rules, numbering), _read_cost(cost, numbering.size)
+        )
+    given = {key: (getattr(rules, key), free) for key, free in _FREE.items()}
+    for key, (value, free) in (given | {"switch_cost": (cost, 0)}).items():
+        if value is not None and (as_array(key, value, free=np.inf) != free).any():
+            argument = key if key == "switch_cost" else "switching"
+            numbering.require_list(
+                f"{key} of the whole plant", f"State it by device: {argument}=per_device([...])."
+            )
+    start = replace(rules, **dict.fromkeys(_FREE))
+    return Ruleset(numbering, None, _complete(start, numbering), _read_cost(None, 1))
 
 
 def _by_device(name: str, value: Any, system: SwitchedSystem) -> tuple[Any, ...]:
@@ -204,34 +232,31 @@ def _by_device(name: str, value: Any, system: SwitchedSystem) -> tuple[Any, ...]
     return stack.counted(name, len(system.devices))
 
 
-def _read_device(
-    system: SwitchedSystem, j: int, rules: Any, cost: Any, choice: IntArray
-) -> Ruleset:
+def _read_device(system: SwitchedSystem, j: int, rules: Any, cost: Any) -> Ruleset:
     device = system.devices[j]
     try:
         check_type("switching", rules := Switching() if rules is None else rules, Switching)
         if rules.per_device is not None:
             raise ProblemError("per_device does not nest.")
-        names = tuple(map(str, range(len(device.levels))))
-        return Ruleset(choice, j, _complete(rules, names), _read_cost(cost, len(names)))
+        own = Numbering((len(device.levels),))
+        return Ruleset(system._numbering, j, _complete(rules, own), _read_cost(cost, own.size))
     except ProblemError as error:
         raise ProblemError(
             f"For the device {device.name!r}, whose modes are the indices of its levels: {error}"
         ) from None
 
 
-def _agree_on_the_start(system: SwitchedSystem, rulesets: list[Ruleset]) -> list[Ruleset]:
+def _agree_on_the_start(numbering: Numbering, rulesets: list[Ruleset]) -> list[Ruleset]:
     """Let the plant's initial mode give the devices' theirs, or all of theirs give the plant's."""
-    possible = np.ones(system.n_modes, bool)
-    for ruleset in rulesets:
-        if ruleset.rules.initial_mode is not None:
-            possible &= ruleset.choice == ruleset.rules.initial_mode
-    if not possible.any():
+    mode, *indices = (x.rules.initial_mode for x in rulesets)
+    if mode is None:
+        only = [0 if count == 1 else i for i, count in zip(indices, numbering.counts, strict=True)]
+        if None in only or all(i is None for i in indices):
+            return rulesets
+        mode = numbering.number(only)
+    if any(x.rules.initial_mode not in (None, x.own(mode)) for x in rulesets):
         raise ProblemError("initial_mode of the plant and of its devices disagree. Give only one.")
-    if possible.sum() > 1 or all(x.rules.initial_mode is None for x in rulesets):
-        return rulesets
-    mode = int(possible.argmax())
-    return [x._replace(rules=replace(x.rules, initial_mode=int(x.choice[mode]))) for x in rulesets]
+    return [replace(x, rules=replace(x.rules, initial_mode=x.own(mode))) for x in rulesets]
 
 
 def joined(rules: list[Switching]) -> Switching:
@@ -241,10 +266,8 @@ def joined(rules: list[Switching]) -> Switching:
 
 def without_free(rules: Switching) -> Switching:
     """Return filled-in rules with None for each rule that says nothing."""
-    free = {"min_dwell": 1, "allowed": True}
-    free |= dict.fromkeys(("max_dwell", "max_switches", "max_uses"), np.inf)  # type: ignore[arg-type]
-    values = {key: _distinct(np.atleast_1d(getattr(rules, key))) for key in free}
-    return replace(rules, **{key: None for key in free if (values[key] == free[key]).all()})
+    values = {key: _distinct(np.atleast_1d(getattr(rules, key))) for key in _FREE}
+    return replace(rules, **{key: None for key in _FREE if (values[key] == _FREE[key]).all()})
 
 
 def cost_argument(rulesets: tuple[Ruleset, ...]) -> Array | Stack | None:

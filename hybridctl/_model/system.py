@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import reprlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,23 +22,28 @@ from hybridctl._arrays import (
     frozen,
 )
 from hybridctl._errors import ProblemError, TooLargeError
-from hybridctl._model.devices import Device, level_table, read_devices
-from hybridctl._model.labels import plant_in_order
+from hybridctl._model.devices import Device, read_devices
+from hybridctl._model.labels import in_order, plant_in_order
+from hybridctl._model.modes import BY_DEVICE, MAX_LISTED, Numbering
 from hybridctl._model.sampling import aligned, common_timebase, hold
 
 MAX_SIZE = 1_000  # states, inputs or modes
 MAX_ENTRIES = 30_000_000  # numbers in the matrices of all modes and steps
+_ONE_MODE = f"Use system.matrices(mode). {BY_DEVICE}"
 _NOT_A_FORECAST = "c does not change in time: give what does as Problem(forecast=), through E."
 
 
 class _Maps(dict[int, Array]):
-    """[A B c] by mode, each made when it is first asked for, as there may be thousands."""
+    """[A B c] by mode, each made when it is first asked for."""
 
-    def __init__(self, A: Array, B: Array, c: Array) -> None:
-        self._parts = A, B, c[..., None]
+    def __init__(self, matrices: Callable[[int], tuple[Array, Array, Array, Array]]) -> None:
+        self._matrices = matrices
 
     def __missing__(self, mode: int) -> Array:
-        matrix = self[mode] = np.concatenate([part[mode] for part in self._parts], axis=1)
+        if len(self) >= MAX_LISTED:
+            self.clear()
+        A, B, c, _ = self._matrices(mode)
+        matrix = self[mode] = np.concatenate((A, B, c[:, None]), axis=1)
         return matrix
 
 
@@ -64,27 +69,24 @@ class SwitchedSystem(Sealed):
     mode_names, state_names, input_names, forecast_names : sequence of str, optional
         Labels for tables and plots.
 
-    Attributes
-    ----------
-    A, B, c, E : ndarray
-        Read-only float64 copies, of shapes (q, n, n), (q, n, m), (q, n) and (q, n, p). The
-        devices' effects are in c.
-    levels : (q, devices) ndarray
-        Each device's level in each mode.
+    Notes
+    -----
+    Devices that share A, B, c and E may make up to 2^62 modes. Above 16,384, the attributes with
+    an entry for each mode (`A`, `B`, `c`, `E`, `levels` and `mode_names`) raise `TooLargeError`.
+    `matrices`, `levels_of` and `mode_of` work at every size.
     """
 
-    A: Array
-    B: Array
-    c: Array
-    E: Array
     devices: tuple[Device, ...]
-    levels: Array
     dt: float | None
-    mode_names: tuple[str, ...]
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     forecast_names: tuple[str, ...]
+    _numbering: Numbering
+    _A: Array  # (1 or q, n, n)
+    _B: Array  # (1 or q, n, m)
+    _E: Array  # (1 or q, n, p)
     _own_c: Array  # (1 or q, n): c less the devices' effects
+    _effects: Array  # (devices, n)
     _counted_by: str | None  # the matrix that alone gave the number of modes
 
     def __init__(
@@ -112,7 +114,7 @@ class SwitchedSystem(Sealed):
         B = _read_B(B, n, next(iter(counts.values()), None), bool(devices))
         counts |= {"B": len(B)} if B.ndim == 3 else {}
         q, confirmed = _count_modes(counts), len(counts) > 1 or devices or mode_names is not None
-        m, p, levels = B.shape[-1], E.shape[-1], level_table(devices, q)
+        m, p = B.shape[-1], E.shape[-1]
         stored = 1 if devices and max(A.ndim, B.ndim, E.ndim) == 2 else q
         if max(n, m, p, 1 if devices else q) > MAX_SIZE or stored * (n + m) ** 2 > MAX_ENTRIES:
             raise TooLargeError(
@@ -121,28 +123,35 @@ class SwitchedSystem(Sealed):
                 "Reduce the model."
             )
 
-        def stack(matrix: Array) -> Array:
-            spread = np.broadcast_to(matrix, (q, *matrix.shape[-2:]))
-            return spread if devices else frozen(spread.copy())
+        values = tuple(device.levels for device in devices)
+        numbering = Numbering(tuple(map(len, values)) or (q,), values)
+        for key in sorted(counts.keys() - {"devices"}):
+            numbering.require_list(f"One {key} for each mode", f"Give one {key} that all share.")
+        if mode_names is not None:
+            numbering.require_list("mode_names", "Leave it out: results name the devices.")
+            numbering = replace(numbering, given_names=_read_names("mode_names", mode_names, q, ""))
 
-        effects = np.reshape([device.effect for device in devices], (-1, n))
-        with np.errstate(all="ignore"):
-            offsets = as_array("c, with the devices' effects,", c + levels @ effects)
+        def stack(matrix: Array) -> Array:
+            if devices:
+                return matrix if matrix.ndim == 3 else frozen(matrix[None])
+            return frozen(np.broadcast_to(matrix, (q, *matrix.shape[-2:])).copy())
+
         self._set(
-            A=stack(A),
-            B=stack(B),
-            c=offsets,
-            E=stack(E),
             devices=devices,
-            levels=levels,
             dt=None if dt is None else check_number("dt", dt, strict=True),
-            mode_names=_read_names("mode_names", mode_names, q, "{}"),
             state_names=_read_names("state_names", state_names, n, "x[{}]"),
             input_names=_read_names("input_names", input_names, m, "u[{}]"),
             forecast_names=_read_names("forecast_names", forecast_names, p, "w[{}]"),
+            _numbering=numbering,
+            _A=stack(A),
+            _B=stack(B),
+            _E=stack(E),
             _own_c=frozen(c.reshape(-1, n)),
+            _effects=frozen(np.reshape([device.effect for device in devices], (-1, n))),
             _counted_by=None if confirmed else next(iter(counts), None),
         )
+        with np.errstate(all="ignore"):
+            as_array("c, with the devices' effects,", self._offsets)
 
     @classmethod
     def from_continuous(
@@ -163,9 +172,9 @@ class SwitchedSystem(Sealed):
         """
         dt = check_number("dt", dt, strict=True)
         flow = cls(A, B, c, E=E, devices=devices, **names)
-        A, integral = hold(compact(flow.A), dt)
+        A, integral = hold(compact(flow._A), dt)
         shared = len(A) == 1
-        B, E = (integral @ compact(matrices) for matrices in (flow.B, flow.E))
+        B, E = (integral @ compact(matrices) for matrices in (flow._B, flow._E))
         c = (integral @ (flow._own_c if shared else flow.c)[..., None])[..., 0]
         devices = [replace(x, effect=integral[0] @ x.effect * shared) for x in flow.devices]
         sampled = cls(**_stacks(flow, A, B, c, E), devices=devices, dt=dt, **names)
@@ -205,26 +214,93 @@ class SwitchedSystem(Sealed):
     @property
     def n_states(self) -> int:
         """The number of states, n."""
-        return int(self.B.shape[1])
+        return int(self._B.shape[1])
 
     @property
     def n_inputs(self) -> int:
         """The number of continuous inputs, m."""
-        return int(self.B.shape[2])
+        return int(self._B.shape[2])
 
     @property
     def n_modes(self) -> int:
         """The number of modes, q."""
-        return len(self.B)
+        return self._numbering.size
+
+    @cached_property
+    def _sizes(self) -> tuple[int, int, int]:
+        """The numbers of modes, states and inputs: q, n and m."""
+        return self.n_modes, self.n_states, self.n_inputs
+
+    def _by_mode(self, name: str, stack: Array) -> Array:
+        self._numbering.require_list(f"system.{name}", _ONE_MODE)
+        q = self.n_modes
+        return stack if len(stack) == q else np.broadcast_to(stack, (q, *stack.shape[1:]))
+
+    @cached_property
+    def A(self) -> Array:
+        """The state matrices, a read-only array (q, n, n)."""
+        return self._by_mode("A", self._A)
+
+    @cached_property
+    def B(self) -> Array:
+        """The input matrices, a read-only array (q, n, m)."""
+        return self._by_mode("B", self._B)
+
+    @cached_property
+    def c(self) -> Array:
+        """The offsets with the devices' effects, a read-only array (q, n)."""
+        self._numbering.require_list("system.c", _ONE_MODE)
+        return frozen(self._own_c + self.levels @ self._effects)
+
+    @cached_property
+    def E(self) -> Array:
+        """The forecast matrices, a read-only array (q, n, p)."""
+        return self._by_mode("E", self._E)
+
+    @property
+    def levels(self) -> Array:
+        """Each device's level in each mode, a read-only array (q, devices)."""
+        return self._numbering.table
+
+    @property
+    def mode_names(self) -> tuple[str, ...]:
+        """The name of each mode, by default its number."""
+        return self._numbering.names
+
+    @cached_property
+    def _offsets(self) -> Array:
+        """`c`, or if the modes are not listed, its least and its greatest (2, n) by entry."""
+        numbering = self._numbering
+        return self.c if numbering.listed else self._own_c + numbering.extremes(self._effects)
+
+    def levels_of(self, modes: ArrayLike) -> Array:
+        """Return each device's level (..., devices) in a mode, or in an array of modes (...)."""
+        return self._numbering.levels(self._numbering.read_all("modes", modes))
+
+    def mode_of(self, levels: ArrayLike) -> int:
+        """Return the number of the mode in which the devices have some levels (devices,)."""
+        if not self.devices:
+            raise ProblemError("mode_of takes the levels of devices, and the system has none.")
+        return self._numbering.of_levels("levels", in_order("levels", levels, self, "device"))
+
+    def matrices(self, mode: int | str) -> tuple[Array, Array, Array, Array]:
+        """Return one mode's A (n, n), B (n, m), c (n,) with the devices' effects, and E (n, p)."""
+        return self._matrices(self._numbering.read("mode", mode))
+
+    def _matrices(self, mode: int) -> tuple[Array, Array, Array, Array]:
+        if self._numbering.listed:
+            return self.A[mode], self.B[mode], self.c[mode], self.E[mode]
+        c = self._own_c[0] + self._numbering.levels(mode) @ self._effects
+        return self._A[0], self._B[0], frozen(c), self._E[0]
 
     @cached_property
     def _maps(self) -> _Maps:
-        return _Maps(self.A, self.B, self.c)
+        return _Maps(self._matrices)
 
     def step(self, x: Array, mode: int, u: Array, w: Array | None = None) -> Array:
         """Return the state (n,) after `x` (n,) in a mode, under `u` (m,) and forecast `w` (p,)."""
         following: Array = self._maps[mode].dot(np.concatenate((x, u, ONE)))
-        return following if w is None else following + self.E[mode].dot(w)
+        return following if w is None else following + self._E[mode % len(self._E)].dot(w)
 
     def with_input_rates(self) -> SwitchedSystem:
         """Return the system whose input is the change of u, and whose last m states are u before.
@@ -234,15 +310,15 @@ class SwitchedSystem(Sealed):
         if not (m := self.n_inputs):
             raise ProblemError("with_input_rates needs a continuous input, and there is no B.")
         n, rest = self.n_states, ((0, 0), (0, m), (0, 0))
-        B = np.pad(compact(self.B), rest)
+        B = np.pad(compact(self._B), rest)
         B[:, n:] = np.eye(m)
-        A = np.pad(compact(self.A), (*rest[:2], (0, m))) + np.pad(B, (rest[0], rest[0], (n, 0)))
-        c, E = np.pad(self._own_c, rest[:2]), np.pad(compact(self.E), rest)
+        A = np.pad(compact(self._A), (*rest[:2], (0, m))) + np.pad(B, (rest[0], rest[0], (n, 0)))
+        c, E = np.pad(self._own_c, rest[:2]), np.pad(compact(self._E), rest)
         return SwitchedSystem(
             **_stacks(self, A, B, c, E),
             devices=[replace(x, effect=np.pad(x.effect, (0, m))) for x in self.devices],
             dt=self.dt,
-            mode_names=self.mode_names,
+            mode_names=self._numbering.given_names,
             state_names=(*self.state_names, *(f"last {name}" for name in self.input_names)),
             input_names=[f"change of {name}" for name in self.input_names],
             forecast_names=self.forecast_names,
@@ -250,7 +326,7 @@ class SwitchedSystem(Sealed):
 
     def __repr__(self) -> str:
         sizes = {"states": self.n_states, "inputs": self.n_inputs, "modes": self.n_modes}
-        more = {"devices": len(self.devices), "forecasts": self.E.shape[2]}
+        more = {"devices": len(self.devices), "forecasts": self._E.shape[2]}
         words = [f"{key}={x}" for key, x in (sizes | more).items() if x or key in sizes]
         words += [] if self.dt is None else [f"dt={self.dt:g}"]
         return f"SwitchedSystem({', '.join(words)})"
@@ -266,9 +342,11 @@ def _stacks(like: SwitchedSystem, A: Array, B: Array, c: Array, E: Array) -> dic
 
 def arguments_of_system(system: SwitchedSystem) -> dict[str, Any]:
     """Return the constructor's arguments that give this system again."""
-    parts = map(compact, (system.A, system.B, system._own_c, system.E))
-    same = ("devices", "dt", "mode_names", "state_names", "input_names", "forecast_names")
-    return _stacks(system, *parts) | {name: getattr(system, name) for name in same}
+    parts = map(compact, (system._A, system._B, system._own_c, system._E))
+    same = ("devices", "dt", "state_names", "input_names", "forecast_names")
+    names = {"mode_names": system.mode_names if system._numbering.listed else None}
+    kept = {name: getattr(system, name) for name in same}
+    return _stacks(system, *parts) | names | kept
 
 
 def _count_modes(counts: dict[str, int]) -> int:

@@ -12,6 +12,7 @@ from hybridctl._arrays import Array, BoolArray, as_array, compact, frozen, rows_
 from hybridctl._errors import ProblemError
 from hybridctl._model.factors import Factors, factor, semidefinite
 from hybridctl._model.features import Feature, present
+from hybridctl._model.modes import MAX_LISTED, too_many
 from hybridctl._model.profiles import trimmed
 from hybridctl._model.stacks import Stack, per_mode, per_step
 
@@ -77,14 +78,14 @@ class Weights(NamedTuple):
 
 
 def read_weights(
-    given: Mapping[str, Weight | None], N: int, idle: BoolArray, n: int, limited: BoolArray
+    given: Mapping[str, Weight | None], N: int, q: int, n: int, idle: BoolArray, limited: BoolArray
 ) -> Weights:
     """Check and factor "Q", "R", "S" and "Qf".
 
-    `idle` (q, m) marks the inputs that nothing but a weight could depend on in a mode, and
+    `idle` (1 or q, m) marks the inputs that nothing but a weight could depend on in a mode, and
     `limited` (m,) those that a limit may hold back.
     """
-    q, m = idle.shape
+    m = len(limited)
     if given["R"] is None and not (limited | idle).all():
         raise ProblemError(
             f"R is missing, and the system has {m} input(s). Give R, say R=1, or put a limit on "
@@ -123,6 +124,7 @@ def _read_table(name: str, array: Array, shape: tuple[int, int], N: int, q: int)
         raise ProblemError(
             f"{name} has shape {array.shape}; by step and mode it must be {(N, q, *shape)}."
         )
+    _check_listed(name, table.shape[1])
     return table.copy()
 
 
@@ -135,6 +137,7 @@ def _read_stack(name: str, value: object, shape: tuple[int, int], units: dict[st
             f"{name} cannot be per_{value.unit}. A weight is per_mode([...]), per_step([...]), or "
             "one of these inside the other."
         )
+    _check_listed(name, units["mode"] if value.unit == "mode" else 1)
     inner = {unit: count for unit, count in units.items() if unit != value.unit}
     items = [
         _read_stack(f"{name} of {value.unit} {i}", item, shape, inner)
@@ -143,6 +146,11 @@ def _read_stack(name: str, value: object, shape: tuple[int, int], units: dict[st
     full = max(item.shape for item in items)
     items = [item if item.shape == full else np.broadcast_to(item, full) for item in items]
     return np.concatenate(items, axis=int(value.unit == "mode"))
+
+
+def _check_listed(name: str, modes: int) -> None:
+    if modes > MAX_LISTED:
+        raise too_many(f"{name} by mode", modes, "Give one weight that all modes share.")
 
 
 def _length(value: list[object] | Array) -> int:

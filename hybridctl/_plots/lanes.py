@@ -26,10 +26,10 @@ def draw_modes(ax: Any, runs: Mapping[str, Result], mode: Signal) -> None:
         shift = 0.3 * ((i + 0.5) / len(runs) - 0.5)  # so that equal schedules all show
         modes = mode.values(run) + shift
         (entries[label],) = ax.step(run.time, modes, where="post", markevery=slice(-1), **style)
-    names = run.problem.system.mode_names
-    ticks = range(0, len(names), 1 + len(names) // 12)
-    ax.set_yticks(ticks, [literal(names[i]) for i in ticks])
-    ax.set(ylabel="mode", ylim=(-0.4, len(names) - 0.6))
+    numbering = run.problem.system._numbering
+    ticks = range(0, numbering.size, 1 + numbering.size // 12)
+    ax.set_yticks(ticks, [literal(numbering.name(i)) for i in ticks])
+    ax.set(ylabel="mode", ylim=(-0.4, numbering.size - 0.6))
     if len(runs) > 1:
         legend_beside(ax, entries)
 

@@ -61,19 +61,24 @@ def plot_regions(
     size = check_count(
         "resolution", (41 if costly else 151) if resolution is None else resolution, 2
     )
-    sides, modes = np.linspace(box[:, 0], box[:, 1], size), np.full((size, size), np.nan)
+    sides, modes = np.linspace(box[:, 0], box[:, 1], size), np.full((size, size), -1)
     for row, column in np.ndindex(size, size):
         x = origin.copy()
         x[list(plane)] = sides[column, 0], sides[row, 1]
         with contextlib.suppress(InfeasibleError, SolverError):
             modes[row, column] = mode_at(x)
     ax = new_axes((5.8, 4.5)) if ax is None else ax
-    colours = [to_rgba(f"C{i}", 0.75 / (1 + i // 10)) for i in range(system.n_modes)]
-    ax.pcolormesh(*sides.T, modes, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(colours) - 0.5)
+    numbering, seen = system._numbering, np.unique(modes[modes >= 0]).tolist()
+    # Each listed mode has its own colour in every picture. Of more, only those that occur get one.
+    shown = list(range(system.n_modes)) if numbering.listed else seen or [0]
+    colours = {i: to_rgba(f"C{j}", 0.75 / (1 + j // 10)) for j, i in enumerate(shown)}
+    places, cmap = np.searchsorted(shown, modes), ListedColormap(list(colours.values()))
+    ax.pcolormesh(
+        *sides.T, np.where(modes < 0, np.nan, places), cmap=cmap, vmin=-0.5, vmax=len(shown) - 0.5
+    )
     ax.set_xlabel(literal(system.state_names[plane[0]]))
     ax.set_ylabel(literal(system.state_names[plane[1]]))
-    seen = [i for i in range(system.n_modes) if (modes == i).any()]
-    legend_beside(ax, {f"mode {system.mode_names[i]}": Patch(color=colours[i]) for i in seen})
+    legend_beside(ax, {f"mode {numbering.name(i)}": Patch(color=colours[i]) for i in seen})
     return ax
 
 
@@ -87,7 +92,7 @@ def _first_mode(
         with contextlib.suppress(InfeasibleError):  # other points may be feasible
             policy = design_policy(controller, problem, origin, 1)
         policy = None if policy is None or policy.local else policy
-    allowed = problem.automaton.modes(0, problem.automaton.start)
+    allowed = problem.first_modes
 
     def mode_at(x: Array) -> int:
         acting = policy or design_policy(controller, problem, x, 1)

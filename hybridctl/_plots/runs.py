@@ -88,7 +88,7 @@ def _labelled(results: Any) -> dict[str, Result]:
     if not listed or not all(isinstance(result, Result) for result in listed):
         raise ProblemError("plot() takes a Result, or a list or a mapping of them.")
     systems = [result.problem.system for result in listed]
-    if len({(*system.B.shape, len(system.devices)) for system in systems}) > 1:
+    if len({(*system._sizes, len(system.devices)) for system in systems}) > 1:
         raise ProblemError("Runs that are drawn together must have the same sizes n, m and q.")
     labels = [str(key) for key in results] if named else [r.controller for r in listed]
     if len(set(labels)) < len(labels):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybridctl._arrays import Array, compact, rows_from
+from hybridctl._arrays import Array, rows_from
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._loop.result import Result
 from hybridctl._model.features import Feature
@@ -87,7 +87,8 @@ def signals_of(problem: Problem) -> list[Signal]:
     signals += [Signal(name, "device", j) for j, name in enumerate(devices)]
     signals.append(Signal("mode", "mode", 0))
     priced = {"x": system.state_names, "u": system.input_names, "level": devices}
-    for what, names in (priced | {"mode": [f"mode {x}" for x in system.mode_names]}).items():
+    modes = [f"mode {x}" for x in system.mode_names] if system._numbering.listed else ["any mode"]
+    for what, names in (priced | {"mode": modes}).items():
         for j, name in enumerate(names if given[f"{what}_price"] is not None else ()):
             if (prices := column(f"{what}_price", j)).any():
                 signals.append(Signal(f"price of {name}", "price", j, prices))
@@ -118,7 +119,7 @@ def _is_load(signal: Signal) -> bool:
 
 def _weighed(problem: Problem, kind: str) -> Any:
     """Mark the states or the inputs that have a weight, without which a reference means nothing."""
-    weights = compact(compact(problem.Q if kind == "state" else problem.R).swapaxes(0, 1))
+    weights = problem._data.weights.Q if kind == "state" else problem._data.weights.R
     return weights.any(axis=(0, 1, 2)) | (kind == "state" and problem.Qf.any(axis=0))
 
 

@@ -25,8 +25,10 @@ def cost_parts(
             sum(term.sum() for term in price_terms(data, states, inputs, modes))
         )
     if Feature.SWITCH_COSTS in features and len(modes):
+        by_device = Feature.DEVICE_RULES in features
+        indices = rules.logic.numbering.indices(modes) if by_device else modes
         for ruleset, run in zip(rules.logic.active, rules.state.runs, strict=True):
-            own = ruleset.choice[modes]
+            own = modes if ruleset.device is None else indices[:, ruleset.device]
             before = np.append(own[0] if run.mode < 0 else run.mode, own[:-1])
             parts["switching"] += float(ruleset.cost[before, own].sum())
     if Feature.SOFT_LIMITS in features:
@@ -44,13 +46,14 @@ def tracking_errors(data: HorizonData, states: Array, inputs: Array) -> tuple[Ar
 
 def price_terms(data: HorizonData, states: Array, inputs: Array, modes: IntArray) -> list[Array]:
     """Return the products of each price with what it falls on."""
-    by_mode = data.profiles["mode_price"]
+    by_mode, numbering = data.profiles["mode_price"], data.structure.system._numbering
+    own = modes if numbering.listed else 0
     return [
         data.profile("x_price")[1:] * states[1:],
         data.structure.final_price * states[-1],
         data.profile("u_price") * inputs,
-        by_mode[np.arange(len(modes)).clip(max=len(by_mode) - 1), modes],
-        data.profile("level_price") * data.structure.system.levels[modes],
+        by_mode[np.arange(len(modes)).clip(max=len(by_mode) - 1), own],
+        data.profile("level_price") * numbering.levels(modes),
     ]
 
 

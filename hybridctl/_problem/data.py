@@ -12,7 +12,7 @@ from hybridctl._arrays import Array, Sealed, cached_property, rows_from
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._form.history import SwitchingLogic
 from hybridctl._form.rows import RowMatrices, Rows, bounded_entries, stack_rows
-from hybridctl._form.terms import Terms, lower_terms
+from hybridctl._form.terms import Terms, own_terms, with_level_prices
 from hybridctl._model.features import Feature
 from hybridctl._model.labels import Labels
 from hybridctl._model.limits import Block
@@ -112,13 +112,21 @@ class HorizonData(Sealed):
         return rows
 
     @property
+    def own_terms(self) -> Terms:
+        """The linear terms, less the prices of the levels. They need no list of the modes."""
+        terms: Terms | None = self.cache.get("own terms")
+        if terms is None:
+            system, final_price = self.structure.system, self.structure.final_price
+            terms = own_terms(system, self.profiles, final_price, self.horizon)
+            self.cache["own terms"] = terms
+        return terms
+
+    @property
     def terms(self) -> Terms:
         terms: Terms | None = self.cache.get("terms")
         if terms is None:
-            terms = lower_terms(
-                self.structure.system, self.profiles, self.structure.final_price, self.horizon
-            )
-            self.cache["terms"] = terms
+            system, prices = self.structure.system, self.profile("level_price")
+            terms = self.cache["terms"] = with_level_prices(system, self.own_terms, prices)
         return terms
 
     @property

@@ -10,6 +10,7 @@ import numpy as np
 from hybridctl._arrays import Array, BoolArray, compact
 from hybridctl._errors import TooLargeError
 from hybridctl._form.rows import Rows
+from hybridctl._model.system import MAX_ENTRIES
 from hybridctl._problem.problem import Problem
 from hybridctl._problem.sizes import scales
 from hybridctl._tolerances import FEASIBLE
@@ -26,17 +27,26 @@ def explain_infeasible(problem: Problem, x0: Array) -> str | None:
     if not (rows.soft == np.inf).any():
         return None
     deadline, size = time.perf_counter() + _SECONDS, scales(problem, x0)
-    A, B = compact(system.A), compact(system.B)
-    box, limits = np.array([x0, x0]), _Limits(rows, size)
+    A, B = compact(system._A), compact(system._B)
+    # Modes that are too many to list count as one, whose offsets and shifts are intervals.
+    by_mode = system._numbering.listed and problem.horizon * system.n_modes <= MAX_ENTRIES
+    offsets, shifts = (
+        (system.c[None], rows.shift[None])
+        if by_mode
+        else (np.sort(system._offsets, axis=0)[[0, -1], None], rows.shift_range()[:, None])
+    )
+    candidates = _open_modes(problem) if by_mode else np.ones((problem.horizon + 1, 1), bool)
+    box, limits = np.array([x0, x0]), _Limits(rows, shifts, size)
+    drift = problem._data.own_terms.drift
     with np.errstate(all="ignore"):
-        for k, modes in enumerate(_open_modes(problem)):
+        for k, modes in enumerate(candidates):
             step = min(k, problem.horizon - 1)
             box = np.hstack([box[:, :n], [rows.u_low[step], rows.u_high[step]]])
             sentence, modes = limits.check(k, box, modes)
             if sentence or k == problem.horizon or time.perf_counter() > deadline:
                 return sentence
             box = limits.narrowed(k, box)
-            ends = _image(A, box[:, :n]) + _image(B, box[:, n:]) + system.c + problem.terms.drift[k]
+            ends = _image(A, box[:, :n]) + _image(B, box[:, n:]) + offsets + drift[k]
             margin = FEASIBLE * (size[:n] + np.abs(ends[:, modes]).max(axis=1))
             box = np.array(
                 [ends[0, modes].min(axis=0) - margin[0], ends[1, modes].max(axis=0) + margin[1]]
@@ -63,20 +73,20 @@ def _image(M: Array, box: Array) -> Array:
 
 
 class _Limits:
-    """The hard rows, each with its room for round-off."""
+    """The hard rows, each with its room for round-off. `shifts` is (1 or 2, 1 or q, r)."""
 
-    def __init__(self, rows: Rows, size: Array) -> None:
-        self._rows, self._M = rows, np.hstack([rows.H, rows.G])
+    def __init__(self, rows: Rows, shifts: Array, size: Array) -> None:
+        self._rows, self._shifts, self._M = rows, shifts, np.hstack([rows.H, rows.G])
         hard, sizes = rows.soft == np.inf, rows.sizes(size)
         self._low = np.where(hard, rows.low - FEASIBLE * (sizes + np.abs(rows.low)), -np.inf)
         self._high = np.where(hard, rows.high + FEASIBLE * (sizes + np.abs(rows.high)), np.inf)
         alone = np.count_nonzero(self._M, axis=1) == 1
-        self._boxes = np.flatnonzero(alone & (rows.mode < 0) & ~rows.shift.any(axis=0))
+        self._boxes = np.flatnonzero(alone & (rows.mode < 0) & ~shifts.any(axis=(0, 1)))
 
     def check(self, k: int, box: Array, modes: BoolArray) -> tuple[str | None, BoolArray]:
         """Return why no mode can keep the rows of time k from a box, and the modes that can."""
         rows = self._rows
-        least, most = _image(self._M, box)[:, None] + rows.shift
+        least, most = _image(self._M, box)[:, None] + self._shifts
         holds = (rows.mode < 0) | (rows.mode == np.arange(len(modes))[:, None])
         under, over = holds & (most < self._low[k]), holds & (least > self._high[k])
         left: BoolArray = modes & ~(under | over).any(axis=1)

@@ -33,8 +33,8 @@ def history_to(history: History) -> dict[str, Any]:
 def history_from(logic: SwitchingLogic, memory: Mapping[str, Any]) -> History:
     """Return the history that `history_to` described."""
     mode = None if memory["mode"] is None else check_count("mode", memory["mode"])
-    if (mode or 0) >= logic.n_modes:
-        raise ProblemError(f"mode is {mode}, but the modes are 0 to {logic.n_modes - 1}.")
+    if (mode or 0) >= logic.numbering.size:
+        raise ProblemError(f"mode is {mode}, but the modes are 0 to {logic.numbering.size - 1}.")
     runs = tuple(_run(x.rules, *run) for x, run in zip(logic.active, memory["runs"], strict=True))
     if not logic.capped:
         return History(logic, mode, runs, [], 0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,10 +17,11 @@ from hybridctl._form.history import SwitchingLogic
 from hybridctl._form.horizon_rules import HorizonRules, RuleState, Track
 from hybridctl._form.normal_form import NormalForm, affine_form, linear_form
 from hybridctl._form.rows import Rows
-from hybridctl._form.terms import Terms
+from hybridctl._form.terms import Terms, check_table
 from hybridctl._model.factors import Factors
 from hybridctl._model.features import RULES, Feature
 from hybridctl._model.limits import Bounds, Constraint, Constraints, Guards
+from hybridctl._model.modes import BY_DEVICE
 from hybridctl._model.profiles import BOUNDS
 from hybridctl._model.stacks import Stack
 from hybridctl._model.switching import Switching, cost_argument, joined, without_free
@@ -91,6 +93,12 @@ class Problem(Sealed):
         A key for caches. Problems whose `origin` is the same object have the same system, horizon,
         weights, row matrices and rules, as the look-ahead problems of one "mpc" run do. Their
         profiles, initial modes, dwell times served and caps spent may differ.
+
+    Notes
+    -----
+    Above 16,384 modes, the weights, prices, rules and limits cannot be by mode: state them by
+    device. `Q`, `R`, `S`, `mode_price`, `switch_cost`, `terms`, `automaton` and `normal_form`,
+    which have an entry for each mode, then raise `TooLargeError`.
     """
 
     system: SwitchedSystem
@@ -156,6 +164,9 @@ class Problem(Sealed):
         return self._data.structure.logic
 
     def _spread(self, weight: Array) -> Array:
+        self.system._numbering.require_list(
+            "A weight by step and mode", f"Use problem.factors.stage. {BY_DEVICE}"
+        )
         rows = weight if len(weight) == 1 else rows_from(weight, 0, self.horizon)
         return np.broadcast_to(rows, (self.horizon, self.system.n_modes, *weight.shape[2:]))
 
@@ -192,8 +203,13 @@ class Problem(Sealed):
     forecast = _profile("forecast", "The forecast, shape (N, p).")
     x_price = _profile("x_price", "The prices on the states, shape (N + 1, n); row 0 is not read.")
     u_price = _profile("u_price", "The prices on the inputs, shape (N, m).")
-    mode_price = _profile("mode_price", "The prices on the modes, shape (N, q).")
     level_price = _profile("level_price", "The prices on the levels, shape (N, devices).")
+
+    @property
+    def mode_price(self) -> Array:
+        """The prices on the modes, shape (N, q)."""
+        check_table("problem.mode_price", self.system, self.horizon, "Use problem.level_price.")
+        return self._data.profile("mode_price")
 
     @property
     def final_price(self) -> Array:
@@ -203,6 +219,7 @@ class Problem(Sealed):
     @cached_property
     def switch_cost(self) -> Array:
         """The switching costs (q, q), [from, to], those of the devices included."""
+        self.system._numbering.require_list("problem.switch_cost", "Use each track's cost.")
         whole, *devices = self._logic.rulesets
         return frozen(sum((x.cost[np.ix_(x.choice, x.choice)] for x in devices), whole.cost))
 
@@ -225,7 +242,7 @@ class Problem(Sealed):
         if mode is None or not self._rules.graphs.replanning:
             return [x.rules for x in rulesets]
         now = {"initial_dwell": None}
-        return [replace(x.rules, initial_mode=int(x.choice[mode]), **now) for x in rulesets]
+        return [replace(x.rules, initial_mode=int(x.own(mode)), **now) for x in rulesets]
 
     @cached_property
     def bounds(self) -> Bounds:
@@ -276,8 +293,8 @@ class Problem(Sealed):
         return self._rules.automaton
 
     @property
-    def first_modes(self) -> tuple[int, ...]:
-        """The modes that the switching rules admit at step 0."""
+    def first_modes(self) -> Sequence[int]:
+        """The modes that the switching rules admit at step 0, as in `Step.allowed_modes`."""
         return self._rules.first_modes
 
     @cached_property
@@ -286,6 +303,7 @@ class Problem(Sealed):
 
         It leaves out `rows`. It raises `UnsupportedProblemError` if R is singular.
         """
+        self.system._numbering.require_list("The normal form")
         cache, automaton = self._data.cache, self.automaton
         if "first window" in cache:  # a shrinking horizon: this is the tail of the first window
             whole: NormalForm = cache["first window"].normal_form
@@ -325,7 +343,7 @@ class Problem(Sealed):
             return Problem(**(arguments_of(self) | default | changes))
         except ProblemError as error:
             system = changes.get("system")
-            if not isinstance(system, SwitchedSystem) or system.B.shape == self.system.B.shape:
+            if not isinstance(system, SwitchedSystem) or system._sizes == self.system._sizes:
                 raise
             raise ProblemError(
                 f"{error} The new system has other sizes, but replace() keeps each argument in the "
@@ -363,8 +381,8 @@ def arguments_of(problem: Problem) -> dict[str, Any]:
         name: rows if name.endswith("_ref") or rows.any() else None
         for name, rows in profile_arguments(data).items()
     }
-    if system.E.shape[2] and profiles["forecast"] is None:
-        profiles["forecast"] = np.zeros(system.E.shape[2])
+    if system._E.shape[2] and profiles["forecast"] is None:
+        profiles["forecast"] = np.zeros(system._E.shape[2])
     rules = {
         "switching": joined([without_free(rules) for rules in problem._stated_rules()]),
         "switch_cost": cost_argument(data.structure.logic.rulesets),

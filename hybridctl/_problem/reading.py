@@ -31,9 +31,8 @@ from hybridctl._problem.counts import warn_of_counts
 from hybridctl._problem.data import HorizonData, Structure, soft_rows
 
 MAX_HORIZON = 100_000
-_NEGLIGIBLE_R = (
-    1e5  # times its bounds, is as far as a price may move the centre of an input's square
-)
+# R is negligible if a price puts an input's unconstrained optimum this many times past its bounds.
+_NEGLIGIBLE_R = 1e5
 
 
 def read_data(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> HorizonData:
@@ -41,9 +40,9 @@ def read_data(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> Ho
     N, n = read_horizon(system, horizon), system.n_states
     given = (labels := Labels.of(system)).arguments(given)
     check_type("bounds", bounds := Bounds() if given["bounds"] is None else given["bounds"], Bounds)
-    if system.E.shape[2] and given["forecast"] is None:
+    if system._E.shape[2] and given["forecast"] is None:
         raise ProblemError(
-            f"The system has an E, but forecast is missing. Give ({N}, {system.E.shape[2]}) with "
+            f"The system has an E, but forecast is missing. Give ({N}, {system._E.shape[2]}) with "
             "one row a step, or a constant such as forecast=0."
         )
     specs, values = profile_specs(system), given | vars(bounds)
@@ -57,7 +56,7 @@ def read_data(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> Ho
     for block in blocks:
         specs |= block.specs()
     idle, limited = _idle(system, profiles, blocks), _limited(profiles, blocks)
-    weights = read_weights(given, N, idle, n, limited)
+    weights = read_weights(given, N, system.n_modes, n, idle, limited)
     weights = _singular_if_negligible(weights, profiles)
     logic = SwitchingLogic.of(read_rulesets(system, given["switching"], given["switch_cost"]), N)
     final_price = read_profile("final_price", given["final_price"], specs["x_price"], None)[0]
@@ -65,7 +64,7 @@ def read_data(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> Ho
     matrices = stack_rows(system, blocks, soft, bounded_entries(profiles), N)
     features = present(
         {
-            Feature.OFFSETS: system.c.any(),
+            Feature.OFFSETS: system._offsets.any(),
             Feature.DEVICES: system.devices,
             Feature.PRICES: final_price.any(),
             Feature.SOFT_LIMITS: soft_rows(matrices),
@@ -73,22 +72,38 @@ def read_data(system: SwitchedSystem, horizon: int, given: dict[str, Any]) -> Ho
     )
     features |= features_of(profiles, specs) | weights.features | logic.features
     structure = Structure(system, logic, final_price, soft, blocks, matrices, specs, features)
+    data = HorizonData(structure, N, weights, profiles)
+    if system.devices:
+        read_horizon(system, N, by_mode(data))
     labels.warn_of_times(system.dt)
     warn_of_counts(system, N, given, blocks)
-    return HorizonData(structure, N, weights, profiles)
+    return data
 
 
-def read_horizon(system: SwitchedSystem, horizon: int) -> int:
-    """Return a horizon or a look-ahead, if it is within the limits."""
+def by_mode(data: HorizonData) -> bool:
+    """Whether a matrix, a weight, a price, a rule or a guard is given by mode, not by device."""
+    structure, system = data.structure, data.structure.system
+    stacks = system._A, system._B, system._E, system._own_c, data.profiles["mode_price"].T
+    return (
+        any(len(compact(x)) > 1 for x in stacks)
+        or data.weights.factors.stage.shape[1] > 1
+        or Feature.GUARDS in structure.features
+        or any(ruleset.device is None for ruleset in structure.logic.active)
+    )
+
+
+def read_horizon(system: SwitchedSystem, horizon: int, listing: bool = False) -> int:
+    """Return a horizon or a look-ahead within the limits; with `listing`, those for N q entries."""
     if not isinstance(system, SwitchedSystem):
         raise ProblemError(f"system must be a SwitchedSystem, got {type(system).__name__}.")
-    (q, n, m), N = system.B.shape, check_count("horizon", horizon, 1)
-    stacked = max(len(compact(x)) for x in (system.A, system.B)) if system.devices else q
-    if N > MAX_HORIZON or N * max(stacked * (n + m) ** 2, q) > MAX_ENTRIES:
+    (q, n, m), N = system._sizes, check_count("horizon", horizon, 1)
+    stacked = max(len(compact(x)) for x in (system._A, system._B)) if system.devices else q
+    entries = max(stacked * (n + m) ** 2, q if listing else len(system.devices))
+    if N > MAX_HORIZON or N * entries > MAX_ENTRIES:
         raise TooLargeError(
             f"The horizon is {N:,}. The limits are {MAX_HORIZON:,} steps and N q (n + m)^2 <= "
-            f"{MAX_ENTRIES:,} (N q, where devices share A and B). For a long run, give a short "
-            "horizon to the controller 'mpc'."
+            f"{MAX_ENTRIES:,} (where devices share A and B, N (n + m)^2, and N q if anything is "
+            "given by mode). For a long run, give a short horizon to the controller 'mpc'."
         )
     return N
 
@@ -106,10 +121,12 @@ def _singular_if_negligible(weights: Weights, profiles: Profiles) -> Weights:
 
 
 def _idle(system: SwitchedSystem, profiles: Profiles, blocks: Sequence[Block]) -> BoolArray:
-    """Mark the inputs (q, m) that in a mode have no effect, price or part in a constraint."""
-    idle = np.asarray(~(system.B.any(axis=1) | profiles["u_price"].any(axis=0)))
+    """Mark the inputs (1 or q, m) that in a mode have no effect, price or part in a constraint."""
+    idle = np.asarray(~(system._B.any(axis=1) | profiles["u_price"].any(axis=0)))
     for block in blocks:
         if block.u is not None:
+            if block.mode >= 0 and len(idle) == 1:
+                idle = idle.repeat(system.n_modes, axis=0)
             idle[slice(None) if block.mode < 0 else block.mode] &= ~block.u.any(axis=0)
     return idle
 

@@ -65,20 +65,20 @@ def _softened(block: Block) -> Block:
 
 
 def _regularising_weights(window: Problem, x: Array) -> Weights:
-    (q, n, m), rows = window.system.B.shape, window.rows
+    (q, n, m), rows = window.system._sizes, window.rows
     size = scales(window, x)[n:]
     gains = (np.abs(rows.H) @ couplings(window._data).gains + np.abs(rows.G))[_relaxable(rows)]
     size, gain = (np.where(part > 0, part, 1.0) for part in (size, gains.max(axis=0)))
     R = _INPUT_SHARE * gain / size * (not window.factors.singular)
     given = {"Q": None, "R": R, "S": None, "Qf": None}
-    return read_weights(given, window.horizon, np.zeros((q, m), bool), n, np.ones(m, bool))
+    return read_weights(given, window.horizon, q, n, np.zeros((1, m), bool), np.ones(m, bool))
 
 
 def widened(window: Problem, states: Array, inputs: Array, modes: IntArray) -> Problem:
     """Return the window with its state limits moved out as far as a run of it passes them."""
     rows, outside = window.rows, np.array(window.rows.outside(states, inputs, modes))
     sizes = scales(window, states[0])
-    room = RESTING * (rows.sizes(sizes) + np.abs(rows.shift[modes % len(rows.shift)]).max(axis=0))
+    room = RESTING * (rows.sizes(sizes) + np.abs(rows.shift_in(modes)).max(axis=0))
     data = _moved_out(window._data, (outside + room) * (outside > 0) * _relaxable(rows))
     return assemble(data, window._rules, window.origin, window._x0_scale)
 

@@ -26,7 +26,7 @@ def term_sizes(data: HorizonData, states: Array, inputs: Array, modes: IntArray)
     causes = np.hstack([x[:-1], u, np.ones((len(u), 1)), np.abs(data.profile("forecast"))])
     for mode in np.unique(modes).tolist():
         steps = np.flatnonzero(modes == mode)
-        effects = system.A[mode], system.B[mode], system.c[mode, :, None], system.E[mode]
+        effects = system._maps[mode], system._E[mode % len(system._E)]
         x[steps + 1] += causes[steps] @ np.abs(np.hstack(effects)).T
     return np.hstack([x, np.vstack([u, np.zeros(u.shape[1])])])
 
@@ -37,7 +37,7 @@ def resting_sizes(system: SwitchedSystem, rows: Rows, largest: Array) -> Array:
     An input takes the size that would move a state by all of its own, or that of its bounds. A
     state takes the size of what drives it.
     """
-    A, B = (np.abs(compact(M)).max(axis=0) for M in (system.A, system.B))
+    A, B = (np.abs(compact(M)).max(axis=0) for M in (system._A, system._B))
     x, gains = largest[: len(A)], B
     bounds = np.abs([rows.u_low[0], rows.u_high[0]])
     with np.errstate(all="ignore"):
@@ -69,7 +69,7 @@ def outside(
         return excess
     largest = term_sizes(data, states, inputs, modes)
     terms = rows.sizes(np.maximum.accumulate(largest))
-    terms[:-1] += np.abs(rows.shift[modes % len(rows.shift)])
+    terms[:-1] += np.abs(rows.shift_in(modes))
     resting = rows.sizes(resting_sizes(data.structure.system, rows, largest.max(axis=0)))
     limits = np.where(below > 0, rows.low, rows.high)
     return np.where(excess > allowance(share, terms, limits, resting), excess, 0.0)

@@ -41,7 +41,8 @@ def couplings(data: HorizonData) -> Couplings:
     cache, system, weights = data.structure.cache, data.structure.system, data.weights
     if "couplings" not in cache:
         A, B, c, E = (
-            np.abs(compact(x)).max(axis=0) for x in (system.A, system.B, system.c, system.E)
+            np.abs(compact(x)).max(axis=0)
+            for x in (system._A, system._B, system._offsets, system._E)
         )
         gains = B
         for _ in range(min(len(A), _DEPTH) * (not B.all())):
@@ -67,17 +68,17 @@ class _Floor(NamedTuple):
 
 def _floor(data: HorizonData) -> _Floor:
     if "floor" not in data.cache:
-        links, rows = couplings(data), data.rows
+        links, rows, shifts = couplings(data), data.rows, data.rows._shift_terms()
         x, u, w, price, x_price = (
             np.abs(data.profiles[name]).max(axis=0)
             for name in ("x_ref", "u_ref", "forecast", "u_price", "x_price")
         )
         n, weights = len(x), np.abs(np.hstack([rows.H, rows.G]))
         alone = (weights > 0) & (np.count_nonzero(weights, axis=1) == 1)[:, None]
-        always = (rows.mode < 0) & (rows.soft == np.inf) & ~rows.shift.any(axis=0)
+        always = (rows.mode < 0) & (rows.soft == np.inf) & ~shifts.any(axis=0)
         own = alone & always[:, None]
         sides = np.abs(np.nan_to_num([rows.low, rows.high], posinf=0, neginf=0)).max(axis=1)
-        stated = np.vstack([sides, np.abs(rows.shift)])
+        stated = np.vstack([sides, np.abs(shifts)])
         price = price + (x_price + np.abs(data.structure.final_price)) @ links.gains
         with np.errstate(all="ignore"):
             near = np.maximum(rows.low, -rows.high).max(axis=0)[:, None] / weights

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,11 +14,12 @@ from hybridctl._form.graphs import Graphs
 from hybridctl._form.history import History
 from hybridctl._form.horizon_rules import HorizonRules, RuleState
 from hybridctl._model.features import Feature
+from hybridctl._model.modes import ModeSet
 from hybridctl._model.profiles import Profiles
 from hybridctl._problem.data import HorizonData, Timeline
 from hybridctl._problem.memory import history_from, history_to, read_array
 from hybridctl._problem.problem import Problem, assemble
-from hybridctl._problem.reading import read_horizon
+from hybridctl._problem.reading import by_mode, read_horizon
 from hybridctl._problem.sizes import couplings, memory_caps
 from hybridctl._tolerances import ROUND_OFF
 
@@ -36,7 +37,7 @@ class _WindowCache:
         self._data, self._origin = problem._data, object()
         self._first: Problem | None = None
 
-    def rules(self, history: History, horizon: int, first: tuple[int, ...] | None) -> HorizonRules:
+    def rules(self, history: History, horizon: int, first: Sequence[int] | None) -> HorizonRules:
         key = history.mode, history.runs, horizon, first
         if (rules := self._rules.get(key)) is None:
             rules = HorizonRules(self.graphs, RuleState.of(history, horizon), horizon, first)
@@ -81,7 +82,7 @@ class Windows:
     __slots__ = ("_cache", "_expected", "_history", "_k")
 
     def __init__(self, problem: Problem, horizon: int | None) -> None:
-        horizon = horizon and read_horizon(problem.system, horizon)
+        horizon = horizon and read_horizon(problem.system, horizon, by_mode(problem._data))
         capped = problem.features & {Feature.MAX_SWITCHES, Feature.MAX_USES}
         if horizon is not None and horizon > problem.horizon and capped:
             raise ProblemError(
@@ -109,7 +110,7 @@ class Windows:
 
     def current(
         self,
-        first_modes: tuple[int, ...] | None,
+        first_modes: Sequence[int] | None,
         *,
         state_bounds: bool = True,
         x: Array | None = None,
@@ -128,9 +129,12 @@ class Windows:
         if x is not None and self._expected is not None:
             expected, sizes = self._expected
             x0_scale = sizes * (np.abs(x - expected) <= ROUND_OFF * sizes)
-        rules = shared.rules(
-            self._history, horizon, None if first_modes is None else tuple(first_modes)
+        first = (
+            first_modes
+            if first_modes is None or type(first_modes) is ModeSet
+            else tuple(first_modes)
         )
+        rules = shared.rules(self._history, horizon, first)
         window = shared.window(data, rules, x0_scale, bool(profiles))
         return window if state_bounds else _without_state_bounds(window)
 

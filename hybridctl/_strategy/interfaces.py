@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 from hybridctl._arrays import Array, IntArray, as_array, frozen
 from hybridctl._errors import HybridctlError, ProblemError, SolverError, UnsupportedProblemError
 from hybridctl._model.features import Feature
+from hybridctl._model.modes import BY_DEVICE, too_many
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.compilation import eager_compilation
 
@@ -21,13 +22,15 @@ class Step(NamedTuple):
     """What a policy sees at step `k`.
 
     `x` (n,) is the measured state. `previous_mode` is None before a first mode. `allowed_modes`
-    are those that break no rule now and, within the horizon, lead to no dead end.
+    are those that break no rule now and, within the horizon, lead to no dead end, in ascending
+    order. They are a tuple, or above 16,384 modes, a sequence that answers ``in``, ``len``, truth
+    and indexing, and that raises `TooLargeError` if a loop would list more than that many.
     """
 
     k: int
     x: Array
     previous_mode: int | None
-    allowed_modes: tuple[int, ...]
+    allowed_modes: Sequence[int]
 
 
 class Action(NamedTuple):
@@ -191,6 +194,12 @@ def check_support(controller: Controller, problem: Problem) -> None:
             f"{name_of(controller)!r} does not support {', '.join(sorted(missing))}. "
             "Remove them from the problem, or use a controller that does ('hybridctl list')."
         )
+
+
+def check_listed(controller: Controller, problem: Problem) -> None:
+    """Raise `TooLargeError` for a controller that lists the modes, if there are over 16,384."""
+    if not (numbering := problem.system._numbering).listed:
+        raise too_many(repr(name_of(controller)), numbering.size, BY_DEVICE)
 
 
 def check_relaxed(relaxation: Relaxation, problem: Problem, relaxed: object) -> Relaxed:

@@ -112,7 +112,7 @@ class Replanner(hc.Policy):
         window = windows.current(None)
         windows.recall(memory["windows"])
         modes = np.array(memory["modes"] if memory["modes"] is not None else [], np.int64)
-        if not np.isin(modes, range(window.system.n_modes)).all() or modes.ndim != 1:
+        if ((modes < 0) | (modes >= window.system.n_modes)).any() or modes.ndim != 1:
             raise hc.ProblemError("The last plan has a mode that the system lacks.")
         if len(modes):
             plan = Plan(window, Schedule(window, modes, None), window.x_ref[0], hc.Action(0))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -145,7 +145,7 @@ class PlanPolicy(hc.Policy):
         return trial
 
     def _act_within_limits(
-        self, k: int, node: int, z: hc.Array, allowed: tuple[int, ...]
+        self, k: int, node: int, z: hc.Array, allowed: Sequence[int]
     ) -> hc.Action:
         model, planned, free = self._model, self._planned[k], self._options[:, 0]
         choose(model, self._plan, self._tails, k, node, z, self._options)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import hybridctl as hc
-from hybridctl.kit import check_count, check_number, eager_compilation
+from hybridctl.kit import check_count, check_listed, check_number, eager_compilation
 from hybridctl_search._settings import Progress, Settings
 
 
@@ -75,6 +75,7 @@ class BranchAndBound(hc.Controller):
 
     def prepare(self, problem: hc.Problem) -> None:
         """Compile or load every kernel that a solve of such a problem could call."""
+        check_listed(self, problem)
         from hybridctl_search._solve import prepare
 
         prepare(problem)
@@ -90,6 +91,7 @@ class BranchAndBound(hc.Controller):
     def _solve(
         self, problem: hc.Problem, x0: hc.Array, previous: hc.Policy | None, replanning: bool
     ) -> hc.Policy:
+        check_listed(self, problem)
         started, loaded = time.perf_counter(), "hybridctl_search._solve" in sys.modules
         from hybridctl_search._solve import solve
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import Rows, Track, scales
+from hybridctl.kit import Rows, Track, device_form, scales
 from hybridctl_plan.milp.groups import Group, groups_of, level_counts, strides
 
 
@@ -54,6 +54,7 @@ class ProblemData(NamedTuple):
     def of(cls, problem: hc.Problem, x0: hc.Array) -> ProblemData:
         """Take a problem apart, for a run from `x0` (n,)."""
         (groups, drift), Gf, last = groups_of(problem), problem.factors.Gf, ((0, 1), (0, 0))
+        terms = device_form(problem).terms
         return cls(
             x0,
             groups,
@@ -62,7 +63,7 @@ class ProblemData(NamedTuple):
             drift,
             np.pad(Gf[Gf.any(axis=1)], ((0, 0), (0, problem.system.n_inputs))),
             np.hstack([problem.x_ref, np.pad(problem.u_ref, last)]),
-            np.hstack([problem.terms.x_price, np.pad(problem.terms.u_price, last)]),
+            np.hstack([terms.x_price, np.pad(terms.u_price, last)]),
             problem.rows,
             scales(problem, x0),
         )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import Track
+from hybridctl.kit import Track, device_form
 from hybridctl_plan.milp.rules import open_modes
 
 _FEW_MODES = 8  # up to here, devices that multiply states share one hull, which is tighter
@@ -99,12 +99,15 @@ def _shared(table: hc.Array) -> hc.Array:
 def _alone(problem: hc.Problem, adding: Sequence[hc.Array], fixed: Sequence[hc.Array]) -> list[int]:
     """Return the devices whose part in each of the `adding` tables is the same whatever the others
     do, and that change none of the `fixed` ones."""
-    counts, modes = level_counts(problem.system), np.arange(problem.system.n_modes)
+    counts = level_counts(problem.system)
     if len(counts) < 2 or (problem.rows.mode >= 0).any():
         return []
     if any(track.device is None for track in problem.tracks):
         return []
     adding, fixed = ([x for x in tables if x.shape[1] > 1] for tables in (adding, fixed))
+    if not (adding or fixed):
+        return list(range(len(counts)))
+    modes = np.arange(problem.system.n_modes)
 
     def adds(own: hc.IntArray) -> bool:
         terms = (np.array([x, -x[:, modes - own], -x[:, own], x[:, 0 * own]]) for x in adding)
@@ -117,23 +120,27 @@ def _alone(problem: hc.Problem, adding: Sequence[hc.Array], fixed: Sequence[hc.A
 
 
 def groups_of(problem: hc.Problem) -> tuple[list[Group], hc.Array]:
-    """Return a problem's groups, and the offsets (N, n) of the forecast if all modes share them."""
-    system, rows, N = problem.system, problem.rows, problem.horizon
+    """Return a problem's groups, and the offsets (N, n) of the forecast if all modes share them.
+
+    The devices' effects, prices and coefficients in the rows add up by construction. The modes are
+    listed only if something else is given by mode.
+    """
+    system, rows, N, form = problem.system, problem.rows, problem.horizon, device_form(problem)
     root, counts = problem.factors.stage, level_counts(system)
     root = _shared(root.take(range(N), axis=0, mode="clip") if len(root) > 1 else root)
     root = root[:, :, root.any(axis=(0, 1, 3))]
-    A, B, drift = (_shared(x) for x in (system.A[None], system.B[None], problem.terms.drift))
+    A, B, drift = (_shared(x) for x in (form.A[None], form.B[None], form.terms.drift))
     stacked = max(A.shape[1], B.shape[1])
     AB = np.concatenate([np.broadcast_to(x, (1, stacked, *x.shape[2:])) for x in (A, B)], axis=3)
     common = drift[:, 0] * (drift.shape[1] == 1)
-    offset = system.c[None] + drift if drift.shape[1] > 1 else system.c[None]
-    price, few = _shared(problem.mode_price), system.n_modes <= _FEW_MODES
+    offset = form.c[None] + drift if drift.shape[1] > 1 else form.c[None]
+    price, few = _shared(form.terms.mode_price), system.n_modes <= _FEW_MODES
     adding, fixed = [offset], [root]
     (fixed if few else adding).append(AB)
     # A difference from a prohibitive price would lose the digits of the ordinary ones.
     dear = np.abs(price).max() > _DEAR * np.abs(price).min(where=price != 0, initial=np.inf)
     (fixed if dear else adding).append(price)
-    alone = _alone(problem, adding, fixed)
+    alone, level_price = _alone(problem, adding, fixed), problem.level_price
     together = tuple(j for j in range(len(counts)) if j not in alone)
 
     def group(devices: tuple[int, ...], first: bool) -> Group:
@@ -144,12 +151,14 @@ def groups_of(problem: hc.Problem) -> tuple[list[Group], hc.Array]:
             taken: hc.Array = table[:, modes % table.shape[1]]
             return taken if first else taken - table[:, :1]
 
-        prices = np.zeros((N, len(modes))) + own(price)
-        for j, digit in zip(devices if system.devices else (), digits.T, strict=False):
-            prices += np.outer(problem.level_price[:, j], system.devices[j].levels[digit])
+        levels, shift = system.levels_of(modes), rows.shift_in(modes)
+        mine = list(devices if system.devices else ())
+        prices = np.zeros((N, len(modes))) + own(price) + level_price[:, mine] @ levels[:, mine].T
+        if not first:  # setting 0 is mode 0, which the first group accounts for
+            levels, shift = levels - levels[0], shift - shift[0]
         guards = (rows.mode == modes[:, None]) & first
         tables = _shared(own(AB)), _shared(own(root)) if first else root[:1, :1, :0]
-        linear = own(offset), prices, own(rows.shift[None])[0], np.ones(prices.shape, bool)
+        linear = own(offset) + levels @ form.effects, prices, shift, np.ones(prices.shape, bool)
         return Group(devices, digits, *tables, *linear, guards, _disjuncts(tables, guards))
 
     groups = [group(together, True), *(group((j,), False) for j in alone)]

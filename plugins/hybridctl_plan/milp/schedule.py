@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import overflow_error, tolerances
+from hybridctl.kit import nearest_mode, overflow_error, tolerances
 from hybridctl_plan.milp.box import MODERATE, find_box
 from hybridctl_plan.milp.data import ProblemData, Run
 from hybridctl_plan.milp.formulation import Formulation
@@ -157,16 +157,11 @@ class SchedulePolicy(hc.Policy):
         moved = (np.abs(step.x - y[k, :n]) > _ON_PLAN * self._sizes).any()
         if step.allowed_modes and int(modes[k]) not in step.allowed_modes:
             modes, moved = modes.copy(), True
-            modes[k] = self._nearest(modes[k], step.allowed_modes)
+            modes[k] = nearest_mode(self._problem.system, int(modes[k]), step.allowed_modes)
         if moved and y.shape[1] > n:
             y = np.vstack([y[:k], self._rest(modes, k, step.x, y[k:])])
         self._taken = modes, y
         return hc.Action(int(modes[k]), np.clip(y[k, n:], rows.u_low[k], rows.u_high[k]))
-
-    def _nearest(self, mode: int, allowed: tuple[int, ...]) -> int:
-        """Return the allowed mode in which the fewest devices differ from another."""
-        levels = self._problem.system.levels
-        return allowed[int((levels[list(allowed)] != levels[mode]).sum(axis=1).argmin())]
 
     def _rest(self, modes: hc.IntArray, k: int, x: hc.Array, planned: hc.Array) -> hc.Array:
         data = self._data.along(modes, k, x)
