@@ -24,13 +24,13 @@ from hybridctl._arrays import (
 from hybridctl._errors import ProblemError, TooLargeError
 from hybridctl._model.devices import Device, read_devices
 from hybridctl._model.labels import in_order, plant_in_order
+from hybridctl._model.matrices import count_modes, read_A, read_B, read_c, read_E
 from hybridctl._model.modes import BY_DEVICE, MAX_LISTED, Numbering
 from hybridctl._model.sampling import aligned, common_timebase, hold
 
 MAX_SIZE = 1_000  # states, inputs or modes
 MAX_ENTRIES = 30_000_000  # numbers in the matrices of all modes and steps
 _ONE_MODE = f"Use system.matrices(mode). {BY_DEVICE}"
-_NOT_A_FORECAST = "c does not change in time: give what does as Problem(forecast=), through E."
 
 
 class _Maps(dict[int, Array]):
@@ -104,16 +104,16 @@ class SwitchedSystem(Sealed):
         forecast_names: Sequence[str] | None = None,
     ) -> None:
         A, B, c, E, devices = plant_in_order(dict(locals()))
-        A = _read_A(A)
+        A = read_A(A)
         n = A.shape[-1]
-        c, E, devices = _read_c(c, n), _read_E(E, n), read_devices(devices, n)
+        c, E, devices = read_c(c, n), read_E(E, n), read_devices(devices, n)
         counts = {"devices": math.prod(len(device.levels) for device in devices)} if devices else {}
         counts |= {
             key: len(x) for key, x in (("A", A), ("c", c[..., None]), ("E", E)) if x.ndim > 2
         }
-        B = _read_B(B, n, next(iter(counts.values()), None), bool(devices))
+        B = read_B(B, n, next(iter(counts.values()), None), bool(devices))
         counts |= {"B": len(B)} if B.ndim == 3 else {}
-        q, confirmed = _count_modes(counts), len(counts) > 1 or devices or mode_names is not None
+        q, confirmed = count_modes(counts), len(counts) > 1 or devices or mode_names is not None
         m, p = B.shape[-1], E.shape[-1]
         stored = 1 if devices and max(A.ndim, B.ndim, E.ndim) == 2 else q
         if max(n, m, p, 1 if devices else q) > MAX_SIZE or stored * (n + m) ** 2 > MAX_ENTRIES:
@@ -347,84 +347,6 @@ def arguments_of_system(system: SwitchedSystem) -> dict[str, Any]:
     names = {"mode_names": system.mode_names if system._numbering.listed else None}
     kept = {name: getattr(system, name) for name in same}
     return _stacks(system, *parts) | names | kept
-
-
-def _count_modes(counts: dict[str, int]) -> int:
-    if len(set(counts.values())) > 1:
-        given = ", ".join(f"{name} has {count}" for name, count in counts.items())
-        raise ProblemError(
-            f"The numbers of modes differ: {given}. Give one for each mode, or a single one (not "
-            f"in a list) that all modes share. {_NOT_A_FORECAST if 'c' in counts else ''}".strip()
-        )
-    return next(iter(counts.values()), 1)
-
-
-def _read_A(value: ArrayLike) -> Array:
-    A = as_array("A", value, stack=(3, "mode"))
-    if A.ndim < 2:
-        A = A.reshape(*A.shape, 1, 1)
-    if A.ndim > 3 or A.shape[-1] != A.shape[-2] or A.size == 0:
-        owner = "A of mode 0" if A.ndim == 3 else "A"
-        raise ProblemError(
-            f"{owner} is not a square matrix: A has shape {A.shape}. Give one (n, n) matrix, or "
-            "(q, n, n) with the mode first."
-        )
-    return A
-
-
-def _read_c(value: ArrayLike | None, n: int) -> Array:
-    if value is None:
-        return np.zeros(n)
-    c = given = as_array("c", value, stack=(2, "mode"))
-    if c.shape[-2:] == (n, 1) and n > 1:
-        c = c[..., 0]
-    elif n == 1 and c.ndim != 2 and c.size == max(c.shape, default=1):
-        c = c.reshape(-1, 1) if c.size > 1 else c.reshape(1)
-    if c.ndim not in (1, 2) or c.shape[-1] != n or c.size == 0:
-        raise ProblemError(
-            f"c has shape {given.shape}; with {n} states it must be ({n},), or (q, {n}) for one a "
-            f"mode. {_NOT_A_FORECAST}"
-        )
-    return c
-
-
-def _read_E(value: ArrayLike | None, n: int) -> Array:
-    if value is None:
-        return np.zeros((n, 0))
-    given = as_array("E", value, stack=(3, "mode"))
-    E = given.reshape(-1, 1) if given.ndim < 2 else given
-    if E.ndim > 3 or E.shape[-2] != n or not len(E):
-        raise ProblemError(
-            f"E has shape {given.shape}; with {n} states it must be ({n}, p) for p forecasts, or "
-            f"(q, {n}, p) for one a mode. The values over time go in Problem(forecast=)."
-        )
-    return E
-
-
-def _read_B(value: ArrayLike | None, n: int, q: int | None, by_devices: bool) -> Array:
-    if value is None:
-        return np.zeros((n, 0))
-    B = as_array("B", value, stack=(3, "mode"))
-    if B.ndim < 2 and B.size == n:
-        return B.reshape(n, 1)
-    if B.ndim == 1 and n == 1 and B.size:
-        return B.reshape(-1, 1, 1)
-    if B.ndim == 2:
-        shared = len(B) == n
-        columns = B.shape[1] == n and len(B) > 0 and q in (None, len(B))
-        if shared and columns and n > 1 and not by_devices:
-            raise ProblemError(
-                f"B has shape {B.shape}, which has two readings: one shared matrix with {n} "
-                f"inputs, or one column for each of {n} modes. For a shared matrix, repeat it for "
-                f"each mode, B=[B] * {q or 1}. For a column a mode, write each as ({n}, 1): "
-                f"B={reprlib.repr(B[:, :, None].tolist())}."
-            )
-        if shared or columns:
-            return B if shared else B[:, :, None]
-    if B.ndim == 3 and B.shape[1] == n and len(B):
-        return B
-    owner = f"B of mode 0 has shape {B.shape[1:]}" if B.ndim == 3 else f"B has shape {B.shape}"
-    raise ProblemError(f"{owner}; with {n} states it must be ({n}, m), or (q, {n}, m) for q modes.")
 
 
 def _read_names(what: str, names: Any, count: int, pattern: str) -> tuple[str, ...]:
