@@ -56,6 +56,7 @@ def export(
     with naming(target):
         if target.exists() and not target.is_dir():
             raise ProblemError("It is a file, and the export needs a folder.")
+    problem.system._numbering.require_list("The exported C", "Run the controller by Online.")
     made = make_controller(controller)
     if type(made).export is not Controller.export:  # which refuses, whatever the problem
         check_support(made, problem)

@@ -69,10 +69,13 @@ def read_trajectory(data: bytes, system: SwitchedSystem) -> dict[str, Any]:
     Above 16,384 modes they are read from the levels, as a spreadsheet rounds a long number.
     """
     numbering, width = system._numbering, system.n_states + system.n_inputs + 2
-    names = [*map(encodable, _header(system)[: width if numbering.listed else -1])]
+    devices = [] if numbering.listed else [device.name for device in system.devices]
+    # A device that is called "mode_name" is told from that column by its place.
+    names = _header(system)[: width + ("mode_name" in devices)] + devices
+    names = [*map(encodable, names)]
     table = read_csv(data, [*names, REST])
     read = table.columns(_places(table, names))
-    (time, *signals, modes), levels = read[:width], read[width + 1 :]
+    (time, *signals, modes), levels = read[:width], read[len(read) - len(devices) :]
     count = modes.length() + 1
     if time.length() < count:
         raise ProblemError("Its last rows are missing, or its rows are no longer in order.")
