@@ -111,7 +111,7 @@ def test_a_controller_that_lists_modes_refuses(name):
 
 
 def test_what_else_lists_modes_refuses(tmp_path):
-    with pytest.raises(hc.TooLargeError, match="exported C.*16,384"):
+    with pytest.raises(hc.TooLargeError, match=r"exported C.*16,384"):
         hc.export(pumps()[0], "mpc", tmp_path / "c")
     pytest.importorskip("control")
     with pytest.raises(hc.TooLargeError, match=r"2\^53"):
