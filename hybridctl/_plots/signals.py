@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybridctl._arrays import Array, compact, rows_from
+from hybridctl._arrays import Array, rows_from
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._loop.result import Result
 from hybridctl._model.features import Feature
@@ -87,7 +87,8 @@ def signals_of(problem: Problem) -> list[Signal]:
     signals += [Signal(name, "device", j) for j, name in enumerate(devices)]
     signals.append(Signal("mode", "mode", 0))
     priced = {"x": system.state_names, "u": system.input_names, "level": devices}
-    for what, names in (priced | {"mode": [f"mode {x}" for x in system.mode_names]}).items():
+    modes = [f"mode {x}" for x in system.mode_names] if system._numbering.listed else ["any mode"]
+    for what, names in (priced | {"mode": modes}).items():
         for j, name in enumerate(names if given[f"{what}_price"] is not None else ()):
             if (prices := column(f"{what}_price", j)).any():
                 signals.append(Signal(f"price of {name}", "price", j, prices))
@@ -97,10 +98,10 @@ def signals_of(problem: Problem) -> list[Signal]:
 
 def _constraints(problem: Problem) -> list[Signal]:
     """Return the value of each row of the constraints, with its limits."""
-    course, signals = problem._course, list[Signal]()
-    for block in (x for x in course.still.blocks if x.feature is Feature.CONSTRAINTS):
+    data, signals = problem._data, list[Signal]()
+    for block in (x for x in problem._structure.blocks if x.feature is Feature.CONSTRAINTS):
         parts = {"states": block.x, "inputs": block.u, "levels": block.levels}
-        sides = [course.profiles[key] for key in block.keys]
+        sides = [data.profiles[key] for key in block.keys]
         if block.on_states:  # row 0 is not read
             sides = [np.vstack([x[1:2], x[1:]]) if len(x) > 1 else x for x in sides]
         for j, name in enumerate(block.names):
@@ -118,7 +119,7 @@ def _is_load(signal: Signal) -> bool:
 
 def _weighed(problem: Problem, kind: str) -> Any:
     """Mark the states or the inputs that have a weight, without which a reference means nothing."""
-    weights = compact(compact(problem.Q if kind == "state" else problem.R).swapaxes(0, 1))
+    weights = problem._data.weights.Q if kind == "state" else problem._data.weights.R
     return weights.any(axis=(0, 1, 2)) | (kind == "state" and problem.Qf.any(axis=0))
 
 
