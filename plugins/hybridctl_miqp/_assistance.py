@@ -1,4 +1,4 @@
-"""What "miqp" takes from the other controllers, where they support the problem."""
+"""What "miqp" takes from the last plan, and from the other controllers where they apply."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 import hybridctl as hc
 from hybridctl.kit import make_default
 from hybridctl_plan import PlanPolicy, Pricer
+from hybridctl_plan.milp.groups import level_counts, strides
 
 _GIVING_UP = hc.SolverError, hc.TooLargeError, hc.UnsupportedProblemError
 _HELD_MODES = 8
@@ -33,6 +34,22 @@ def plain_schedules(problem: hc.Problem, x0: hc.Array) -> Iterator[hc.IntArray]:
     for mode in range(min(problem.system.n_modes, _HELD_MODES)):
         scores = np.tile(np.arange(problem.system.n_modes) != mode, (problem.horizon, 1))
         yield problem.automaton.shortest_path(scores.astype(float))
+
+
+def moved_on(problem: hc.Problem, earlier: hc.IntArray) -> Iterator[hc.IntArray]:
+    """Yield the admissible schedule that is nearest to an `earlier` one less its first step."""
+    wish = earlier[np.arange(1, problem.horizon + 1).clip(max=len(earlier) - 1)]
+    counts = level_counts(problem.system)
+    with contextlib.suppress(hc.TooLargeError, hc.InfeasibleError):
+        if any(track.device is None for track in problem.tracks):
+            differs = np.arange(problem.system.n_modes) != wish[:, None]
+            yield problem.automaton.shortest_path(differs.astype(float))
+            return
+        digits = wish[:, None] // strides(counts) % counts
+        for track in problem.tracks:
+            differs = np.arange(len(track.cost)) != digits[:, track.device, None]
+            digits[:, track.device] = track.automaton.shortest_path(differs.astype(float))
+        yield digits @ strides(counts)
 
 
 def short_search(problem: hc.Problem, x0: hc.Array) -> hc.Policy | None:

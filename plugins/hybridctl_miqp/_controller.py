@@ -75,6 +75,15 @@ class MIQP(hc.Controller):
 
     def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         """Solve the program from `x0` (n,)."""
+        return self._solve(problem, x0, None)
+
+    def redesign(self, problem: hc.Problem, x0: hc.Array, previous: hc.Policy | None) -> hc.Policy:
+        """Solve a window, starting from the last window's plan moved on by a step."""
+        if type(self).design is not MIQP.design:  # a subclass's own is still called at each step
+            return self.design(problem, x0)
+        return self._solve(problem, x0, getattr(previous, "modes", None))
+
+    def _solve(self, problem: hc.Problem, x0: hc.Array, earlier: hc.IntArray | None) -> hc.Policy:
         started = time.perf_counter()
         from hybridctl_miqp._design import design
         from hybridctl_miqp._solvers import choose_solver, make_solver
@@ -82,7 +91,8 @@ class MIQP(hc.Controller):
         options = self.options or {}
         make_solver(name := choose_solver(problem, self.solver, options), options)
         limits = self.gap, self.time_limit or math.inf
-        return design(problem, x0, name, options, *limits, time.perf_counter() - started)
+        importing = time.perf_counter() - started
+        return design(problem, x0, name, options, *limits, importing, earlier)
 
     def prepare(self, problem: hc.Problem) -> None:
         """Import the solver and what else `design` will need."""

@@ -30,12 +30,17 @@ def design(
     gap: float,
     seconds: float,
     importing: float,
+    earlier: hc.IntArray | None,
 ) -> hc.Policy:
-    """Solve by the named solver. The seconds of `importing` count as compiling."""
+    """Solve by the named solver, from the `earlier` plan of a loop if there is one.
+
+    The seconds of `importing` count as compiling.
+    """
     compiled, searchable = compile_seconds(), _assistance.searchable(problem)
-    assisted, first = searchable and is_quadratic(problem), []
+    assisted = searchable and is_quadratic(problem)
+    first = [] if earlier is None else list(_assistance.moved_on(problem, earlier))
     if assisted and seconds > _NOTICED and _assistance.needs_a_box(problem):
-        first = list(_assistance.plain_schedules(problem, x0))
+        first += _assistance.plain_schedules(problem, x0)
     if name == "HIGHS":
         solve = race(problem, x0, highs_options(options), first, gap, seconds)
     else:
