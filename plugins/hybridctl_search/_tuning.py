@@ -72,6 +72,11 @@ class Tuning:
     hull_delay: float = 0.03
     most_vertices: int = 2000  # at one step and node
 
+    # The stage "guards"
+    guards_weight: float = 10.0
+    guards_period: int = 200  # branchings from one dive to the next
+    most_multipliers: int = 20_000_000  # in the open nodes
+
     # The stage "highs", by the clock
     highs_linear_delay: float = 0.015
     highs_quadratic_delay: float = 0.05

@@ -40,6 +40,7 @@ STAGES = {
     "tangent": SHORT | NO_INPUT,
     "highs": PRICED | _draws(everyday.gears_far, 2),
     "tree": _named(published.two_mode, published.gears_by_speed),
+    "guards": _draws(everyday.obstacles, 2),
     "grid": LONG,
     "diagram": HOUSES,
     "planes": _named(published.drugs_final, published.drugs_total),
