@@ -42,7 +42,7 @@ def race(
             assert ended.error is not None
             raise ended.error
         for other, modes in zip(runs, found, strict=True):
-            if other is not ended and not solve.proven(gap):
+            if other is not ended and (solve.best is None or not solve.proven(gap)):
                 other.cancel()
                 other.wait(_GRACE)
                 for each in (*other.take_schedules()[:1], *modes):

@@ -22,6 +22,7 @@ from hybridctl_plan.jit import Cube, IndexTable, Matrix, Stack, brief, kernel
 from hybridctl_plan.rows import by_step
 
 _WIDER = 100 * tolerances.FEASIBLE  # the share of its terms by which each derived limit gives way
+_LEAST_TERM = 1e-281  # a term counts as this large, as one that underflows loses all its digits
 EVERYTHING = np.array([[-np.inf], [np.inf]])  # times -1, it is the empty box
 
 
@@ -55,7 +56,8 @@ def _contract(C: Matrix, limits: Matrix, box: Matrix) -> bool:
             for a in range(C.shape[1]):
                 weight = sign * C[j, a]
                 if weight != 0.0:
-                    term = weight * box[0 if weight > 0.0 else 1, a]
+                    near = box[0 if weight > 0.0 else 1, a]
+                    term, size = weight * near, size + _LEAST_TERM * (near != 0.0)
                     if abs(term) > abs(largest):
                         term, largest, place = largest, term, a
                     room, size = room - term, size + abs(term)

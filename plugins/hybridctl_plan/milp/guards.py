@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import hybridctl as hc
+from hybridctl.kit import tolerances
 from hybridctl_plan.milp.data import ProblemData
 
 
@@ -22,8 +23,9 @@ def bundles(data: ProblemData, split: Any) -> tuple[hc.Array, hc.Array, hc.Array
     seen: Counter[object] = Counter()
     for j in np.flatnonzero(rows.mode >= 0):
         own, shift = joint.disjunct[rows.mode[j]], joint.shift[rows.mode[j], j]
+        room = tolerances.FEASIBLE * abs(shift)  # as 0.1 + 0.2 is above 0.3
         for side, sign in ((rows.low, -1), (rows.high, 1)):
-            row, limit = sign * coefficients[j], sign * (side[:-1, j] - shift)
+            row, limit = sign * coefficients[j], sign * (side[:-1, j] - shift) + room
             if np.isfinite(limit).any():
                 key = (tuple(row[~split]), rows.soft[j]) if row[~split].any() else (j, sign)
                 seen[own, key] += 1

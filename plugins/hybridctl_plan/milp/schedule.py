@@ -78,7 +78,11 @@ def best_inputs(data: ProblemData) -> Inputs | None:
 
 def _continuous(program: Program) -> Answer:
     if len(program.squares.f):
-        return ConicForm(program).solve()
+        if (answer := ConicForm(program).solve()).status in ("optimal", "unbounded"):
+            return answer
+        room = _TIGHT["primal_feasibility_tolerance"]  # Clarabel refutes rows by round-off alone
+        wider = program._replace(row_low=program.row_low - room, row_high=program.row_high + room)
+        return ConicForm(wider).solve()
     answer = Highs(program, _TIGHT).relax(math.inf)
     if answer.status == "unbounded":  # presolve cannot always tell that from infeasible
         return Highs(program, _TIGHT | {"presolve": "off"}).relax(math.inf)

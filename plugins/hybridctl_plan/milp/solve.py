@@ -141,6 +141,8 @@ class MixedIntegerSolve:
             self._unused.append(run := Run(modes, y, cost, float(terms)))
             if self.best is None or cost < self.best.cost:
                 self.best, self._scale = run, self._scale.fitted(run)
+            if self.bound > cost + _WRONG * run.terms:  # the solver was wrong
+                self.bound = -math.inf
 
     def run(self, gap: float, seconds: float) -> None:
         """Take rounds until the `gap` is closed, the `seconds` are over, or they gain no more."""
@@ -253,18 +255,20 @@ class MixedIntegerSolve:
         cut_off = (self._tried[key] for key in self._excluded)
         return min(math.inf if self.best is None else self.best.cost, *cut_off, math.inf)
 
+    def _refuted(self, bound: float, unit: float) -> bool:
+        """Whether a run in the program costs less than its bound. Presolve can cut runs off."""
+        if (best := self.best) is None or best.modes.tobytes() in self._excluded:
+            return False
+        return math.inf > bound > best.cost + _WRONG * best.terms + _TOLERANCE * unit
+
     def _lift(self, bound: float, sound: bool, unit: float = 0.0) -> None:
         """Take a bound on the runs in the program, whose cost has that `unit`."""
-        best = self.best
-        if best is not None:
-            room = _WRONG * best.terms + _TOLERANCE * unit
-            if math.inf > bound > best.cost + room and best.modes.tobytes() not in self._excluded:
-                return  # presolve can cut the optimum off, and still report a proof
-            # A cost of zero has no relative gap, so there the solver's own tolerance is the gap.
-            if abs(best.cost) <= 1e-12 * best.terms and bound >= -3 * _TOLERANCE * unit:
-                bound = (
-                    best.cost if self._scale.cost_terms == best.terms == self._posed_at else bound
-                )
+        if self._refuted(bound, unit):
+            return
+        # A cost of zero has no relative gap, so there the solver's own tolerance is the gap.
+        best, near = self.best, bound >= -3 * _TOLERANCE * unit
+        if best is not None and abs(best.cost) <= 1e-12 * best.terms and near:
+            bound = best.cost if self._scale.cost_terms == best.terms == self._posed_at else bound
         bound = min(bound, self._ceiling())
         self.solver_bound = max(
             bound, -math.inf if self.solver_bound is None else self.solver_bound
@@ -323,9 +327,10 @@ class _Relay(Listener):
         return self.integers(modes)
 
     def should_stop(self, bound: float) -> bool:
-        bound = min(self._solve._as_cost(bound, self._program), self._ceiling)
+        solve, bound = self._solve, self._solve._as_cost(bound, self._program)
+        sound = self._sound and not solve._refuted(bound, self._program.unit)
         return self._partner.should_stop(
-            max(bound if self._sound else -math.inf, self._solve.bound)
+            max(solve.bound, min(bound, self._ceiling) if sound else -math.inf)
         )
 
 

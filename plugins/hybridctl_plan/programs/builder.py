@@ -4,6 +4,7 @@ A solver works to absolute tolerances, so numbers far from 1 are taken out. Each
 relaxation, and a bound on the program holds for what was stated:
 
 - A limit that is far away is dropped.
+- A row that its variables hardly move gives way by its round-off.
 - A prohibitive price on a variable that starts at zero is lowered to a cap.
 - A square that is negligible beside the cost is dropped.
 
@@ -19,11 +20,13 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 import hybridctl as hc
+from hybridctl.kit import tolerances
 from hybridctl_plan.programs.affine import Affine
 
 FAR = 1e5  # a limit that is this many units away is dropped
 NEGLIGIBLE = 1e-11  # a coefficient of a scaled row, or a square as a share of the cost
 _RESOLUTION = 1e-5  # no row is magnified past this share of the quantities that meet in it
+_FAINT = 1e-3  # a solver magnifies a scaled row with no larger entry, and its round-off with it
 _TOLERANCE = 1e-6  # of a scaled row, as in the solvers
 _COST_IN_UNITS = {False: 1e5, True: 1e3}  # by whether there are squares
 
@@ -205,7 +208,8 @@ def _scaled(
     A.data /= scale[owner]
     A.data[np.abs(A.data) < NEGLIGIBLE] = 0
     A.eliminate_zeros()
-    sides = (limits[:2] - rows @ fixed) / scale
+    room = tolerances.ROUND_OFF * limits[2] * (largest < _FAINT * scale)
+    sides = (limits[:2] - rows @ fixed + [-room, room]) / scale
     sides[0, sides[0] < -FAR], sides[1, sides[1] > FAR] = -np.inf, np.inf
     return A, sides, scale
 
