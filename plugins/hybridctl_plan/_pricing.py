@@ -203,12 +203,15 @@ class Pricer:
         extra, bound = self._constrain(model, slice(first, last), size, cutoff - free)
         return Price(free + extra, free + bound)
 
-    def bound(self, last: int, L: hc.Array, s_terms: hc.Array | None = None) -> float:
-        """Bound the cost of ``plan.modes[:last]`` from x0 and then ½ z'Lz, for any symmetric L."""
+    def bound(self, last: int, L: hc.Array, relief: hc.Array | None = None) -> float:
+        """Bound the cost of ``plan.modes[:last]`` from x0 and then ½ z'Lz, for any symmetric L.
+
+        `relief` has the S-procedure's terms, which are taken off each step's cost.
+        """
         plan = self.plan
         plan.states[0] = self.z0
         free = signed_cost(
-            self.model, plan, last, L, plan.pivots[:0] if s_terms is None else s_terms
+            self.model, plan, last, L, plan.pivots[:0] if relief is None else relief
         )
         if not abs(free) < math.inf:
             return -math.inf

@@ -115,3 +115,16 @@ def test_a_schedule_of_one_run_overrules_the_other_run_that_sees_none(monkeypatc
     solve = _race.race(PAID, np.zeros(1), {}, [], 1e-6, 60)
     assert solve.best.cost == -8
     assert not solve.proven(1e-6)
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"constraints": [hc.Constraint(levels=[[0.1, 0.2]], max=0.3)]},
+        {"guards": {3: [hc.Constraint(levels=[[0.1, 0.2]], max=0.3)]}},
+        {"constraints": [hc.Constraint(x=[[1]], levels=[[1e6, 0]], max=1e6 + 0.1)]},
+    ],
+)
+def test_a_limit_on_levels_that_is_met_to_round_off_is_kept(limits):
+    solve = by_highs(hc.Problem(PUMPS, 1, level_price=[-1, -1], **limits), [0.1])
+    assert solve.bound <= solve.best.cost == -2

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import Rows, Track, device_form, scales
+from hybridctl.kit import Rows, Track, device_form, scales, tolerances
 from hybridctl_plan.milp.groups import Group, groups_of, level_counts, strides
 
 
@@ -103,13 +103,16 @@ class ProblemData(NamedTuple):
         AB = np.sum([taken(x.AB, own) for x, own in each], axis=0)
         offset = np.sum([taken(x.offset, own) for x, own in each], axis=0)
         shifts = np.pad([x.shift[own] for x, own in each], ((0, 0), (0, 1), (0, 0)))
-        shift = shifts.sum(axis=0)
-        shift *= np.abs(shift) > 1e-14 * np.abs(shifts).sum(axis=0)
+        shift, terms = shifts.sum(axis=0), np.abs(shifts).sum(axis=0)
+        shift *= np.abs(shift) > 1e-14 * terms
+        # Where no input can make up for it, a limit gives way by the round-off of its shift.
+        share = tolerances.ROUND_OFF * (not rows.G.shape[1])
+        room = terms * np.where(self.M.any(axis=1), share, tolerances.FEASIBLE)
         holds = (rows.mode < 0) | np.pad(joint.guards[each[0][1]], ((0, 1), (0, 0)))
         rows = rows._replace(
             mode=np.full(len(rows.mode), -1),
-            low=np.where(holds, rows.low[first:] - shift, -np.inf),
-            high=np.where(holds, rows.high[first:] - shift, np.inf),
+            low=np.where(holds, rows.low[first:] - shift - room, -np.inf),
+            high=np.where(holds, rows.high[first:] - shift + room, np.inf),
             u_low=rows.u_low[first:],
             u_high=rows.u_high[first:],
         )
