@@ -34,7 +34,7 @@ def race(
     try:
         runs[0].start(gap, seconds, first)
         if not (alone or runs[0].wait(_HEAD_START)):
-            runs.append(Background(problem, x0, PROVING))
+            runs.append(Background(problem, x0, PROVING, face=True))
             runs[1].start(gap, deadline - time.perf_counter())
         found = _until_one_ends(runs)
         ended = next(run for run in runs if run.wait(0))

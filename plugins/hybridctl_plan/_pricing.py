@@ -210,9 +210,7 @@ class Pricer:
         """
         plan = self.plan
         plan.states[0] = self.z0
-        free = signed_cost(
-            self.model, plan, last, L, plan.pivots[:0] if relief is None else relief
-        )
+        free = signed_cost(self.model, plan, last, L, plan.pivots[:0] if relief is None else relief)
         if not abs(free) < math.inf:
             return -math.inf
         extra = charged(self.model, plan, 0, last)

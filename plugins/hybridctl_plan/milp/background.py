@@ -53,6 +53,8 @@ class _QuickHandOver:
 class Background(Partner):
     """Solves a problem from `x0` (n,) once it is started, with some `options` for HiGHS.
 
+    `face` is as for `OuterApproximation`.
+
     Attributes
     ----------
     bound : float
@@ -65,11 +67,13 @@ class Background(Partner):
 
     prepare = staticmethod(MixedIntegerSolve.prepare)
 
-    def __init__(self, problem: hc.Problem, x0: hc.Array, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, problem: hc.Problem, x0: hc.Array, options: Mapping[str, Any], face: bool = False
+    ) -> None:
         self.bound, self.allowed = -math.inf, threading.Event()
         self.solve: MixedIntegerSolve | None = None
         self.error: Exception | None = None
-        self._task = problem, x0, OuterApproximation(options)
+        self._task = problem, x0, OuterApproximation(options, face)
         self._modes: hc.IntArray | None = None
         self._found: list[hc.IntArray] = []
         self._cutoff, self._cancelled, self._ended = math.inf, False, threading.Event()

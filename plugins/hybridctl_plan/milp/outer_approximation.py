@@ -2,6 +2,9 @@
 
 The relaxation is cut at its solutions until they settle (Kelley), and then rounded by a dive. If
 that schedule is not within the gap of the relaxation, HiGHS's branch and cut starts from it.
+
+A linear program is first searched on its relaxation's optimal face. That is small, and most often
+empty at a glance. Where it is not, its schedule is optimal, and branch and cut is slow to find it.
 """
 
 from __future__ import annotations
@@ -16,21 +19,39 @@ import hybridctl as hc
 from hybridctl_plan.milp.formulation import Hull
 from hybridctl_plan.milp.solve import Request
 from hybridctl_plan.programs.builder import Answer, Program
-from hybridctl_plan.programs.highs import Highs
+from hybridctl_plan.programs.highs import Highs, Listener
 
 _CUT_ROUNDS = 30
 _SETTLED = 0.1  # the share of the gap by which the cuts may fall short of the squares
 _DIVE_SHARE = 0.2  # of the fractional integers, are fixed at each step of a dive
 _DIVE_STEPS = 40
+_FACE_SHARE = 0.2  # of the time left
+_FACE_NODES = 300
+
+
+class _Restricted(Listener):
+    """Passes on a known `bound`, as that of a part of the program holds for no more than that."""
+
+    def __init__(self, listener: Listener, bound: float) -> None:
+        self._listener, self._bound = listener, bound
+
+    def improved(self, z: hc.Array) -> None:
+        self._listener.improved(z)
+
+    def should_stop(self, bound: float) -> bool:
+        return self._listener.should_stop(self._bound)
 
 
 class OuterApproximation:
-    """Runs HiGHS with some `options` of its own. It keeps the cuts of one round for the next."""
+    """Runs HiGHS with some `options` of its own. It keeps the cuts of one round for the next.
+
+    With `face`, its first round begins on the optimal face.
+    """
 
     hull = Hull.PERSPECTIVE
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
-        self._options = options
+    def __init__(self, options: Mapping[str, Any], face: bool = False) -> None:
+        self._options, self._face = options, face
         self._numbers, self._slopes = np.zeros(0, np.int64), np.zeros(0)
 
     def __call__(self, program: Program, request: Request) -> Answer:
@@ -50,7 +71,8 @@ class OuterApproximation:
         request, program = self._request, highs.program
         (_, f, _, _, numbers), unit = program.squares, program.unit**0.5
         if not len(f):
-            return highs.solve(request.gap, self._left(), request.start)
+            found = self._on_face(highs) if self._face and program.integer.any() else None
+            return found or highs.solve(request.gap, self._left(), request.start)
         places = np.searchsorted(numbers, self._numbers).clip(max=len(f) - 1)
         known = numbers[places] == self._numbers
         highs.cut(places[known], self._slopes[known] / unit)
@@ -59,6 +81,19 @@ class OuterApproximation:
         answer = self._branched(highs)
         self._numbers, self._slopes = numbers[highs.cuts[0]], highs.cuts[1] * unit
         return answer
+
+    def _on_face(self, highs: Highs) -> Answer | None:
+        """Return a solution within the gap of the relaxation, if a short search finds one."""
+        request, root, self._face = self._request, highs.relax(self._left()), False
+        if root.status != "optimal" or root.bound is None:
+            return None
+        room, listener = request.gap * abs(root.bound), _Restricted(request.listener, root.bound)
+        options = {**self._options, "mip_max_nodes": _FACE_NODES}
+        face = Highs(highs.optimal_face(max(room / 2, 1e-6)), options, listener)
+        if (z := face.solve(request.gap / 2, _FACE_SHARE * self._left()).z) is None:
+            return None
+        close = face.program.cost @ z + face.program.offset <= root.bound + room
+        return root._replace(z=z) if close else None
 
     def _branched(self, highs: Highs) -> Answer:
         request, root = self._request, self._relaxed(highs, _CUT_ROUNDS)

@@ -158,6 +158,20 @@ class Highs:
         whole, program = self._whole, self.program
         self._highs.changeColsBounds(len(whole), whole, program.low[whole], program.high[whole])
 
+    def optimal_face(self, least: float) -> Program:
+        """Return the linear program, with the limits tight whose multipliers are over `least`."""
+        solution, program = self._highs.getSolution(), self.program
+        limits = []
+        for duals, low, high in (
+            (np.array(solution.col_dual), program.low, program.high),
+            (np.array(solution.row_dual), program.row_low, program.row_high),
+        ):
+            at_low, at_high = (duals > least) & (low > -np.inf), (duals < -least) & (high < np.inf)
+            limits += [np.where(at_high, high, low), np.where(at_low, low, high)]
+        return program._replace(
+            low=limits[0], high=limits[1], row_low=limits[2], row_high=limits[3]
+        )
+
     def objective(self) -> float:
         """Return that of the last solution, with its squares in full."""
         return float(self._highs.getObjectiveValue() + self.shortfalls()[1].clip(0).sum())

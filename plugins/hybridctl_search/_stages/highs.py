@@ -87,7 +87,8 @@ class Highs(Stage):
         if seconds > _LEAST_SECONDS or len(search.settings.stages) == 1:
             module = search.budget.imported(_MODULE)
             options = module.PROVING if _weighted(search.problem) else {}
-            self._solver = solver = module.Background(search.problem, search.x0, options)
+            solver = module.Background(search.problem, search.x0, options, face=True)
+            self._solver = solver
             solver.tell(search.modes, search.cutoff)
             solver.start(0.97 * search.margin, seconds)
         return self._solver
