@@ -77,6 +77,14 @@ class Tuning:
     guards_period: int = 200  # branchings from one dive to the next
     most_multipliers: int = 20_000_000  # in the open nodes
 
+    # The stage "annealing"
+    annealing_states: int = 5  # with fewer, the diagram merges well enough to find the optimum
+    annealing_linear: tuple[float, float] = (8.0, 0.2)  # its weight and delay
+    annealing_quadratic: tuple[float, float] = (0.3, 1.0)
+    temperatures: tuple[float, float] = (0.3, 0.02)  # first and last, over a step's mean cost
+    annealing_penalty: float = 30.0  # likewise, for passing a limit by what one move can do
+    idle_annealings: int = 5
+
     # The stage "highs", by the clock
     highs_linear_delay: float = 0.015
     highs_quadratic_delay: float = 0.05
