@@ -6,7 +6,7 @@
 
 from hybridctl import _tolerances as tolerances
 from hybridctl._arrays import check_count, check_flag, check_number
-from hybridctl._errors import import_extra, overflow_error
+from hybridctl._errors import import_extra, overflow_error, suggest
 from hybridctl._form.automaton import Automaton, Cursor
 from hybridctl._form.normal_form import NormalForm
 from hybridctl._form.rows import Rows
@@ -56,6 +56,7 @@ __all__ = [
     "repriced_form",
     "scales",
     "sources",
+    "suggest",
     "tolerances",
     "widened",
 ]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import hybridctl as hc
-from hybridctl.kit import check_count, check_number, eager_compilation
+from hybridctl.kit import check_count, check_number, eager_compilation, suggest
 from hybridctl_search._settings import EARLIER_NAMES, STAGE_NAMES, Progress, Settings
 from hybridctl_search._tuning import Tuning
 
@@ -22,7 +22,7 @@ def _read_stages(given: Any) -> tuple[str, ...]:
         raise hc.ProblemError(f"stages must be a list of some of {STAGE_NAMES}, got {given!r}.")
     chosen = [EARLIER_NAMES.get(name := str(x).lower(), name) for x in names]
     if unknown := [name for name in chosen if name not in STAGE_NAMES]:
-        raise hc.ProblemError(f"stages has {unknown[0]!r}. Choose from: {', '.join(STAGE_NAMES)}.")
+        raise hc.ProblemError(f"stages has {unknown[0]!r}. {suggest(unknown[0], STAGE_NAMES)}")
     return tuple(name for name in STAGE_NAMES if name in chosen)
 
 

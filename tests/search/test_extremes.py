@@ -3,10 +3,12 @@
 For many more seeds: python tests/support/sweep.py test_extremes COUNT [FIRST] [-c CONTROLLER]
 """
 
+import functools
 import itertools
 import math
 
 import numpy as np
+import pytest
 
 import enumerator
 import hybridctl as hc
@@ -18,11 +20,12 @@ from sweep import sweep
 GAP = 1e-5
 
 
-def extreme(seed, name):
+@functools.cache
+def extreme(seed, rows):
     """Return a feasible draw with one kind of extreme number, its twin and their optimum."""
     rng, change = np.random.default_rng([seed, 4]), CHANGES[seed % len(CHANGES)]
     without = ()
-    if name in ("exact-dp", "pruned-dp"):
+    if not rows:
         change, without = CHANGES[2 + seed % 2], ROWS
     for attempt in itertools.count():
         d = draw(1000 * seed + attempt, share=0.45, without=without)
@@ -33,7 +36,7 @@ def extreme(seed, name):
 
 
 def check(seed, name=None):
-    d, twin, best = extreme(seed, name)
+    d, twin, best = extreme(seed, rows=name not in ("exact-dp", "pruned-dp"))
     problem, x0 = build(d)
     name = name or make_default(problem).name
     controller = hc.make_controller(
@@ -53,6 +56,29 @@ def check(seed, name=None):
     worst = max(cost, result.cost)
     assert worst <= best + GAP * abs(best) + room, f"{name} proves {worst}; the optimum is {best}"
     return "passed"
+
+
+def checked(seed, name):
+    try:
+        return check(seed, name)
+    except Exception as error:
+        error.add_note(f"seed {seed}")
+        raise
+
+
+@pytest.mark.parametrize("name", [None, "miqp"], ids=["default", "miqp"])
+def test_no_proof_is_false_and_nearly_all_are_found(name):
+    outcomes = {seed: checked(seed, name) for seed in range(8 * len(CHANGES))}
+    unproven = {seed: word for seed, word in outcomes.items() if word != "passed"}
+    assert len(unproven) <= 2, unproven
+
+
+@pytest.mark.parametrize("name", ["exact-dp", "pruned-dp"])
+def test_the_dynamic_programs_give_no_false_proof(name):
+    """They take no limits, so they get the two changes that need none."""
+    outcomes = [checked(seed, name) for seed in range(24)]
+    assert "refused" not in outcomes
+    assert "passed" in outcomes
 
 
 if __name__ == "__main__":
