@@ -151,7 +151,7 @@ def test_ctrl_c_ends_a_solve(solver):
     end = [hc.Constraint(x=np.eye(6), min=20, max=20, soft=1)]
     if solver == "SCIP":
         pytest.importorskip("pyscipopt")
-    # From another process, as SCIP holds the interpreter while it runs.
+    # From another process, as a terminal's signal comes.
     command = f"import os, time; time.sleep(1); os.kill({os.getpid()}, {int(signal.SIGINT)})"
     problem = hc.Problem(system, 12, terminal=end)
     with pytest.raises(KeyboardInterrupt), subprocess.Popen([sys.executable, "-c", command]):

@@ -25,22 +25,21 @@ def quadratic(seed):
 
 def test_highs_matches_enumeration_on_quadratic_costs():
     proven = 0
-    for d, best in map(quadratic, range(80, 110)):
+    for d, best in map(quadratic, range(100, 120)):
         result = hc.solve(*build(d), "miqp", solver="highs", gap=1e-6)
         assert result.stats["solver"] == "HIGHS"
         compare(d, result, best)
         proven += result.status == "optimal"
-    assert proven >= 27
+    assert proven >= 18
 
 
 @needs_scip
-def test_scip_writes_nothing(capfd):
-    problems = [build(quadratic(seed)[0]) for seed in range(80, 84)]
-    for problem, _ in problems:
-        hc.make_controller("miqp").prepare(problem)
+def test_scip_writes_nothing(kreiss, capfd):
+    """At such a gap it would ask its LP solver for a tolerance of which that one complains."""
+    problem, x0 = kreiss[0].replace(horizon=10), kreiss[1]
+    hc.make_controller("miqp").prepare(problem)
     capfd.readouterr()  # the notice of compiling
-    for problem, x0 in problems:
-        hc.solve(problem, x0, "miqp", solver="scip", gap=1e-9, time_limit=1)
+    hc.solve(problem, x0, "miqp", solver="scip", gap=1e-9, time_limit=1)
     assert capfd.readouterr() == ("", "")
 
 

@@ -81,6 +81,30 @@ def test_the_interpreter_has_the_arithmetic_of_machine_code():
     np.testing.assert_allclose(outs[:, 0], outs[:, 1], rtol=1e-14)
 
 
+def test_the_deadline_of_an_attempt_stops_no_call_on_another_thread(run):
+    program = """
+        import threading
+        from hybridctl_plan.jit import _interpreter
+
+        inside, finished = threading.Event(), threading.Event()
+
+        class Waiting:
+            def __index__(self):
+                inside.set()
+                return int(finished.wait(60))
+
+        arguments = count.source, (counts, 0, Waiting()), 0.1  # less than the imports have taken
+        thread = threading.Thread(target=_interpreter.attempt, args=arguments)
+        thread.start()
+        assert inside.wait(60)
+        try:
+            assert _interpreter.run(count.source, counts, 1, 5000) == 5000
+        finally:
+            finished.set()
+    """
+    run(program)
+
+
 def outcomes():
     """The status and cost, or the error, of the easier examples and of some random problems."""
     examples = map(hc.load, ["kreiss", "heat_pump", "wall", "drugs", "network"])

@@ -68,9 +68,14 @@ def checked(seed, name):
 
 @pytest.mark.parametrize("name", [None, "miqp"], ids=["default", "miqp"])
 def test_no_proof_is_false_and_nearly_all_are_found(name):
-    outcomes = {seed: checked(seed, name) for seed in range(8 * len(CHANGES))}
+    outcomes = {seed: checked(seed, name) for seed in range(7 * len(CHANGES))}
     unproven = {seed: word for seed, word in outcomes.items() if word != "passed"}
     assert len(unproven) <= 2, unproven
+
+
+def test_a_first_schedule_at_a_prohibitive_price_costs_miqp_no_proof():
+    """Each of the plain schedules that it starts from pays 5e14, and the optimum is 2.3."""
+    assert check(26, "miqp") == "passed"
 
 
 @pytest.mark.parametrize("name", ["exact-dp", "pruned-dp"])

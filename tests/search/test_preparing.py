@@ -1,4 +1,4 @@
-"""After `prepare` or `hybridctl compile`, no stage of a solve compiles or loads anything."""
+"""After `prepare` or `hybridctl compile`, no stage of a solve compiles or imports anything."""
 
 import os
 import subprocess
@@ -25,9 +25,29 @@ for problem, x, nodes in [
 ]:
     controller = hc.make_controller("branch-and-bound", node_limit=nodes, time_limit=None)
     controller.prepare(problem)
+    modules = set(sys.modules)
     stats = controller.design(problem, x).stats
     assert "compile_seconds" not in stats, (problem, stats)
+    assert set(sys.modules) == modules, (problem, set(sys.modules) - modules)
 """
+# Each gets a process to itself, as what one stage imports would hide what another lacks.
+STAGE = """
+import hybridctl as hc
+from benchmarks.cases import everyday, published
+
+problem, x0 = {case}
+controller = hc.make_controller("branch-and-bound", stages=[{name!r}], gap=1e-2)
+controller.prepare(problem)
+modules = set(sys.modules)
+result = hc.solve(problem, x0, controller)
+assert result.stats["bound"].startswith({name!r}), result.stats
+assert "compile_seconds" not in result.stats, result.stats
+assert set(sys.modules) == modules, set(sys.modules) - modules
+"""
+STAGES = {
+    "highs": ("highs", "everyday.battery_wear(0, N=8)"),
+    "hull": ("hull", "published.growth(30)"),
+}
 COMMAND = """
 import contextlib
 import hybridctl as hc
@@ -51,7 +71,11 @@ assert jit.compile_seconds() == seconds
 """
 
 
-@pytest.mark.parametrize("program", [PROGRAM, COMMAND], ids=["prepare", "compile"])
+@pytest.mark.parametrize(
+    "program",
+    [PROGRAM, COMMAND, *(STAGE.format(name=name, case=case) for name, case in STAGES.values())],
+    ids=["prepare", "compile", *STAGES],
+)
 def test_a_prepared_solve_loads_nothing(program):
     program = f"import sys; sys.path.append('support')\n{program}"
     command, folder = [sys.executable, "-c", program], Path(__file__).parents[1]

@@ -1,33 +1,58 @@
 """branch-and-bound: its limits, its stages and what it reports."""
 
 import _thread
-import json
 import threading
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import hybridctl as hc
+from benchmarks.cases import published
 from hybridctl import families
 from oracle import optimum, random_problem
 from searches import tuned
 
-CASES = Path(__file__).parents[3] / "shared" / "cases"
-EXPECTED = json.loads((CASES / "expected.json").read_text()) if CASES.is_dir() else {}
 HARD = families.sampled(7, 4, 80, 3)
 
 
-@pytest.mark.parametrize("name", EXPECTED)
-def test_published_plants(name):
-    case, expected = hc.load(CASES / f"{name}.json"), EXPECTED[name]
-    gap = 1e-9 if expected["kind"] == "enumerated" else 1e-6
-    result = hc.solve(case.problem, case.x0, gap=gap, time_limit=None)
-    assert result.status == "optimal"
-    assert result.lower_bound <= expected["cost"] * (1 + 1e-10)
-    assert result.cost <= expected["cost"] * (1 + 10 * gap)
-    assert expected["kind"] == "best known" or result.cost >= expected["cost"] * (1 - 10 * gap)
+@pytest.mark.parametrize(
+    ("plant", "horizon"),
+    [
+        (published.batch_reactor, 8),
+        (published.cross_weight, 5),
+        (published.fuller, 12),
+        (published.heating, 3),
+        (published.three_actuators, 5),
+        (published.two_mode, 8),
+        (published.two_mode_bounded, 8),
+        (published.two_unstable, 8),
+    ],
+)
+def test_published_plants_on_horizons_short_enough_to_enumerate(plant, horizon):
+    problem, x0 = plant()
+    problem = problem.replace(horizon=horizon)
+    result, best = hc.solve(problem, x0, gap=1e-9, time_limit=None), optimum(problem, x0)
+    assert (result.status, result.cost) == ("optimal", pytest.approx(best, rel=1e-8))
+    assert result.lower_bound <= best * (1 + 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("plant", "best"),
+    [
+        (published.batch_reactor, 0.585749453),
+        (published.cross_weight, 0.954741706),
+        (published.fuller, 1.48355103e-05),
+        (published.three_actuators, 0.00183295146),
+        (published.two_mode, 4.78781803),
+        (published.two_mode_bounded, 43.3027307),
+        (published.two_unstable, 4.47216145),
+    ],
+)
+def test_published_plants_are_proven_at_their_best_known_costs(plant, best):
+    result = hc.solve(*plant(), time_limit=None)
+    assert (result.status, result.cost) == ("optimal", pytest.approx(best, rel=2e-6))
+    assert result.lower_bound <= best * (1 + 1e-8)
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -12,6 +12,7 @@ import ast
 import functools
 import itertools
 import math
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from types import SimpleNamespace
@@ -26,7 +27,15 @@ _LOOPS_A_LOOK = 1000  # between two looks at the clock, which is a few milliseco
 _SCALARS: dict[type, Any] = {int: np.int64, float: np.float64, bool: np.bool_}
 
 _loops = itertools.count()
-_deadline = math.inf  # in the processor time of the thread that `attempt` runs in
+
+
+class _Attempt(threading.local):
+    """Each thread has its own, as `run` may be called beside another thread's `attempt`."""
+
+    deadline = math.inf  # in that thread's processor time
+
+
+_attempt = _Attempt()
 
 
 class TooLongError(Exception):
@@ -44,20 +53,19 @@ def attempt(source: Source, arguments: tuple[Any, ...], seconds: float) -> Any:
 
     Past those it raises `TooLongError`. After any exception, the arrays are as they were before.
     """
-    global _deadline
     arrays = list(_writable_arrays(arguments))
     if sum(array.nbytes for array in arrays) > _MOST_BYTES:
         raise TooLongError
     copies = [array.copy() for array in arrays]
     try:
-        _deadline = time.thread_time() + seconds
+        _attempt.deadline = time.thread_time() + seconds
         return run(source, *arguments)
     except BaseException:
         for array, copy in zip(arrays, copies, strict=True):
             array[...] = copy
         raise
     finally:
-        _deadline = math.inf
+        _attempt.deadline = math.inf
 
 
 def _writable_arrays(values: Iterable[Any]) -> Iterator[Any]:
@@ -80,7 +88,7 @@ def _as_python(value: Any) -> Any:
 
 def _range(*limits: int) -> range:
     """`range`, and the place where a long call is stopped."""
-    if not next(_loops) % _LOOPS_A_LOOK and time.thread_time() > _deadline:
+    if not next(_loops) % _LOOPS_A_LOOK and time.thread_time() > _attempt.deadline:
         raise TooLongError
     return range(*limits)
 

@@ -220,7 +220,10 @@ class MixedIntegerSolve:
         sound = form.valid and self._trusted(box)
         self._could_prove = sound or self.best is not known
         if answer.bound is not None:
-            self._lift(self._as_cost(answer.bound, program), sound, program.unit)
+            # A program at the scale of a far dearer run has no digits left for the new best.
+            coarse = self.best is not known and MODERATE * (self._scale.cost_terms or 0) < size
+            bound = -math.inf if coarse else self._as_cost(answer.bound, program)
+            self._lift(bound, sound, program.unit)
         paid = self._tried[modes.tobytes()]
         if (form.capped or program.capped) and repeated and paid < math.inf:
             self._scale = self._scale.dearer(size, max(abs(paid), size))
