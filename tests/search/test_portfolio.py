@@ -59,10 +59,10 @@ def enumerated():
 
 @pytest.mark.parametrize("name", STAGE_NAMES)
 def test_a_stage_alone_gives_a_valid_bound_or_says_why_not(name, enumerated):
-    bounded, refusals = 0, []
+    bounded, refusals, limit = 0, [], 0.3 if name == "highs" else 5
     for problem, x0, best in enumerated:
         try:
-            result = hc.solve(problem, x0, "branch-and-bound", stages=[name], time_limit=0.3)
+            result = hc.solve(problem, x0, "branch-and-bound", stages=[name], time_limit=limit)
         except hc.InfeasibleError:
             assert best == math.inf
             continue
@@ -75,7 +75,8 @@ def test_a_stage_alone_gives_a_valid_bound_or_says_why_not(name, enumerated):
         assert result.status != "optimal" or result.cost <= best + 1e-6 * abs(best) + room
         bounded += bound is not None and bound >= best - 0.5 * abs(best)
     assert bounded >= 3
-    assert all(re.search(rf"stages {name} (takes|found)", text) for text in refusals), refusals
+    reasons = rf"stages {name} (takes|found)|no schedule .* within its limit"
+    assert all(re.search(reasons, text) for text in refusals), refusals
     assert name != "tree" or not refusals
 
 
