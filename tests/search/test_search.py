@@ -11,7 +11,7 @@ import hybridctl as hc
 from benchmarks.cases import published
 from hybridctl import families
 from oracle import optimum, random_problem
-from searches import tuned
+from searches import search_of, stage_of, tuned
 
 HARD = families.sampled(7, 4, 80, 3)
 
@@ -93,6 +93,19 @@ def test_at_a_limit_there_is_a_schedule_and_a_valid_bound(limit):
     result, best = hc.solve(problem, x0, **limit), hc.solve(problem, x0).cost
     assert result.status == "limit"
     assert result.lower_bound <= best <= result.cost * (1 + 1e-6)
+
+
+def test_children_that_break_a_limit_count_as_work_between_two_looks_at_the_clock():
+    """Each of the 256 modes is open until the last step, at which none is."""
+    devices = [hc.Device(str(j), [1 + j]) for j in range(8)]
+    end = [hc.Constraint(x=[1], min=70.4, max=70.6)]
+    problem = hc.Problem(hc.SwitchedSystem(1, devices=devices), 4, level_price=1, terminal=end)
+    search = search_of(problem, np.zeros(1), node_limit=3e6, slice=1e-3, beam=False)
+    counts = [0]
+    search.budget.watchers.append(lambda: counts.append(search.budget.nodes))
+    stage_of("tree", search).run(np.inf)
+    assert search.budget.nodes >= 3e6
+    assert np.diff([*counts, search.budget.nodes]).max() < 2e5
 
 
 def test_a_node_limit_repeats_exactly():

@@ -132,6 +132,7 @@ def expand(
         A = model.A[t, i]
         move(A, model.BA[t, i], charged, children[i], W)
         counters[NODES] += 1
+        counters[JOINS] += 1  # the move is work too, even if a limit then closes the child
         extra = 0.0
         if checked:
             rows, count = model.rows[i % len(model.rows)], slots(model, k)
@@ -141,7 +142,7 @@ def expand(
         child[BOUND], child[NOISE], child[NODE] = label[BOUND], label[NOISE], target
         child[COST] = label[COST] + paid + extra + model.edge_cost[node, i]
         cell = table.cell[k + 1, target]
-        counters[JOINS] += 1 + appraise(table, cell, children[i], child, cutoff, W, R)
+        counters[JOINS] += appraise(table, cell, children[i], child, cutoff, W, R)
 
 
 @kernel
