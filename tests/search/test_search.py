@@ -1,33 +1,58 @@
 """branch-and-bound: its limits, its stages and what it reports."""
 
 import _thread
-import json
 import threading
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import hybridctl as hc
+from benchmarks.cases import published
 from hybridctl import families
 from oracle import optimum, random_problem
-from searches import tuned
+from searches import search_of, stage_of, tuned
 
-CASES = Path(__file__).parents[3] / "shared" / "cases"
-EXPECTED = json.loads((CASES / "expected.json").read_text()) if CASES.is_dir() else {}
 HARD = families.sampled(7, 4, 80, 3)
 
 
-@pytest.mark.parametrize("name", EXPECTED)
-def test_published_plants(name):
-    case, expected = hc.load(CASES / f"{name}.json"), EXPECTED[name]
-    gap = 1e-9 if expected["kind"] == "enumerated" else 1e-6
-    result = hc.solve(case.problem, case.x0, gap=gap, time_limit=None)
-    assert result.status == "optimal"
-    assert result.lower_bound <= expected["cost"] * (1 + 1e-10)
-    assert result.cost <= expected["cost"] * (1 + 10 * gap)
-    assert expected["kind"] == "best known" or result.cost >= expected["cost"] * (1 - 10 * gap)
+@pytest.mark.parametrize(
+    ("plant", "horizon"),
+    [
+        (published.batch_reactor, 8),
+        (published.cross_weight, 5),
+        (published.fuller, 12),
+        (published.heating, 3),
+        (published.three_actuators, 5),
+        (published.two_mode, 8),
+        (published.two_mode_bounded, 8),
+        (published.two_unstable, 8),
+    ],
+)
+def test_published_plants_on_horizons_short_enough_to_enumerate(plant, horizon):
+    problem, x0 = plant()
+    problem = problem.replace(horizon=horizon)
+    result, best = hc.solve(problem, x0, gap=1e-9, time_limit=None), optimum(problem, x0)
+    assert (result.status, result.cost) == ("optimal", pytest.approx(best, rel=1e-8))
+    assert result.lower_bound <= best * (1 + 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("plant", "best"),
+    [
+        (published.batch_reactor, 0.585749453),
+        (published.cross_weight, 0.954741706),
+        (published.fuller, 1.48355103e-05),
+        (published.three_actuators, 0.00183295146),
+        (published.two_mode, 4.78781803),
+        (published.two_mode_bounded, 43.3027307),
+        (published.two_unstable, 4.47216145),
+    ],
+)
+def test_published_plants_are_proven_at_their_best_known_costs(plant, best):
+    result = hc.solve(*plant(), time_limit=None)
+    assert (result.status, result.cost) == ("optimal", pytest.approx(best, rel=2e-6))
+    assert result.lower_bound <= best * (1 + 1e-8)
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -68,6 +93,19 @@ def test_at_a_limit_there_is_a_schedule_and_a_valid_bound(limit):
     result, best = hc.solve(problem, x0, **limit), hc.solve(problem, x0).cost
     assert result.status == "limit"
     assert result.lower_bound <= best <= result.cost * (1 + 1e-6)
+
+
+def test_children_that_break_a_limit_count_as_work_between_two_looks_at_the_clock():
+    """Each of the 256 modes is open until the last step, at which none is."""
+    devices = [hc.Device(str(j), [1 + j]) for j in range(8)]
+    end = [hc.Constraint(x=[1], min=70.4, max=70.6)]
+    problem = hc.Problem(hc.SwitchedSystem(1, devices=devices), 4, level_price=1, terminal=end)
+    search = search_of(problem, np.zeros(1), node_limit=3e6, slice=1e-3, beam=False)
+    counts = [0]
+    search.budget.watchers.append(lambda: counts.append(search.budget.nodes))
+    stage_of("tree", search).run(np.inf)
+    assert search.budget.nodes >= 3e6
+    assert np.diff([*counts, search.budget.nodes]).max() < 2e5
 
 
 def test_a_node_limit_repeats_exactly():

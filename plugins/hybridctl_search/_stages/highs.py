@@ -51,8 +51,7 @@ class Highs(Stage):
     @staticmethod
     def prepare(problem: hc.Problem) -> None:
         """Import HiGHS."""
-        if _applies(problem):
-            importlib.import_module(_MODULE).Background.prepare()
+        importlib.import_module(_MODULE).Background.prepare()
 
     def steps(self) -> Iterator[float]:
         """Watch the other stages, and wait for HiGHS once they have all ended."""

@@ -52,6 +52,7 @@ class Diagram(Stage):
         """Import the solver of its linear program, and compile or load its kernels."""
         if not problem.system.n_inputs:
             importlib.import_module(LINEAR_PROGRAM)
+            importlib.import_module("hybridctl_plan.milp.strengthening")
             load(lay, measure_spread, sweep.advance, graph.settle, graph.compact)
 
     def steps(self) -> Iterator[float]:
