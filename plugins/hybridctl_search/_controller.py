@@ -45,8 +45,8 @@ class BranchAndBound(hc.Controller):
         Called with a `Progress` about ten times a second, and at the end. By returning True it
         stops the solve, as a limit would.
     stages : sequence of str, optional
-        Run only these, of "tangent", "highs", "tree", "guards", "grid", "diagram", "planes" and
-        "hull".
+        Run only these, of "tangent", "highs", "tree", "guards", "grid", "diagram", "planes",
+        "hull" and "annealing".
     threads : int
         The cores to use. It has work for two at most.
     """

@@ -9,7 +9,17 @@ from typing import NamedTuple
 from hybridctl_search._tuning import Tuning
 
 # The stages, in the order of their turns. Each is the class `STAGE` of that module in `_stages`.
-STAGE_NAMES = ("tangent", "highs", "tree", "guards", "grid", "diagram", "planes", "hull", "annealing")
+STAGE_NAMES = (
+    "tangent",
+    "highs",
+    "tree",
+    "guards",
+    "grid",
+    "diagram",
+    "planes",
+    "hull",
+    "annealing",
+)
 EARLIER_NAMES = {"layers": "diagram", "advice": "highs"}
 
 

@@ -45,6 +45,7 @@ STAGES = {
     "diagram": HOUSES,
     "planes": _named(published.drugs_final, published.drugs_total),
     "hull": _named(published.growth),
+    "annealing": _draws(everyday.radiators, 1),
 }
 PARTS = {
     "tree: reachable boxes": (GUARDED, {"narrowing": False}),
@@ -70,6 +71,10 @@ def _solve(case, limit, stages=None, **tuning):
     return Outcome(seconds, result.cost, 1e9 if left is None else left, result.status == "optimal")
 
 
+def _shown(outcome):
+    return str(outcome) if outcome.proven else ", cost ".join(outcome.cells())
+
+
 def gains(limit=1.5):
     @functools.cache
     def whole(make):
@@ -89,7 +94,7 @@ def gains(limit=1.5):
         ratios = {name: effort(b) / effort(a) for name, (a, b) in runs.items()}
         most = max(ratios, key=ratios.get)
         mean = f"{geometric_mean(list(ratios.values())):.2f}"
-        rows.append([part, len(cases), mean, f"`{most}`", *runs[most]])
+        rows.append([part, len(cases), mean, f"`{most}`", *map(_shown, runs[most])])
     header = ["left out", "problems", "time, without over with", "it gains most on"]
     return (
         "Each stage, beam and table is left out in turn, on problems of the kinds that it runs on. "

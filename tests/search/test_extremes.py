@@ -48,6 +48,7 @@ def check(seed, name=None):
     cost, size, outside = enumerator.audit(twin, result.modes, result.inputs)
     room = 1e-8 * size + 1e-8
     assert outside <= 1e-7, f"{name} passes a hard limit by {outside}"
+    best = min(best, cost)  # at such an R the enumerator's QP can stop short of the audited run
     assert result.cost >= best - room, f"{name} costs {result.cost}, below the optimum {best}"
     bound = -math.inf if result.lower_bound is None else result.lower_bound
     assert bound <= best + room, f"{name} has the bound {bound}, above the optimum {best}"

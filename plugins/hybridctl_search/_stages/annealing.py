@@ -108,7 +108,8 @@ class Annealing(Stage):
         batch, idle = int(tuning.slice / seconds / 2) + 1, 0
         for run in itertools.count():
             start = np.array(search.guess()) if search.modes is None else search.modes
-            chain = _Chain(*np.tile(start, (3, 1)), np.empty(2), np.empty((N + 1, n)), devices)
+            modes, trial, best = np.tile(start, (3, 1))
+            chain = _Chain(modes, trial, best, np.empty(2), np.empty((N + 1, n)), devices)
             step_cost = abs(schedule_cost(_softened(plant, 0.0), start, chain.states)) / N or 1.0
             if idle == tuning.idle_annealings or step_cost == math.inf:
                 return
@@ -117,7 +118,7 @@ class Annealing(Stage):
             for share in np.geomspace(*tuning.temperatures, 10 * 2**run):
                 allowed = rng.exponential(share * step_cost, batch)
                 anneal(plant, softened, chain, rng.random((batch, 5)), allowed)
-                search.offer(chain.best)
+                search.offer(best)
                 search.budget.nodes += batch
                 yield batch * seconds
             idle = 0 if search.cost < before else idle + 1

@@ -17,6 +17,7 @@ from hybridctl_search._plant import Plant
 from hybridctl_search._stages.diagram.mode_rows import CLOSED
 
 _MOST_EDGES = 4000  # past these, or with no switching costs, the flow mixes the modes freely
+_SET_UP = 1e-5  # seconds for each step and mode, in which the solver cannot be stopped
 _HARD = 300  # times what a step has at stake: the price of passing a hard limit by a unit
 
 
@@ -45,7 +46,8 @@ def multipliers(plant: Plant, run: hc.Array, moved: hc.Array, seconds: float) ->
     """
     N, n, A, rows = len(plant.drift), len(plant.x0), plant.A[0], plant.rows[0]
     found, sizes = np.zeros((N, len(rows))), np.abs(rows[:, :n]) @ moved
-    if not (own := (rows[:, AFTER] > 0) & (sizes > 0)).any():
+    own = (rows[:, AFTER] > 0) & (sizes > 0)
+    if not own.any() or _SET_UP * plant.mode_price.size > seconds:
         return found
     prices = np.where(plant.mode_price < CLOSED, plant.mode_price, np.nan)
     prices = np.nan_to_num(prices - np.fmin.reduce(prices, axis=1, keepdims=True))

@@ -63,7 +63,7 @@ def _applies(search: Search) -> bool:
 def table_seconds(search: Search) -> float:
     """Estimate the time that the tree takes to set up for a plant with no input."""
     plant = search.plant
-    return 5e-4 + plant.successor.size * len(plant.drift) * (2e-7 + 5e-9 * (len(plant.x0) + 1) ** 3)
+    return 5e-4 + plant.successor.size * len(plant.drift) * (6e-7 + 5e-9 * (len(plant.x0) + 1) ** 3)
 
 
 def has_no_time_for_tables(search: Search) -> bool:
