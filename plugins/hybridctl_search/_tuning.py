@@ -86,7 +86,7 @@ class Tuning:
     idle_annealings: int = 5
 
     # The stage "highs", by the clock
-    highs_linear_delay: float = 0.015
-    highs_quadratic_delay: float = 0.05
-    highs_trial: float = 0.5  # with no bound yet, it runs for this long before it may have to rest
+    highs_delay: float = 0.05
+    highs_priced_delay: float = 0.015
+    highs_trial: float = 0.2  # with no bound yet, it runs for this long before it may have to rest
     highs_lead: float = 2.0  # it rests while its gap is this many times theirs, and theirs shrinks

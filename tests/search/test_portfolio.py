@@ -19,7 +19,7 @@ from mixtures import build, draw
 from searches import tuned
 
 # HiGHS starts at the first look at the clock, and so meets problems that end in milliseconds.
-Eager = tuned(highs_linear_delay=0, highs_quadratic_delay=0)
+Eager = tuned(highs_delay=0, highs_priced_delay=0)
 
 
 def few_switches(seed):

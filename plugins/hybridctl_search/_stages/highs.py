@@ -100,8 +100,8 @@ class Highs(Stage):
         self._history.append((now, gap := search.gap_to(search.certified_bound)))
         earlier = self._history[bisect.bisect(self._history, (now / 2, math.inf)) - 1][1]
         if (solver := self._solver) is None:
-            weighted = _weighted(search.problem)
-            delay = tuning.highs_quadratic_delay if weighted else tuning.highs_linear_delay
+            priced = hc.Feature.PRICES in search.problem.features
+            delay = tuning.highs_priced_delay if priced else tuning.highs_delay
             # At the pace since half the time, would the gap close within two more doublings?
             if now >= delay and not gap * (gap / (earlier or 1.0)) ** 2 < search.margin:
                 self._start()
