@@ -26,8 +26,8 @@ class _Entry:
 
     def __init__(self, name: str, stage: Stage, share: Share) -> None:
         self.name, self.stage, self.share = name, stage, share
-        self.seconds, self.nodes, self.improvements = 0.0, 0, 0
-        self.bound = -math.inf  # the last one that it gave
+        self.seconds, self.nodes = 0.0, 0
+        self.cost, self.bound = math.inf, -math.inf  # the last ones that it gave
 
     def run(self, seconds: float) -> bool:
         search, budget = self.stage.search, self.stage.search.budget
@@ -35,7 +35,8 @@ class _Entry:
         more = self.stage.run(seconds)
         self.seconds += budget.elapsed() - before[0]
         self.nodes += budget.nodes - before[1]
-        self.improvements += search.cost < before[2]
+        if search.cost < before[2]:
+            self.cost = search.cost
         if search.certified_bound > before[3]:
             self.bound = search.certified_bound
         return more
@@ -73,8 +74,9 @@ def _open(search: Search, entries: list[_Entry]) -> list[_Entry]:
             break
     if not entries:
         raise hc.UnsupportedProblemError(
-            f"None of the stages {', '.join(search.settings.stages)} takes this problem within its "
-            "limits. Leave stages out, raise time_limit, or use 'miqp'."
+            f"None of the stages that were chosen ({', '.join(search.settings.stages)}) is for "
+            "this kind of problem, or could set up within time_limit. Add 'tree', which takes "
+            "every problem, or leave stages out."
         )
     return waiting
 
@@ -95,8 +97,9 @@ def _take_rounds(search: Search, entries: list[_Entry]) -> None:
 def _log(search: Search, entries: list[_Entry]) -> None:
     for entry in entries:
         gains = [f"raised the bound to {entry.bound:.9g}"] * (entry.bound > -math.inf)
-        gains += [f"lowered the cost in {entry.improvements} turn(s)"] * bool(entry.improvements)
+        gains += [f"lowered the cost to {entry.cost:.9g}"] * (entry.cost < math.inf)
         work = f"{entry.seconds:.3f} s, {entry.nodes:,} nodes, {' and '.join(gains) or 'no gain'}"
+        work = work if entry.seconds else "had no turn"
         _LOG.info("stage %s: %s", entry.name, entry.stage.report() or work)
-    outcome = search.cost, search.bound, search.source, search.budget.elapsed()
-    _LOG.info("search: cost %.9g, bound %.9g from %r, in %.3f s", *outcome)
+    outcome = search.cost, search.bound, search.source or "no stage", search.budget.elapsed()
+    _LOG.info("search: cost %.9g, bound %.9g from %s, in %.3f s", *outcome)

@@ -150,8 +150,8 @@ def _failure(search: Search) -> hc.HybridctlError:
         )
     if "tree" not in search.settings.stages:
         return hc.SolverError(
-            f"The stages {', '.join(search.settings.stages)} found no schedule, and no proof that "
-            "there is none. Add the stage 'tree', which takes every problem."
+            f"The stages that were chosen ({', '.join(search.settings.stages)}) found no schedule, "
+            "and no proof that there is none. Add the stage 'tree', which takes every problem."
         )
     return hc.SolverError(
         f"'branch-and-bound' found no schedule that keeps the {limits}, and float64 is too coarse "

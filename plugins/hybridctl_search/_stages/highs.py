@@ -44,7 +44,7 @@ class Highs(Stage):
         search = self.search
         if search.settings.node_limit < math.inf:
             return None
-        if len(search.settings.stages) > 1 and not _applies(search.problem):
+        if "tree" in search.settings.stages and not _applies(search.problem):
             return None
         return Share(0, opening=1e-9)
 
@@ -78,8 +78,8 @@ class Highs(Stage):
         """Say what HiGHS has done on its thread."""
         if (solver := self._solver) is None:
             return "not started"
-        gains = f"bound {solver.bound:.9g}, lowered the cost {self._improvements} time(s)"
-        return f"{solver.seconds():.3f} s beside the others, {gains}"
+        gains = f"bound {solver.bound:.9g}, better schedules: {self._improvements}"
+        return f"{solver.seconds():.3f} s on its own thread, {gains}"
 
     def _start(self) -> Background | None:
         search, seconds = self.search, self.search.budget.seconds_left()
