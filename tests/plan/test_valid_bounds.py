@@ -128,3 +128,13 @@ def test_a_schedule_of_one_run_overrules_the_other_run_that_sees_none(monkeypatc
 def test_a_limit_on_levels_that_is_met_to_round_off_is_kept(limits):
     solve = by_highs(hc.Problem(PUMPS, 1, level_price=[-1, -1], **limits), [0.1])
     assert solve.bound <= solve.best.cost == -2
+
+
+@pytest.mark.parametrize("rest", [0.1, 0.7, 1.1])
+def test_a_plant_that_only_its_devices_make_unstable_is_not_called_infeasible(rest):
+    A = np.array([[[0.5 + 0.6 * mode.bit_count()]] for mode in range(16)])
+    c = rest - A[-1, 0] * rest
+    assert A[-1, 0] * rest + c == rest  # with all devices on, the state stays where it is
+    system = hc.SwitchedSystem(A, c=c, devices=[hc.Device(name, [0]) for name in "abcd"])
+    bounds = hc.Bounds(x_min=rest - 0.01, x_max=rest + 0.01)
+    assert by_highs(hc.Problem(system, 50, level_price=[1] * 4, bounds=bounds), [rest]).bound <= 200

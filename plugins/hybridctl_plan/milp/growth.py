@@ -32,8 +32,11 @@ def errors_stay_small(data: ProblemData, modes: hc.IntArray | None, every_state:
     own = np.flatnonzero(every_state | ~_driven(data))
     if not (len(own) and data.rows.H.any()):
         return True
-    joint = data.groups[0] if modes is None else data.along(modes, 0, data.x0).groups[0]
-    A = joint.AB[..., own[:, None], own].reshape(-1, len(own), len(own))
+    groups = data.groups if modes is None else data.along(modes, 0, data.x0).groups
+    A = np.zeros((1, len(own), len(own)))
+    for group in groups:  # a mode's A is the sum of one setting's from each group
+        added = group.AB[..., own[:, None], own].reshape(-1, 1, *A.shape[1:])
+        A = (A + added).reshape(-1, *A.shape[1:])
     if modes is None or (A[0] == A).all():
         return bool(
             np.abs(np.linalg.eigvals(A if modes is None else A[0])).max() ** data.horizon
