@@ -38,7 +38,9 @@ def plain_schedules(problem: hc.Problem, x0: hc.Array) -> Iterator[hc.IntArray]:
 
 def moved_on(problem: hc.Problem, earlier: hc.IntArray) -> Iterator[hc.IntArray]:
     """Yield the admissible schedule that is nearest to an `earlier` one less its first step."""
-    wish = earlier[np.arange(1, problem.horizon + 1).clip(max=len(earlier) - 1)]
+    wish = np.asarray(earlier, np.int64)[
+        np.arange(1, problem.horizon + 1).clip(max=len(earlier) - 1)
+    ]
     counts = level_counts(problem.system)
     with contextlib.suppress(hc.TooLargeError, hc.InfeasibleError):
         if any(track.device is None for track in problem.tracks):

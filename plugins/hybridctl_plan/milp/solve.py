@@ -204,7 +204,8 @@ class MixedIntegerSolve:
         if (program := form.builder.program(size, MODERATE * size)) is None:
             return self._exhausted(form.valid) or self._widen(box, form)
         self._margin, rough = _MARGIN[len(program.squares.f) > 0], not form.valid and known is None
-        relay = _Relay(self, form, program, form.valid and self._trusted(box))
+        least = size / MODERATE if form.valid and self._trusted(box) else math.inf
+        relay = _Relay(self, form, program, least)
         answer = self._solver(program, self._request(relay, form, program, gap, rough))
         self.status, self.seconds = answer.status, self.seconds + answer.seconds
         if answer.bound is not None:
@@ -302,12 +303,15 @@ class MixedIntegerSolve:
 
 
 class _Relay(Listener):
-    """Passes schedules and bounds between a running solver and a solve's partner."""
+    """Passes schedules and bounds between a running solver and a solve's partner.
+
+    A bound within `least` of zero may be noise at the program's scale, and is held back.
+    """
 
     def __init__(
-        self, solve: MixedIntegerSolve, form: Formulation, program: Program, sound: bool
+        self, solve: MixedIntegerSolve, form: Formulation, program: Program, least: float
     ) -> None:
-        self._solve, self._form, self._program, self._sound = solve, form, program, sound
+        self._solve, self._form, self._program, self._least = solve, form, program, least
         self._partner, self._ceiling = solve._partner, solve._ceiling()
         self.found: list[hc.IntArray] = []
         self._seen = set(solve._tried)
@@ -331,7 +335,7 @@ class _Relay(Listener):
 
     def should_stop(self, bound: float) -> bool:
         solve, bound = self._solve, self._solve._as_cost(bound, self._program)
-        sound = self._sound and not solve._refuted(bound, self._program.unit)
+        sound = abs(bound) > self._least and not solve._refuted(bound, self._program.unit)
         return self._partner.should_stop(
             max(solve.bound, min(bound, self._ceiling) if sound else -math.inf)
         )
