@@ -1,4 +1,5 @@
 import os
+import signal
 import sys
 
 import matplotlib
@@ -11,6 +12,8 @@ from hybridctl._strategy import registry as _registry
 matplotlib.use("agg")
 # The tests are of the compiled kernels, in the processes that they start too.
 os.environ.setdefault("HYBRIDCTL_COMPILE", "always")
+# A shell starts a background job with Ctrl-C ignored, which the tests' processes would inherit.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
