@@ -292,7 +292,8 @@ def test_unit_commitment_matches_a_program_written_by_hand(tmp_path):
 
 def test_forty_pumps_run_under_mpc_and_online_through_a_restart(tmp_path):
     problem, x = pumps(horizon=5)
-    controller = {"name": "mpc", "inner": {"gap": 0.02}, "on_infeasible": "relax"}
+    inner = {"name": "miqp", "gap": 0.02, "options": {"random_seed": 0}}  # one run, which repeats
+    controller = {"name": "mpc", "inner": inner, "on_infeasible": "relax"}
     run = hc.Simulator(problem).run(controller, x, steps=8)
     assert not len(run.violations)
     assert shortest_dwell(run.levels) >= 3

@@ -57,7 +57,8 @@ def enumerated():
     return [*mixed, *map(few_switches, range(3)), *map(priced_states, range(3))]
 
 
-@pytest.mark.parametrize("name", STAGE_NAMES)
+# "annealing" and "guards" have files of their own.
+@pytest.mark.parametrize("name", [x for x in STAGE_NAMES if x not in ("annealing", "guards")])
 def test_a_stage_alone_gives_a_valid_bound_or_says_why_not(name, enumerated):
     bounded, refusals, limit = 0, [], 0.3 if name == "highs" else 5
     for problem, x0, best in enumerated:

@@ -105,7 +105,7 @@ class Annealing(Stage):
         counts = [len(device.levels) for device in search.problem.system.devices] or [q]
         devices = np.array([[x, math.prod(counts[j + 1 :])] for j, x in enumerate(counts)])
         seconds = N * (2e-8 + 1e-9 * n * (n + plant.rows.shape[1] + plant.G.shape[2]))
-        batch, idle = int(tuning.slice / seconds / 2) + 1, 0
+        batch, idle = min(int(tuning.slice / seconds / 2) + 1, 100 * N), 0
         for run in itertools.count():
             start = np.array(search.guess()) if search.modes is None else search.modes
             modes, trial, best = np.tile(start, (3, 1))
