@@ -76,7 +76,7 @@ def test_a_stage_alone_gives_a_valid_bound_or_says_why_not(name, enumerated):
         assert result.status != "optimal" or result.cost <= best + 1e-6 * abs(best) + room
         bounded += bound is not None and bound >= best - 0.5 * abs(best)
     assert bounded >= 3
-    reasons = rf"stages {name} (takes|found)|no schedule .* within its limit"
+    reasons = rf"chosen \({name}\) (is for|found)|no schedule .* within its limit"
     assert all(re.search(reasons, text) for text in refusals), refusals
     assert name != "tree" or not refusals
 
