@@ -138,7 +138,8 @@ def test_the_log_has_a_line_for_each_stage_that_takes_the_problem(case, names, c
     with caplog.at_level(logging.INFO, "hybridctl"):
         result = hc.solve(*case(), time_limit=0.3)
     *lines, last = [text for text in caplog.messages if text.startswith(("stage ", "search: "))]
-    logged = [re.fullmatch(r"stage (\w+): (\d+\.\d+ s.+|not started)", text)[1] for text in lines]
+    line = re.compile(r"stage (\w+): (\d+\.\d+ s.+|not started|had no turn)")
+    logged = [line.fullmatch(text)[1] for text in lines]
     assert logged == [name for name in STAGE_NAMES if name in logged]
     assert names <= set(logged)
     assert float(re.match(r"search: cost (\S+),", last)[1]) == pytest.approx(result.cost)
