@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-import time
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import hybridctl as hc
+from hybridctl_plan.jit import clock
 from hybridctl_plan.milp.background import PROVING, Background
 from hybridctl_plan.milp.data import is_quadratic
+from hybridctl_plan.milp.outer_approximation import OuterApproximation
 from hybridctl_plan.milp.solve import MixedIntegerSolve
 
 _HEAD_START = 0.02  # seconds; what ends sooner than this gets no second run
 _POLL = 0.003
+_LATE = 0.1  # past the time limit, a run is no longer waited for: HiGHS can overrun in its set-up
 _GRACE = 0.05  # for the other run to end too, at the time limit
 
 
@@ -30,21 +33,26 @@ def race(
     schedules.
     """
     alone = bool(options) or is_quadratic(problem)
-    deadline, runs = time.perf_counter() + seconds, [Background(problem, x0, options)]
+    deadline, runs = clock() + seconds, [Background(problem, x0, options)]
     try:
         runs[0].start(gap, seconds, first)
         if not (alone or runs[0].wait(_HEAD_START)):
             runs.append(Background(problem, x0, PROVING, face=True))
-            runs[1].start(gap, deadline - time.perf_counter())
-        found = _until_one_ends(runs)
-        ended = next(run for run in runs if run.wait(0))
-        if (solve := ended.solve) is None:
+            runs[1].start(gap, deadline - clock())
+        found = _until_one_ends(runs, math.inf if options else deadline + _LATE)
+        if (ended := next((run for run in runs if run.wait(0)), None)) is None:
+            solve = MixedIntegerSolve(problem, x0, OuterApproximation(options))
+            solve.status, solve.seconds = "time limit", runs[0].seconds()
+            found[0] = found[0] + first
+        elif ended.solve is None:
             assert ended.error is not None
             raise ended.error
+        else:
+            solve = ended.solve
         for other, modes in zip(runs, found, strict=True):
             if other is not ended and (solve.best is None or not solve.proven(gap)):
                 other.cancel()
-                other.wait(_GRACE)
+                other.wait(_GRACE * (ended is not None))
                 for each in (*other.take_schedules()[:1], *modes):
                     solve.offer(each)
                 solve.adopt(other.bound)
@@ -54,10 +62,12 @@ def race(
             run.cancel()
 
 
-def _until_one_ends(runs: list[Background]) -> list[list[hc.IntArray]]:
+def _until_one_ends(runs: list[Background], deadline: float) -> list[list[hc.IntArray]]:
     """Hand each run's schedules to the other, and return the last of each."""
     last: list[list[hc.IntArray]] = [[] for _ in runs]
     while not any(run.wait(_POLL if len(runs) > 1 else 0.02) for run in runs):
+        if clock() > deadline:
+            break
         for j, run in enumerate(runs if len(runs) > 1 else ()):
             if found := run.take_schedules():
                 last[j] = found[:1]

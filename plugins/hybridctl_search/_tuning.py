@@ -87,6 +87,7 @@ class Tuning:
 
     # The stage "highs", by the clock
     highs_delay: float = 0.05
-    highs_priced_delay: float = 0.015
+    highs_priced_delay: float = 0.015  # with prices and inputs
+    highs_patience: float = 0.3  # with no input, it waits this long while the gap shrinks
     highs_trial: float = 0.2  # with no bound yet, it runs for this long before it may have to rest
     highs_lead: float = 2.0  # it rests while its gap is this many times theirs, and theirs shrinks

@@ -1,6 +1,7 @@
 """What each stage, beam and table of the search gains: the same solves with it and without."""
 
 import functools
+import math
 import time
 
 import hybridctl as hc
@@ -28,7 +29,11 @@ FREE = _draws(sampled, 3) | _named(published.three_actuators, published.two_unst
 LIMITED = _draws(limits.saturated_plant, 3) | _draws(everyday.thrusters, 2)
 LIMITED |= _draws(everyday.one_actuator, 1) | _draws(everyday.valves, 1)
 GUARDED = _named(published.soft_wall, published.two_walls, published.gears_by_speed)
-GUARDED |= _named(published.rotation)
+GUARDED |= {"wall_60": lambda: published.example("wall", horizon=60)}
+LONG_LIMITED = {"thrusters_120": lambda: everyday.thrusters(0, 120)}
+LARGE = {"sampled_10_states": lambda: families.sampled(10, 4, 100, 0)}
+SATURATED = {f"saturated_plant_{x}": functools.partial(limits.saturated_plant, x) for x in (13, 19)}
+TWO_HEATERS = {f"house_{x}": functools.partial(houses.house, x) for x in (9, 11)}
 HOUSES = _draws(houses.house, 3) | _named(published.heat_pump_band)
 SHORT = {"drive": published.drive, "boost_20": lambda: converters.boost(20)}
 LONG = {"boost_200": lambda: converters.boost(200), "fuller": published.fuller}
@@ -50,13 +55,13 @@ STAGES = {
 PARTS = {
     "tree: reachable boxes": (GUARDED, {"narrowing": False}),
     "tree: beam": (FREE | LIMITED, {"beam": False}),
-    "tree: beam under feedback": (GUARDED | LIMITED, {"feedback_beam": False}),
-    "tree: beam by QPs": (LIMITED, {"qp_beam_width": 0}),
-    "tree: local search": (FREE | LIMITED, {"local_search": False}),
+    "tree: beam under feedback": (GUARDED | LONG_LIMITED, {"feedback_beam": False}),
+    "tree: beam by QPs": (LIMITED | SATURATED, {"qp_beam_width": 0}),
+    "tree: local search": (FREE | LARGE, {"local_search": False}),
     "tree: tables with priced limits": (GUARDED | LIMITED, {"priced_tables": False}),
     "tree: LMI tables": (FREE, {"lmi_depths": ()}),
     "tree: LMI tables after the first": (FREE | LIMITED, {"lmi_depths": (0,)}),
-    "diagram: boxes along eigenvectors": (HOUSES, {"eigenvector_boxes": False}),
+    "diagram: boxes along eigenvectors": (HOUSES | TWO_HEATERS, {"eigenvector_boxes": False}),
 }
 
 
@@ -71,8 +76,18 @@ def _solve(case, limit, stages=None, **tuning):
     return Outcome(seconds, result.cost, 1e9 if left is None else left, result.status == "optimal")
 
 
+def _gain(a, b):
+    """Rank what `a` has over `b`: a proof, then a lower cost, then the time or the gap."""
+    cheaper = b.cost > a.cost + 0.01 * abs(a.cost)
+    return a.proven > b.proven, cheaper, b.rank()[1] / a.rank()[1] if a.proven == b.proven else 0
+
+
 def _shown(outcome):
-    return str(outcome) if outcome.proven else ", cost ".join(outcome.cells())
+    return (
+        str(outcome)
+        if outcome.proven or outcome.cost == math.inf
+        else ", cost ".join(outcome.cells())
+    )
 
 
 def gains(limit=1.5):
@@ -92,7 +107,7 @@ def gains(limit=1.5):
     for part, (cases, without) in (trials | PARTS).items():
         runs = {x: (whole(y)[1], _solve(whole(y)[0], limit, **without)) for x, y in cases.items()}
         ratios = {name: effort(b) / effort(a) for name, (a, b) in runs.items()}
-        most = max(ratios, key=ratios.get)
+        most = max(runs, key=lambda name: _gain(*runs[name]))  # noqa: B023
         mean = f"{geometric_mean(list(ratios.values())):.2f}"
         rows.append([part, len(cases), mean, f"`{most}`", *map(_shown, runs[most])])
     header = ["left out", "problems", "time, without over with", "it gains most on"]

@@ -100,10 +100,13 @@ class Highs(Stage):
         self._history.append((now, gap := search.gap_to(search.certified_bound)))
         earlier = self._history[bisect.bisect(self._history, (now / 2, math.inf)) - 1][1]
         if (solver := self._solver) is None:
-            priced = hc.Feature.PRICES in search.problem.features
+            priced = hc.Feature.PRICES in search.problem.features and not search.discrete
             delay = tuning.highs_priced_delay if priced else tuning.highs_delay
+            # Posing its program slows the diagram, which closes most of its problems early.
+            patient = search.discrete and now < tuning.highs_patience and gap < 0.9 * earlier
             # At the pace since half the time, would the gap close within two more doublings?
-            if now >= delay and not gap * (gap / (earlier or 1.0)) ** 2 < search.margin:
+            closing = gap * (gap / (earlier or 1.0)) ** 2 < search.margin
+            if now >= delay and not (patient or closing):
                 self._start()
             return
         self._exchange(solver)
