@@ -107,7 +107,7 @@ def gains(limit=1.5):
     for part, (cases, without) in (trials | PARTS).items():
         runs = {x: (whole(y)[1], _solve(whole(y)[0], limit, **without)) for x, y in cases.items()}
         ratios = {name: effort(b) / effort(a) for name, (a, b) in runs.items()}
-        most = max(runs, key=lambda name: _gain(*runs[name]))  # noqa: B023
+        most = max(runs, key=lambda name: _gain(*runs[name]))
         mean = f"{geometric_mean(list(ratios.values())):.2f}"
         rows.append([part, len(cases), mean, f"`{most}`", *map(_shown, runs[most])])
     header = ["left out", "problems", "time, without over with", "it gains most on"]
