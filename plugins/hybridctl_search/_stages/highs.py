@@ -85,7 +85,9 @@ class Highs(Stage):
         search, seconds = self.search, self.search.budget.seconds_left()
         if seconds > _LEAST_SECONDS or len(search.settings.stages) == 1:
             module = search.budget.imported(_MODULE)
-            options = module.PROVING if _weighted(search.problem) else {}
+            # With cuts or a hull, its own heuristics are dear, and the other stages do better.
+            large = _weighted(search.problem) or (search.discrete and len(search.plant.A) > 1)
+            options = module.PROVING if large else {}
             solver = module.Background(search.problem, search.x0, options, face=True)
             self._solver = solver
             solver.tell(search.modes, search.cutoff)
