@@ -206,10 +206,11 @@ class MixedIntegerSolve:
         self._margin, rough = _MARGIN[len(program.squares.f) > 0], not form.valid and known is None
         least = size / MODERATE if form.valid and self._trusted(box) else math.inf
         relay = _Relay(self, form, program, least)
+        self._partner.should_stop(floor := min(box.least_cost, self._ceiling()))  # tell it at once
         answer = self._solver(program, self._request(relay, form, program, gap, rough))
         self.status, self.seconds = answer.status, self.seconds + answer.seconds
         if answer.bound is not None:
-            self.bound = max(self.bound, min(box.least_cost, self._ceiling()))
+            self.bound = max(self.bound, floor)
         if answer.status == "infeasible":
             return self._exhausted(form.valid and answer.bound is not None) or self._widen(
                 box, form
