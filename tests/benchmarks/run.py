@@ -37,7 +37,7 @@ from benchmarks.versions import LAST
 PAGE = TESTS.parent / "docs" / "performance.md"
 HEAD = """# Performance
 
-This command measures these figures from the repository alone, on two cores in about 12 minutes:
+This command measures these figures from the repository alone, on two cores in about 10 minutes:
 
 ```text
 python tests/benchmarks/run.py
