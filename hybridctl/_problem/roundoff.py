@@ -65,7 +65,7 @@ def outside(
     """Return how far (K + 1, r) a run is outside each row, or 0 within the `allowance`."""
     rows = data.rows
     below, above = rows.outside(states, inputs, modes)
-    if not (excess := below + above).any():
+    if not (excess := below + above).any() or not len(modes):  # x0 alone has no round-off
         return excess
     largest = term_sizes(data, states, inputs, modes)
     terms = rows.sizes(np.maximum.accumulate(largest))

@@ -106,7 +106,7 @@ def check(seed, name=None):
 
 
 @needs_scip
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), 96])  # 96 fails at step 0, outside a soft limit
 def test_units_and_origin_change_nothing(seed):
     assert check(seed) in ("passed", "infeasible")
 
