@@ -20,13 +20,16 @@ from sweep import sweep
 GAP = 1e-5
 
 
+def kind(seed, rows):
+    """Return a seed's change. Without `rows`, it is one of the two that need no limit."""
+    return CHANGES[seed % len(CHANGES)] if rows else CHANGES[2 + seed % 2]
+
+
 @functools.cache
 def extreme(seed, rows):
     """Return a feasible draw with one kind of extreme number, its twin and their optimum."""
-    rng, change = np.random.default_rng([seed, 4]), CHANGES[seed % len(CHANGES)]
-    without = ()
-    if not rows:
-        change, without = CHANGES[2 + seed % 2], ROWS
+    rng, change = np.random.default_rng([seed, 4]), kind(seed, rows)
+    without = () if rows else ROWS
     for attempt in itertools.count():
         d = draw(1000 * seed + attempt, share=0.45, without=without)
         pair = enumerator.optimum(d) < math.inf and change(d, rng)
@@ -36,7 +39,8 @@ def extreme(seed, rows):
 
 
 def check(seed, name=None):
-    d, twin, best = extreme(seed, rows=name not in ("exact-dp", "pruned-dp"))
+    rows = name not in ("exact-dp", "pruned-dp")
+    d, twin, best = extreme(seed, rows)
     problem, x0 = build(d)
     name = name or make_default(problem).name
     controller = hc.make_controller(
@@ -46,7 +50,7 @@ def check(seed, name=None):
         return "refused"
     result = hc.solve(problem, x0, controller)
     cost, size, outside = enumerator.audit(twin, result.modes, result.inputs)
-    if CHANGES[seed % len(CHANGES)] is far_limits:  # a free input may pass the twin's stand-in
+    if kind(seed, rows) is far_limits:  # a free input may pass the twin's stand-in
         outside = min(outside, enumerator.audit(d, result.modes, result.inputs)[2])
     room = 1e-8 * size + 1e-8
     assert outside <= 1e-7, f"{name} passes a hard limit by {outside}"
@@ -55,7 +59,7 @@ def check(seed, name=None):
     bound = -math.inf if result.lower_bound is None else result.lower_bound
     assert bound <= best + room, f"{name} has the bound {bound}, above the optimum {best}"
     if result.status != "optimal":
-        return f"{result.status} ({CHANGES[seed % len(CHANGES)].__name__})"
+        return f"{result.status} ({kind(seed, rows).__name__})"
     worst = max(cost, result.cost)
     assert worst <= best + GAP * abs(best) + room, f"{name} proves {worst}; the optimum is {best}"
     return "passed"
