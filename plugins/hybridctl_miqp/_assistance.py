@@ -10,7 +10,7 @@ import numpy as np
 import hybridctl as hc
 from hybridctl.kit import make_default
 from hybridctl_plan import PlanPolicy, Pricer
-from hybridctl_plan.milp.groups import level_counts, strides
+from hybridctl_plan.structure import level_counts, strides
 
 _GIVING_UP = hc.SolverError, hc.TooLargeError, hc.UnsupportedProblemError
 _HELD_MODES = 8

@@ -13,10 +13,10 @@ from hybridctl_miqp import _assistance
 from hybridctl_miqp._race import race
 from hybridctl_miqp._solvers import LicenceError, highs_options, make_solver
 from hybridctl_plan.jit import compile_seconds
-from hybridctl_plan.milp.data import is_quadratic
 from hybridctl_plan.milp.formulation import Hull
 from hybridctl_plan.milp.schedule import SchedulePolicy
 from hybridctl_plan.milp.solve import MixedIntegerSolve, Solver, has_schedule
+from hybridctl_plan.structure import is_quadratic
 
 _NOTICED = 0.05  # seconds of importing and compiling
 _EXPLAINING = 1.0  # seconds for finding the limits that conflict

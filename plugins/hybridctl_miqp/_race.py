@@ -9,9 +9,9 @@ from typing import Any
 import hybridctl as hc
 from hybridctl_plan.jit import clock
 from hybridctl_plan.milp.background import PROVING, Background
-from hybridctl_plan.milp.data import is_quadratic
 from hybridctl_plan.milp.outer_approximation import OuterApproximation
 from hybridctl_plan.milp.solve import MixedIntegerSolve
+from hybridctl_plan.structure import is_quadratic
 
 _HEAD_START = 0.02  # seconds; what ends sooner than this gets no second run
 _POLL = 0.003

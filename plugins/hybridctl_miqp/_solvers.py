@@ -14,11 +14,11 @@ import scipy.sparse
 
 import hybridctl as hc
 from hybridctl.kit import import_extra
-from hybridctl_plan.milp.data import is_quadratic
 from hybridctl_plan.milp.formulation import Hull
 from hybridctl_plan.milp.outer_approximation import OuterApproximation
 from hybridctl_plan.milp.solve import Request, Solver
 from hybridctl_plan.programs.builder import Answer, Program
+from hybridctl_plan.structure import is_quadratic
 
 # Keywords of cvxpy's `solve` that are about cvxpy, and not for the solver.
 _CVXPY_OWN = {"verbose", "warm_start", "canon_backend", "enforce_dpp", "ignore_dpp"}

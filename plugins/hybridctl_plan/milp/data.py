@@ -8,12 +8,8 @@ import numpy as np
 
 import hybridctl as hc
 from hybridctl.kit import Rows, Track, device_form, scales, tolerances
-from hybridctl_plan.milp.groups import Group, groups_of, level_counts, strides
-
-
-def is_quadratic(problem: hc.Problem) -> bool:
-    """Whether any weight is not zero."""
-    return bool(problem.factors.stage.any() or problem.factors.Gf.any())
+from hybridctl_plan.milp.groups import Group, groups_of
+from hybridctl_plan.structure import level_counts, strides
 
 
 class Run(NamedTuple):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 import hybridctl as hc
 from hybridctl.kit import Track, device_form
 from hybridctl_plan.milp.rules import open_modes
+from hybridctl_plan.structure import level_counts, strides
 
 _FEW_MODES = 8  # up to here, devices that multiply states share one hull, which is tighter
 _DEAR = 1e6  # times another price
@@ -78,16 +78,6 @@ class Group(NamedTuple):
             return np.arange(len(self.digits)) if len(self.devices) == len(counts) else None
         mine = track.device in self.devices
         return self.digits[:, self.devices.index(track.device)] if mine else None
-
-
-def level_counts(system: hc.SwitchedSystem) -> list[int]:
-    """Return each device's number of levels. A plant without devices counts as one."""
-    return [len(device.levels) for device in system.devices] or [system.n_modes]
-
-
-def strides(counts: Sequence[int]) -> hc.IntArray:
-    """Return what each device's next level adds to the number of the mode."""
-    return np.array([math.prod(counts[j + 1 :]) for j in range(len(counts))], np.int64)
 
 
 def _shared(table: hc.Array) -> hc.Array:

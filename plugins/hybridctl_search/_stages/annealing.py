@@ -16,6 +16,7 @@ import numpy as np
 import hybridctl as hc
 from hybridctl_plan.jit import IndexTable, Indices, Matrix, Vector, inlined, kernel, load
 from hybridctl_plan.rows import SHIFT, SOFT
+from hybridctl_plan.structure import level_counts, strides
 from hybridctl_search._plant import Plant, schedule_cost
 from hybridctl_search._stages import Share, Stage
 
@@ -101,9 +102,9 @@ class Annealing(Stage):
     def steps(self) -> Iterator[float]:
         """Take runs until some in a row gain nothing."""
         search, tuning, plant = self.search, self.search.tuning, self.search.plant
-        (N, q), n, rng = plant.mode_price.shape, len(plant.x0), np.random.default_rng(0)
-        counts = [len(device.levels) for device in search.problem.system.devices] or [q]
-        devices = np.array([[x, math.prod(counts[j + 1 :])] for j, x in enumerate(counts)])
+        N, n, rng = search.problem.horizon, len(plant.x0), np.random.default_rng(0)
+        counts = level_counts(search.problem.system)
+        devices = np.column_stack([counts, strides(counts)])
         seconds = N * (2e-8 + 1e-9 * n * (n + plant.rows.shape[1] + plant.G.shape[2]))
         batch, idle = min(int(tuning.slice / seconds / 2) + 1, 100 * N), 0
         for run in itertools.count():

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 
 import hybridctl as hc
 from hybridctl_plan import Pricer
+from hybridctl_plan.structure import is_quadratic
 from hybridctl_search._stages import Share, Stage
 
 if TYPE_CHECKING:
@@ -28,10 +29,6 @@ def _applies(problem: hc.Problem) -> bool:
     return bool(problem.features) and (
         hc.Feature.PRICES in problem.features or len(problem.rows.H) > 0
     )
-
-
-def _weighted(problem: hc.Problem) -> bool:
-    return bool(problem.factors.stage.any() or problem.factors.Gf.any())
 
 
 class Highs(Stage):
@@ -86,7 +83,7 @@ class Highs(Stage):
         if seconds > _LEAST_SECONDS or len(search.settings.stages) == 1:
             module = search.budget.imported(_MODULE)
             # With cuts or a hull, its own heuristics are dear, and the other stages do better.
-            large = _weighted(search.problem) or (search.discrete and len(search.plant.A) > 1)
+            large = is_quadratic(search.problem) or (search.discrete and len(search.plant.A) > 1)
             options = module.PROVING if large else {}
             solver = module.Background(search.problem, search.x0, options, face=True)
             self._solver = solver
