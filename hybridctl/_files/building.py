@@ -18,7 +18,7 @@ from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.problem import Problem
 
 _ROW_KEYS = tuple(field.name for field in fields(Constraint))
-_MATRICES = ("B", "E", "x", "u", "levels")  # of which a row and a column differ
+_MATRICES = ("B", "E", "outputs", "x", "u", "levels")  # of which a row and a column differ
 _AIMS = {*SECTIONS["cost"], *SECTIONS["bounds"], *LIMITS} - {"R", "S", "x_ref", "u_ref"}
 
 
@@ -30,6 +30,7 @@ def build_problem(entries: Mapping[str, Any]) -> Problem:
     continuous = parts["system"].pop("continuous", False)
     if continuous and "dt" not in parts["system"]:
         raise ProblemError("A continuous-time system needs dt, the period at which to sample it.")
+    parts["system"]["C"] = parts["system"].pop("outputs", None)
     system = (SwitchedSystem.from_continuous if continuous else SwitchedSystem)(**parts["system"])
     if not system.n_inputs:
         parts["cost"].pop("R", None)

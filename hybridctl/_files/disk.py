@@ -19,7 +19,7 @@ from typing import IO, Any, TypeAlias
 
 from hybridctl._errors import HybridctlError, ProblemError, TooLargeError, encodable, suggest
 
-VERSION = 2  # of the formats as they are written; every earlier one is read too
+VERSION = 3  # of the formats as they are written; every earlier one is read too
 MAX_PROBLEM_BYTES = 32_000_000  # of a TOML or JSON problem
 MAX_TABLE_BYTES = 100_000_000  # of a table of profiles, and of what it unpacks to
 MAX_BYTES = 500_000_000  # of any other file, and of what it unpacks to

@@ -59,6 +59,7 @@ def _system(system: SwitchedSystem) -> dict[str, Any]:
     plain = arguments_of_system(nameless)
     given |= {key: None for key in NAMES if given[key] == plain[key]}
     given["devices"] = [vars(device) for device in system.devices]
+    given["outputs"] = given.pop("C")
     return _said(given)
 
 

@@ -15,11 +15,11 @@ from hybridctl._model.profiles import BOUNDS, PRICES
 from hybridctl._model.switching import Switching
 from hybridctl._strategy.registry import option_names
 
-NAMES = ("mode_names", "state_names", "input_names", "forecast_names")
+NAMES = ("mode_names", "state_names", "input_names", "forecast_names", "output_names")
 PROFILES = ("forecast", "x_ref", "u_ref", *PRICES, *BOUNDS)
 LIMITS = ("constraints", "terminal", "guards")
 SECTIONS = {
-    "system": ("A", "B", "c", "E", "devices", "dt", "continuous", *NAMES),
+    "system": ("A", "B", "c", "E", "outputs", "devices", "dt", "continuous", *NAMES),
     "cost": ("Q", "R", "S", "Qf", "x_ref", "u_ref", *PRICES, "final_price", "switch"),
     "switching": tuple(field.name for field in fields(Switching)),
     "bounds": tuple(field.name for field in fields(Bounds)),
@@ -65,8 +65,8 @@ def flatten(document: dict[str, Any]) -> dict[str, Any]:
             spelt |= set(top[section])
     if spelt - {*_TOP, *SECTIONS, *_HOME} == {"C"}:  # in a file recased as a whole, C is c
         raise ProblemError(
-            "The key 'C' has two readings. For the offset, write it 'c'. An output matrix has no "
-            "place here: weigh the outputs with Q = C'C."
+            "The key 'C' has two readings. For the offset, write it 'c'. For the output matrix, "
+            "write 'outputs'; to weigh the outputs, give Q = C'C."
         )
     return entries
 

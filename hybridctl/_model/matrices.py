@@ -1,4 +1,4 @@
-"""Check the shapes of a plant's A, B, c and E, each shared or given by mode."""
+"""Check the shapes of a plant's A, B, c, E and C, each shared or given by mode."""
 
 from __future__ import annotations
 
@@ -67,6 +67,20 @@ def read_E(value: ArrayLike | None, n: int) -> Array:
             f"(q, {n}, p) for one a mode. The values over time go in Problem(forecast=)."
         )
     return E
+
+
+def read_C(value: ArrayLike | None, n: int) -> Array:
+    """Return C with the shape (r, n) or (q, r, n)."""
+    if value is None:
+        return np.zeros((0, n))
+    given = as_array("C", value, stack=(3, "mode"))
+    C = given.reshape(1, -1) if given.ndim < 2 else given
+    if C.ndim > 3 or C.shape[-1] != n or (C.ndim == 3 and not len(C)):
+        raise ProblemError(
+            f"The output matrix C has shape {given.shape}; with {n} states it must be (r, {n}) for "
+            f"r outputs, or (q, r, {n}) for one a mode."
+        )
+    return C
 
 
 def read_B(value: ArrayLike | None, n: int, q: int | None, by_devices: bool) -> Array:

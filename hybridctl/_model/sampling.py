@@ -93,6 +93,24 @@ def aligned(systems: list[Any]) -> tuple[list[Any], list[Any]]:
     return As, Bs
 
 
+def aligned_outputs(systems: list[Any]) -> dict[str, Any]:
+    """Return the arguments "C" and "output_names", in the order of mode 0's labels."""
+    Cs = []
+    for i, system in enumerate(systems):
+        if np.any(system.D):
+            raise ProblemError(
+                f"D of mode {i} is not zero, but an output is y = C x. Subtract D u from the "
+                "readings, and give the models without their D."
+            )
+        C = np.asarray(system.C)
+        if (states := _order(systems[0], system, "state_labels")) is not None:
+            C = C[:, states]
+        if (outputs := _order(systems[0], system, "output_labels")) is not None:
+            C = C[outputs]
+        Cs.append(C)
+    return {"C": Cs, "output_names": getattr(systems[0], "output_labels", None)}
+
+
 def _order(first: Any, other: Any, key: str) -> list[int] | None:
     wanted, labels = (list(getattr(system, key, None) or ()) for system in (first, other))
     if wanted != labels and sorted(wanted) == sorted(labels):

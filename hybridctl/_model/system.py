@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import reprlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,16 +17,17 @@ from hybridctl._arrays import (
     Sealed,
     as_array,
     cached_property,
+    check_flag,
     check_number,
     compact,
     frozen,
 )
 from hybridctl._errors import ProblemError, TooLargeError
 from hybridctl._model.devices import Device, read_devices
-from hybridctl._model.labels import in_order, plant_in_order
-from hybridctl._model.matrices import count_modes, read_A, read_B, read_c, read_E
+from hybridctl._model.labels import Labels, in_order, plant_in_order
+from hybridctl._model.matrices import count_modes, read_A, read_B, read_C, read_c, read_E
 from hybridctl._model.modes import BY_DEVICE, MAX_LISTED, Numbering
-from hybridctl._model.sampling import aligned, common_timebase, hold
+from hybridctl._model.sampling import aligned, aligned_outputs, common_timebase, hold
 
 MAX_SIZE = 1_000  # states, inputs or modes
 MAX_ENTRIES = 30_000_000  # numbers in the matrices of all modes and steps
@@ -61,19 +62,22 @@ class SwitchedSystem(Sealed):
         Constant offsets.
     E : (q, n, p) or (n, p) array_like, optional
         How the problem's forecast w enters. A 1-D E is one column.
+    C : (q, r, n) or (r, n) array_like, optional
+        What is measured: ``y = C x``. A 1-D C is one row. Where it differs by mode, that of the
+        step before counts.
     devices : sequence of Device, optional
         The modes are then all the combinations of their levels, the last device varying fastest,
         and each device adds its effect times its level to c.
     dt : float, optional
         The sampling period. It sets the time axis of results and scales nothing.
-    mode_names, state_names, input_names, forecast_names : sequence of str, optional
+    mode_names, state_names, input_names, forecast_names, output_names : sequence of str, optional
         Labels for tables and plots.
 
     Notes
     -----
     Devices that share A, B, c and E may make up to 2^62 modes. Above 16,384, the attributes with
-    an entry for each mode (`A`, `B`, `c`, `E`, `levels` and `mode_names`) raise `TooLargeError`.
-    `matrices`, `levels_of` and `mode_of` work at every size.
+    an entry for each mode (`A`, `B`, `c`, `E`, `C`, `levels` and `mode_names`) raise
+    `TooLargeError`. `matrices`, `levels_of` and `mode_of` work at every size.
     """
 
     devices: tuple[Device, ...]
@@ -88,6 +92,8 @@ class SwitchedSystem(Sealed):
     _own_c: Array  # (1 or q, n): c less the devices' effects
     _effects: Array  # (devices, n)
     _counted_by: str | None  # the matrix that alone gave the number of modes
+    output_names: tuple[str, ...]
+    _C: Array  # (1 or q, r, n)
 
     def __init__(
         self,
@@ -102,15 +108,20 @@ class SwitchedSystem(Sealed):
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         forecast_names: Sequence[str] | None = None,
+        C: ArrayLike | None = None,
+        output_names: Sequence[str] | None = None,
     ) -> None:
+        states = A.index if hasattr(A, "iloc") else ()  # type: ignore[union-attr]
         A, B, c, E, devices = plant_in_order(dict(locals()))
         A = read_A(A)
         n = A.shape[-1]
         c, E, devices = read_c(c, n), read_E(E, n), read_devices(devices, n)
+        named = {"state": states if state_names is None else state_names, "output": output_names}
+        labels = Labels({x: list(y) for x, y in named.items() if isinstance(y, Collection)})
+        C = read_C(labels.ordered("C", C, ("output", "state")), n)
         counts = {"devices": math.prod(len(device.levels) for device in devices)} if devices else {}
-        counts |= {
-            key: len(x) for key, x in (("A", A), ("c", c[..., None]), ("E", E)) if x.ndim > 2
-        }
+        stacks = {"A": A, "c": c[..., None], "E": E, "C": C}
+        counts |= {key: len(x) for key, x in stacks.items() if x.ndim > 2}
         B = read_B(B, n, next(iter(counts.values()), None), bool(devices))
         counts |= {"B": len(B)} if B.ndim == 3 else {}
         q, confirmed = count_modes(counts), len(counts) > 1 or devices or mode_names is not None
@@ -122,6 +133,9 @@ class SwitchedSystem(Sealed):
                 f"modes. The limits are {MAX_SIZE:,} of each and q (n + m)^2 <= {MAX_ENTRIES:,}. "
                 "Reduce the model."
             )
+
+        if (r := C.shape[-2]) > MAX_SIZE:
+            raise TooLargeError(f"The system has {r:,} outputs. The limit is {MAX_SIZE:,}.")
 
         values = tuple(device.levels for device in devices)
         numbering = Numbering(tuple(map(len, values)) or (q,), values)
@@ -149,6 +163,8 @@ class SwitchedSystem(Sealed):
             _own_c=frozen(c.reshape(-1, n)),
             _effects=frozen(np.reshape([device.effect for device in devices], (-1, n))),
             _counted_by=None if confirmed else next(iter(counts), None),
+            output_names=_read_names("output_names", output_names, r, "y[{}]"),
+            _C=frozen(compact(C) if C.ndim == 3 else C[None]),
         )
         with np.errstate(all="ignore"):
             as_array("c, with the devices' effects,", self._offsets)
@@ -163,6 +179,7 @@ class SwitchedSystem(Sealed):
         dt: float,
         E: ArrayLike | None = None,
         devices: Sequence[Device] | None = None,
+        C: ArrayLike | None = None,
         **names: Any,
     ) -> SwitchedSystem:
         """Sample ``dx/dt = A[i] x + B[i] u + c[i] + E[i] w`` with a zero-order hold of period `dt`.
@@ -171,13 +188,13 @@ class SwitchedSystem(Sealed):
         device's sampled effect: it is then all in `c`, and the device's own `effect` is zero.
         """
         dt = check_number("dt", dt, strict=True)
-        flow = cls(A, B, c, E=E, devices=devices, **names)
+        flow = cls(A, B, c, E=E, devices=devices, C=C, **names)
         A, integral = hold(compact(flow._A), dt)
         shared = len(A) == 1
         B, E = (integral @ compact(matrices) for matrices in (flow._B, flow._E))
         c = (integral @ (flow._own_c if shared else flow.c)[..., None])[..., 0]
         devices = [replace(x, effect=integral[0] @ x.effect * shared) for x in flow.devices]
-        sampled = cls(**_stacks(flow, A, B, c, E), devices=devices, dt=dt, **names)
+        sampled = cls(**_stacks(flow, A, B, c, E, flow._C), devices=devices, dt=dt, **names)
         sampled._set(_counted_by=flow._counted_by)
         return sampled
 
@@ -188,12 +205,14 @@ class SwitchedSystem(Sealed):
         *,
         dt: float | None = None,
         mode_names: Sequence[str] | None = None,
+        outputs: bool = False,
     ) -> SwitchedSystem:
         """Build a system from python-control's or scipy's `StateSpace` objects, one a mode.
 
         Discrete-time modes keep their period, which must agree among them and with `dt`.
-        Continuous-time modes are sampled at `dt`. Only A and B are used. States and inputs that
-        the modes label in different orders are put in the order of mode 0.
+        Continuous-time modes are sampled at `dt`. Only A and B are used, and with `outputs` also C,
+        for which D must be zero. States, inputs and outputs that the modes label in different
+        orders are put in the order of mode 0.
         """
         modes: list[Any] = [systems] if hasattr(systems, "A") else list(systems)
         if not modes or not all(hasattr(s, key) for s in modes for key in ("A", "B", "dt")):
@@ -209,6 +228,7 @@ class SwitchedSystem(Sealed):
             mode_names=mode_names,
             state_names=getattr(modes[0], "state_labels", None),
             input_names=getattr(modes[0], "input_labels", None),
+            **(aligned_outputs(modes) if check_flag("outputs", outputs) else {}),
         )
 
     @property
@@ -220,6 +240,11 @@ class SwitchedSystem(Sealed):
     def n_inputs(self) -> int:
         """The number of continuous inputs, m."""
         return int(self._B.shape[2])
+
+    @property
+    def n_outputs(self) -> int:
+        """The number of measured outputs, r. It is 0 without a C."""
+        return int(self._C.shape[1])
 
     @property
     def n_modes(self) -> int:
@@ -256,6 +281,11 @@ class SwitchedSystem(Sealed):
     def E(self) -> Array:
         """The forecast matrices, a read-only array (q, n, p)."""
         return self._by_mode("E", self._E)
+
+    @cached_property
+    def C(self) -> Array:
+        """The output matrices, a read-only array (q, r, n)."""
+        return self._by_mode("C", self._C)
 
     @property
     def levels(self) -> Array:
@@ -315,35 +345,41 @@ class SwitchedSystem(Sealed):
         A = np.pad(compact(self._A), (*rest[:2], (0, m))) + np.pad(B, (rest[0], rest[0], (n, 0)))
         c, E = np.pad(self._own_c, rest[:2]), np.pad(compact(self._E), rest)
         return SwitchedSystem(
-            **_stacks(self, A, B, c, E),
+            **_stacks(self, A, B, c, E, np.pad(self._C, ((0, 0), (0, 0), (0, m)))),
             devices=[replace(x, effect=np.pad(x.effect, (0, m))) for x in self.devices],
             dt=self.dt,
             mode_names=self._numbering.given_names,
             state_names=(*self.state_names, *(f"last {name}" for name in self.input_names)),
             input_names=[f"change of {name}" for name in self.input_names],
             forecast_names=self.forecast_names,
+            output_names=self.output_names,
         )
 
     def __repr__(self) -> str:
         sizes = {"states": self.n_states, "inputs": self.n_inputs, "modes": self.n_modes}
         more = {"devices": len(self.devices), "forecasts": self._E.shape[2]}
+        more["outputs"] = self.n_outputs
         words = [f"{key}={x}" for key, x in (sizes | more).items() if x or key in sizes]
         words += [] if self.dt is None else [f"dt={self.dt:g}"]
         return f"SwitchedSystem({', '.join(words)})"
 
 
-def _stacks(like: SwitchedSystem, A: Array, B: Array, c: Array, E: Array) -> dict[str, Any]:
+def _stacks(
+    like: SwitchedSystem, A: Array, B: Array, c: Array, E: Array, C: Array
+) -> dict[str, Any]:
     """Return stacks of 1 or q as arguments with one reading, for the modes of a system."""
     stacks = {"A": A, "B": B, "c": c, "E": E}
+    outputs = {"C": C[0] if len(C) == 1 else C}
     if like.devices:
-        return {key: x[0] if len(x) == 1 else x for key, x in stacks.items()}
-    return {key: np.broadcast_to(x, (like.n_modes, *x.shape[1:])) for key, x in stacks.items()}
+        return {key: x[0] if len(x) == 1 else x for key, x in stacks.items()} | outputs
+    q = like.n_modes
+    return {key: np.broadcast_to(x, (q, *x.shape[1:])) for key, x in stacks.items()} | outputs
 
 
 def arguments_of_system(system: SwitchedSystem) -> dict[str, Any]:
     """Return the constructor's arguments that give this system again."""
-    parts = map(compact, (system._A, system._B, system._own_c, system._E))
-    same = ("devices", "dt", "state_names", "input_names", "forecast_names")
+    parts = map(compact, (system._A, system._B, system._own_c, system._E, system._C))
+    same = ("devices", "dt", "state_names", "input_names", "forecast_names", "output_names")
     names = {"mode_names": system.mode_names if system._numbering.listed else None}
     kept = {name: getattr(system, name) for name in same}
     return _stacks(system, *parts) | names | kept

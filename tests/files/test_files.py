@@ -112,7 +112,7 @@ def test_matlab_style_strings(tmp_path, matrix):
         ("x0 = [1, 2]", 'x0 = "[1 2; 3]"', "rows differ"),
         ("x0 = [1, 2]", "x0 = [1 2]", "line 3.*goes in quotes"),
         ("x0 = [1, 2]", "x0 = [1, 2, 3]", "x0 must be a vector of 2"),
-        ("x0 = [1, 2]", "x0 = [1, 2]\nversion = 3", "newer hybridctl"),
+        ("x0 = [1, 2]", "x0 = [1, 2]\nversion = 4", "newer hybridctl"),
         ("c = [0, 0]", "C = [[1, 0], [0, 1]]", "'C' has two readings"),
         ("c = [0, 0]", "continuous = true", "needs dt"),
         ("c = [0, 0]", 'continuous = "no"', "true or false"),
@@ -171,7 +171,7 @@ def test_problems_round_trip_exactly(tmp_path, kind):
         assert (again.controller, again.description) == (case.controller, case.description)
     hc.save(case.problem, tmp_path / f"a.{kind}")
     assert hc.load(tmp_path / f"a.{kind}").x0 is None
-    assert re.search(r'version"?( =|:) 2', (tmp_path / f"a.{kind}").read_text())
+    assert re.search(r'version"?( =|:) 3', (tmp_path / f"a.{kind}").read_text())
 
 
 @pytest.mark.parametrize("kind", ["json", "csv", "npz", "mat"])

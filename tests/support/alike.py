@@ -2,8 +2,8 @@
 
 import numpy as np
 
-_SYSTEM = ("A", "B", "c", "E", "levels", "dt")
-_SYSTEM += ("mode_names", "state_names", "input_names", "forecast_names")
+_SYSTEM = ("A", "B", "c", "E", "C", "levels", "dt")
+_SYSTEM += ("mode_names", "state_names", "input_names", "forecast_names", "output_names")
 _PROBLEM = ("horizon", "features", "Q", "R", "S", "Qf", "x_ref", "u_ref", "forecast", "terms")
 
 

@@ -87,7 +87,8 @@ def unread(variables: Variables, sources: Sources, settled: Collection[str]) -> 
     used = {path for paths in sources.values() for path in paths}
     near = [path for path in _neighbours(variables, sources.get("A", ())) if path not in used]
     found = {}
-    for key in (key for key in KEYS if key not in (*settled, "description", "controller")):
+    unsought = (*settled, "description", "controller", "outputs", "output_names")
+    for key in (key for key in KEYS if key not in unsought):
         if paths := [path for path in near if _named_like(key, path) and path not in settled]:
             found[key] = _with_its_modes(paths[0], paths)
     if "horizon" in found and "N" in settled:

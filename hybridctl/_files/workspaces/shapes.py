@@ -10,7 +10,7 @@ from hybridctl._arrays import as_array
 from hybridctl._errors import ProblemError
 from hybridctl._model.stacks import per_mode
 
-MATRICES = ("A", "B", "c", "E", "Q", "R", "S", "Qf")
+MATRICES = ("A", "B", "c", "E", "outputs", "Q", "R", "S", "Qf")
 _COLUMNS = {"B", "E", "S"}  # which have a row for each state
 
 
@@ -45,7 +45,7 @@ def shaped(key: str, value: Any, kind: str) -> Any:
     if array.ndim == 2 and 1 in array.shape and (kind == ".mat" or key in ("Q", "R", "Qf")):
         if array.size == 1:
             return array.reshape(())
-        return array if key in _COLUMNS else array.ravel()
+        return array if key in (*_COLUMNS, "outputs") else array.ravel()
     return array.T if key == "c" and kind == ".mat" and array.ndim == 2 else array
 
 
