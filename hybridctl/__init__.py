@@ -33,6 +33,7 @@ from hybridctl._strategy.interfaces import (
     Step,
 )
 from hybridctl._strategy.registry import available, hookimpl, make_controller, register
+from hybridctl._time.clock import Clock
 
 __version__ = "0.1.0"
 
@@ -41,6 +42,7 @@ __all__ = [
     "Array",
     "Bounds",
     "Case",
+    "Clock",
     "Constraint",
     "Controller",
     "Device",

@@ -18,20 +18,28 @@ from hybridctl._files.numbers import read_numbers
 from hybridctl._files.schema import LIMITS, PROFILES, free_side, recased
 from hybridctl._files.tables import Column, Table, read_csv, read_epw, read_xlsx
 from hybridctl._files.tables.selection import Selection, Where
+from hybridctl._files.tables.timed import read_series
 from hybridctl._time.checks import alignment_doubts
+from hybridctl._time.series import Keys, TimeSeries
+from hybridctl._time.sources import PLAIN_KEYS, from_plain
 
-_KEYS = ("file", "columns", "times", "where", "sheet", "decimal", "encoding")
+_BY_TIME = ("time_column", *Keys._fields)
+_KEYS = ("file", "columns", "times", "where", "sheet", "decimal", "encoding", *_BY_TIME)
 _KINDS = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".epw")
 _WEB_PAGE = re.compile(rb"\W*?(?:<[?!][^>]*>\s*)*<(?:html|head|meta|body|table|style|div)\b", re.I)
 
 
 class Tables:
-    """Reads the tables of one problem, whose `horizon` is as its file gives it."""
+    """Reads the tables of one problem, whose `horizon` is as its file gives it.
 
-    def __init__(self, encoding: str | None, horizon: Any) -> None:
+    They are `timed` if it has a clock.
+    """
+
+    def __init__(self, encoding: str | None, horizon: Any, timed: bool = False) -> None:
         self.paths: dict[Path, None] = {}  # those that have been read, in order
         self.headers: dict[str, list[str | float]] = {}  # the columns of each profile
-        self._encoding, self._horizon = encoding, horizon
+        self._encoding, self._horizon, self._timed = encoding, horizon, timed
+        self._doubts: list[tuple[Path, str]] = []  # about those that are read by time
         self._workbooks: dict[tuple[Path, str | None], Table] = {}
         self._stamps: dict[tuple[Path, str | None], dict[Any, Any]] = {}  # by file and sheet
         self._read: dict[str, tuple[Path, Any, Selection]] = {}  # with what picked its rows
@@ -42,7 +50,7 @@ class Tables:
         found = dict(entries)
         for key, value in entries.items():
             if key in PROFILES and isinstance(value, Mapping):
-                found[key] = self._profile(key, value, folder)
+                found[key] = self.profile(key, value, folder)
             elif key in LIMITS and isinstance(value, list):
                 found[key] = [self._limit(f"{key}[{j}]", x, folder) for j, x in enumerate(value)]
             elif key in LIMITS:
@@ -56,7 +64,7 @@ class Tables:
     def doubts(self, dt: float | None) -> Iterator[tuple[Path, str]]:
         """Yield what is doubtful in taking the rows as steps of `dt`, after each table's path."""
         longest: dict[Any, tuple[str, Path, Selection]] = {}  # it covers the other profiles' rows
-        doubts = []
+        doubts = self._doubts.copy()
         for key, (path, source, found) in self._read.items():
             doubts += [(path, doubt) for doubt in found.doubts]
             if source not in longest or len(found.rows) > len(longest[source][2].rows):
@@ -74,38 +82,78 @@ class Tables:
         if not isinstance(item, Mapping):
             return item
         return {
-            key: self._profile(f"{label}.{key.lower()}", value, folder)
+            key: self.profile(f"{label}.{key.lower()}", value, folder)
             if str(key).lower() in ("min", "max") and isinstance(value, Mapping)
             else value
             for key, value in item.items()
         }
 
-    def _profile(self, key: str, given: Mapping[str, Any], folder: Path) -> Array:
-        spec = recased(given, _KEYS, key)
+    def profile(self, key: str, given: Mapping[str, Any], folder: Path) -> Array | TimeSeries:
+        """Return the series of one table, or its rows (rows, width) if it is not read by time."""
+        if "stamps" in (str(name).lower() for name in given):
+            self._need_a_clock(key, "stamps")
+            return from_plain(key, recased(given, PLAIN_KEYS, key))
+        spec = {
+            k: x
+            for k, x in recased(given, _KEYS, key).items()
+            if x is not None or k not in _BY_TIME
+        }
         columns, times, where = _columns(key, spec), _times(key, spec), _where(key, spec)
+        keys, time_column = Keys.of(key, spec), _time_column(key, spec)
+        for name in spec.keys() & _BY_TIME:
+            self._need_a_clock(key, name)
         if not (names := [column for column in columns if isinstance(column, str)]):
             raise ProblemError(f"columns of {key} must have at least one header.")
         path = folder / disk.as_path(spec.get("file"))
         if not path.exists():  # a problem file may come from Windows
             path = Path(str(path).replace("\\", "/"))
+        self.paths[path], self.headers[key] = None, columns
         with disk.naming(path):
-            table, place = self._table(path, [*names, *where], spec), (path, spec.get("sheet"))
-            found = Selection.of(table, names, where, self._stamps.setdefault(place, {}))
-            numbers = found.numbers(spec.get("decimal"), _needed(self._horizon))
-            values = dict(zip(names, numbers, strict=True))
+            table = self._table(path, [*names, *where, *(time_column or ())], spec)
+            known, mark = (
+                self._stamps.setdefault((path, spec.get("sheet")), {}),
+                spec.get("decimal"),
+            )
+            timed = self._timed and read_series(
+                f"{key} ({path})", table, names, where, keys, time_column, mark, known
+            )
+            for name in () if timed else sorted(spec.keys() & set(Keys._fields)):
+                raise ProblemError(f"It has no column of times for {name}. Name it by time_column.")
+            found = timed[1] if timed else Selection.of(table, names, where, known)
+            numbers = (
+                list(timed[0].values.T) if timed else found.numbers(mark, _needed(self._horizon))
+            )
             for column, array in zip(found.columns, numbers, strict=True):
                 _check_finite(key, column, array)
+        values, count = dict(zip(names, numbers, strict=True)), len(found.rows)
+        parts = [values[x] if isinstance(x, str) else np.full(count, x) for x in columns]
+        with np.errstate(all="ignore"):
+            rows = np.asarray(np.column_stack(parts) * times)
+        if timed:
+            self._doubts += [(path, doubt) for doubt in found.doubts]
+            return timed[0].laid_out(
+                rows, [names.index(x) if x in names else None for x in columns]
+            )
+        self._note(key, path, (path, spec.get("sheet"), tuple(table.header), repr(where)), found)
+        return rows
+
+    def _need_a_clock(self, key: str, name: str) -> None:
+        if not self._timed:
+            raise ProblemError(
+                f"{key} has the key {name}, which needs a clock. Add [clock], with start, step and "
+                "timezone."
+            )
+
+    def _note(self, key: str, path: Path, source: Any, found: Selection) -> None:
+        """Keep what later messages say of a profile whose rows are steps."""
         if found.notice:
             logging.getLogger("hybridctl").warning("hybridctl: in %s, %s", path, found.notice)
-        rows, self.paths[path], self.headers[key] = found.rows, None, columns
-        self._read[key] = path, (place, tuple(table.header), repr(where)), found
+        names, rows = [x for x in self.headers[key] if isinstance(x, str)], found.rows
+        self._read[key] = path, source, found
         self._origins[key] = (
             f"{key} is the column(s) {', '.join(map(repr, names))} of {path}, which has "
             f"{len(rows)} value(s), from row {rows[0]} to row {rows[-1]}. {found.ending}"
         ).rstrip()
-        parts = [values[x] if isinstance(x, str) else np.full(len(rows), x) for x in columns]
-        with np.errstate(all="ignore"):
-            return np.asarray(np.column_stack(parts) * times)
 
     def _table(self, path: Path, names: list[str], spec: Mapping[str, Any]) -> Table:
         data = disk.read_bytes(path, disk.MAX_TABLE_BYTES)
@@ -152,6 +200,15 @@ def _where(key: str, spec: Mapping[str, Any]) -> Where:
     raise ProblemError(
         f'where of {key} must give a cell, or a list of them, by header: {{ Register = "Import" }}.'
     )
+
+
+def _time_column(key: str, spec: Mapping[str, Any]) -> list[str] | None:
+    if (given := spec.get("time_column")) is None:
+        return None
+    names = list(given) if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise ProblemError(f'time_column of {key} must be a header, or a list: ["Date", "Hour"].')
+    return names
 
 
 def _needed(horizon: Any) -> int:

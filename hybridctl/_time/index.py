@@ -9,10 +9,10 @@ from hybridctl._time import spelling
 from hybridctl._time.stamps import EPOCH, Readings, Stamps
 
 
-def read_index(index: Any) -> Readings:
+def read_index(index: Any, order: str | None = None) -> Readings:
     """Return each reading of an index of times, periods, intervals or text; none for another."""
     if index.nlevels > 1:
-        levels = (read_index(index.get_level_values(j)) for j in range(index.nlevels))
+        levels = (read_index(index.get_level_values(j), order) for j in range(index.nlevels))
         return next(filter(None, levels), ())
     if not len(index):
         return ()
@@ -27,7 +27,7 @@ def read_index(index: Any) -> Readings:
     if index.dtype.kind == "m":
         return (Stamps(EPOCH + index.to_numpy("m8[us]"), "elapsed"),)
     if index.dtype.kind in "OUM":
-        return spelling.read(spelling.split(index.tolist()), str(index.name))
+        return spelling.read(spelling.split(index.tolist()), str(index.name), order=order)
     return ()
 
 

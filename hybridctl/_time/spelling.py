@@ -57,6 +57,9 @@ _ZONE_OF = {
     **dict.fromkeys(("EET", "EEST"), "Europe/Helsinki"),
     **dict.fromkeys(("WET", "BST"), "Europe/London"),
 }
+_ZONE_LIKE = re.compile(r"(?<![A-Z])(?:(?:[ACEHIJKLMP]|A[CEKW]|NZ)[SD]T|[ECMP]P?T)(?![A-Za-z])")
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_WEEKDAY = re.compile(r"([a-z]{3,9})\.?(?:,? +(\d\d?:.*))?", re.I)
 _DAY = np.timedelta64(1, "D")
 
 
@@ -68,6 +71,11 @@ class Parts(NamedTuple):
     offset: Sequence[str]
     end_date: Sequence[str]
     end_time: Sequence[str]
+    end_offset: Sequence[str]
+
+    def until(self, end: Parts) -> Parts:
+        """Return them with the stamps of `end` as the ends of their spans."""
+        return self._replace(end_date=end.date, end_time=end.time, end_offset=end.offset)
 
 
 def split(cells: Sequence[Any]) -> Parts:
@@ -80,7 +88,7 @@ def split(cells: Sequence[Any]) -> Parts:
     text = text.replace("'", "")
     if ":" not in text[:200]:
         text = _HOURS.sub(r"\1:00 - \2:00", text)
-    parts = Parts(*list(zip(*_CELL.findall(text), strict=True))[:5])
+    parts = Parts(*zip(*_CELL.findall(text), strict=True))
     signed = {x for x in set(parts.offset) if re.fullmatch(r"-\d\d?:\d\d", x)}
     if signed and (len(signed) > 2 or not any(parts.date)):  # 08:00-09:00 is a span
         return parts._replace(offset=parts.end_time, end_time=[x[1:] for x in parts.offset])
@@ -96,10 +104,23 @@ def _as_text(cell: Any) -> str:
     return str(cell) if isinstance(cell, datetime.date | datetime.time) else ""
 
 
-def read(parts: Parts, header: str = "", zone: datetime.tzinfo | None = None) -> Readings:
+def with_weekdays(cells: Sequence[Any]) -> Sequence[Any]:
+    """Put a date of one week in the place of each weekday that has none, as in "Mon 06:00"."""
+
+    def dated(cell: Any) -> Any:
+        found = _WEEKDAY.fullmatch(cell.strip()) if isinstance(cell, str) else None
+        days = [j for j, x in enumerate(_WEEKDAYS, 1) if found and x.startswith(found[1].lower())]
+        return f"2001-01-0{days[0]} {found[2] or ''}" if found and days else cell
+
+    return [dated(cell) for cell in cells]
+
+
+def read(
+    parts: Parts, header: str = "", zone: datetime.tzinfo | None = None, order: str | None = None
+) -> Readings:
     """Return each reading of some stamps; none, unless at least half of the rows have one.
 
-    The `header` may name the zone, and the order of day and month.
+    The `header` may name the zone, and the order of day and month, unless `order` does, as "dmy".
     """
     times = _each(parts.time, time_of_day, "m8[us]")
     timed, dated = ~np.isnat(times), np.array(parts.date, bool)
@@ -112,7 +133,10 @@ def read(parts: Parts, header: str = "", zone: datetime.tzinfo | None = None) ->
     midnights = np.cumsum(np.append(False, np.diff(times) < np.timedelta64(-12, "h")))
     times = times + _DAY * (midnights - midnights[source]) * dated[source]
     readings: list[Stamps] = []
-    for formats in _orders(parts, header) if dated.any() else [None]:
+    zone = zone_in(header) or zone
+    unread = frozenset(x.upper() for x in set(parts.offset) if x and _offset(x) is None)
+    unread |= frozenset(_ZONE_LIKE.findall(header))
+    for formats in _orders(parts, header, order) if dated.any() else [None]:
         days = np.full(len(times), EPOCH) if formats is None else _days(parts.date, formats)[source]
         calendar: Any = "day" if formats is None else "dates"
         if formats and (typical := _as_one_year(days, parts.date)) is not None:
@@ -122,8 +146,13 @@ def read(parts: Parts, header: str = "", zone: datetime.tzinfo | None = None) ->
             ends = _days(parts.end_date, formats) + (0 * _DAY if end_times is None else end_times)
         elif end_times is not None:
             ends = wall + (end_times - times) % _DAY
+        elif formats and len(wall) == 1 and len(parts.date[0]) > 7 and not parts.time[0]:
+            ends = wall + _DAY  # a lone date has no neighbour to tell its length
+        if ends is not None and offsets is not None and any(parts.end_offset):
+            change = _each(parts.end_offset, _offset, "m8[us]") - offsets
+            ends = np.where(np.isnat(change), ends, ends - change)
         if not any(np.array_equal(wall, x.wall, equal_nan=True) for x in readings):
-            readings.append(Stamps(wall, calendar, offsets, zone_in(header) or zone, ends, closing))
+            readings.append(Stamps(wall, calendar, offsets, zone, ends, closing, unread))
     counts = [int((~np.isnat(x.wall)).sum()) for x in readings]
     least = max(*counts, len(times) / 2)
     return tuple(x for x, count in zip(readings, counts, strict=True) if count >= least)
@@ -136,9 +165,11 @@ def _each(texts: Sequence[str], parse: Callable[[str], Any], dtype: str) -> Any:
     return parsed[np.fromiter(map(places.__getitem__, texts), np.intp, len(texts))]
 
 
-def _orders(parts: Parts, header: str) -> list[tuple[str, ...]]:
+def _orders(parts: Parts, header: str, order: str | None) -> list[tuple[str, ...]]:
     """Return the formats of dates under each order of day, month and year that is possible."""
     dates = set(parts.date) - {""}
+    if order is not None:
+        return [_ORDERS[order[0]]]
     if stated := _STATED_ORDER.search(header):
         return [_ORDERS["".join(stated.groups("")).lower()]]
     if all("." in date or date[:4].isdigit() for date in dates):

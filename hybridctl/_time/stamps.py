@@ -41,9 +41,12 @@ class Stamps:
     zone : tzinfo or None
         Of the rows that state no offset.
     ends : (rows,) datetime64[us] or None
-        The wall-clock time at which each row's span ends, where that is written too.
+        The wall-clock time at which each row's span ends, where that is written too. If
+        the start and the end both state an offset, it is by that of the start.
     closing : bool
         Whether `wall` is the end of a row's span, as where the hours count from 1 to 24.
+    unread : frozenset of str
+        Abbreviations of zones that stand with the times, and tell no offset by themselves: "CST".
     """
 
     wall: Times
@@ -52,6 +55,7 @@ class Stamps:
     zone: datetime.tzinfo | None = None
     ends: Times | None = None
     closing: bool = False
+    unread: frozenset[str] = frozenset()
 
     def take(self, rows: Any) -> Stamps:
         """Return the stamps of some rows, given by a slice, a mask or their indices."""
@@ -66,7 +70,7 @@ class Stamps:
         if offsets is None or (np.isnat(offsets) & ~np.isnat(self.wall)).any():
             if self.zone is None:
                 return None
-            local = _offsets_in(self.zone, self.wall)
+            local = offsets_by_order(self.zone, self.wall)[0]
             offsets = local if offsets is None else np.where(np.isnat(offsets), local, offsets)
         instants: Times = self.wall - offsets
         return instants
@@ -84,28 +88,43 @@ class Stamps:
         """Mark the rows whose time does not exist in their zone, as the clocks jump over it."""
         if self.zone is None:
             return np.zeros(len(self.wall), bool)
-        before, after = _both_offsets(self.zone, self.wall)
+        before, after = both_offsets(self.zone, self.wall)
         return np.asarray(before < after)
 
 
 Readings: TypeAlias = tuple[Stamps, ...]  # more than one where 01/02 may be either of two days
 
 
-def _offsets_in(zone: datetime.tzinfo, wall: Times) -> Durations:
-    """Return a zone's offsets. In an hour that comes twice, the rows' order tells which."""
-    before, after = _both_offsets(zone, wall)
-    known, twice = wall[~np.isnat(wall)], np.flatnonzero(before > after)
-    latest: dict[Any, Any] = {}  # by day
-    for k in twice[::-1] if len(twice) and known[-1] < known[0] else twice:
-        day = wall[k].astype("M8[D]")
-        if day in latest and wall[k] <= latest[day]:
-            before[k] = after[k]
-        else:
-            latest[day] = wall[k]
-    return before
+def offsets_by_order(
+    zone: datetime.tzinfo, wall: Times
+) -> tuple[Durations, BoolArray, BoolArray, BoolArray]:
+    """Return a zone's offsets. In an hour that comes twice, the rows' order tells which.
+
+    Also mark the times that do not exist, those of such an hour whose rows are in no order, and
+    those of such an hour that the rows pass through only once.
+    """
+    before, after = both_offsets(zone, wall)
+    skipped, twice = before < after, before > after
+    unsure, lone = np.zeros((2, len(wall)), bool)
+    known = wall[~np.isnat(wall)]
+    days = wall.astype("M8[D]") if twice.any() else wall
+    for day in np.unique(days[twice]):
+        rows, others = (np.flatnonzero((days == day) & x) for x in (twice, ~twice))
+        trend = np.sign(np.diff(wall[others] if len(others) > 1 else known[[0, -1]]).astype(int))
+        ordered = len(set(trend) - {0}) < 2 and int(np.ptp(rows)) < len(rows)
+        rows = rows[::-1] if trend.sum() < 0 else rows
+        times = wall[rows]
+        second = np.append(False, times[1:] <= np.maximum.accumulate(times)[:-1])
+        if (turns := np.cumsum(np.append(0, times[1:] <= times[:-1])))[-1] == 1:
+            second = turns > 0
+        elif turns[-1]:  # sorted by the wall clock, each time must come just twice
+            ordered = ordered and np.array_equal(times[::2], times[1::2])
+        before[rows[second]] = after[rows[second]]
+        unsure[rows], lone[rows] = not ordered, not turns[-1]
+    return before, skipped, unsure, lone
 
 
-def _both_offsets(zone: datetime.tzinfo, wall: Times) -> tuple[Durations, Durations]:
+def both_offsets(zone: datetime.tzinfo, wall: Times) -> tuple[Durations, Durations]:
     """Return the offsets before and after a change of the clocks, which agree away from one."""
 
     def offsets(times: Times, fold: int) -> Durations:

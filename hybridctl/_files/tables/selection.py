@@ -18,7 +18,7 @@ from hybridctl._files.tables.times import TimeColumns
 from hybridctl._time.checks import Series, spacing_doubts
 from hybridctl._time.stamps import Readings
 
-_TOTAL = re.compile(r"\s*(grand )?(totals?|sum|summe|gesamt|average|mean)\s*:?\s*", re.I)
+TOTAL = re.compile(r"\s*(grand )?(totals?|sum|summe|gesamt|average|mean)\s*:?\s*", re.I)
 Where = Mapping[str, Sequence[Any]]  # the cells that a row may have, by header
 
 
@@ -34,20 +34,25 @@ class Selection:
     times: TimeColumns
     columns: list[Column]
     labels: Column  # the table's first column
+    clocks: list[Column]  # those of `times`
     readings: Readings
     ending: str = ""
     notice: str = ""
     doubts: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(
-        cls, table: Table, names: Sequence[str], where: Where, known: dict[Any, Readings]
+    def read(
+        cls,
+        table: Table,
+        times: TimeColumns,
+        names: Sequence[str],
+        where: Where,
+        known: dict[Any, Readings],
     ) -> Selection:
-        """Read the named columns up to their last cell. Others in the table may go on for longer.
+        """Read the named columns in the rows that `where` picks.
 
         `known` keeps the stamps of the table for its other profiles.
         """
-        times = TimeColumns.of(table)
         places = [0, *map(table.place, (*names, *where)), *times.places.values()]
         read, below = table.block(places)
         if where:
@@ -55,15 +60,24 @@ class Selection:
             if not (kept := sorted(set.intersection(*(_matching(*test) for test in tests)))):
                 raise ProblemError(f"No row has all the cells of where: {dict(where)}.")
             read = [column.take(kept) for column in read]
-        key = table.top, table.separator, repr(where), len(read[0].rows)
+        clocks = read[1 + len(names) + len(where) :]
+        key = table.top, table.separator, repr((where, times[1:])), len(read[0].rows)
         if key not in known:
-            known[key] = times.read(read[1 + len(names) + len(where) :])
-        found = cls(table, times, read[1 : 1 + len(names)], read[0], known[key])
+            known[key] = times.read(clocks)
+        found = cls(table, times, read[1 : 1 + len(names)], read[0], clocks, known[key])
+        found._note_the_end(below, places[1 : 1 + len(names)])
+        return found
+
+    @classmethod
+    def of(
+        cls, table: Table, names: Sequence[str], where: Where, known: dict[Any, Readings]
+    ) -> Selection:
+        """Read the named columns up to their last cell. Others may go on for longer."""
+        found = cls.read(table, TimeColumns.of(table), names, where, known)
         if not (count := max(column.length() for column in found.columns)):
             raise ProblemError(f"The column {names[0]!r} has no values under it.")
-        found._keep(slice(count))
-        found._note_the_end(below, places[1 : 1 + len(names)])
-        if _TOTAL.fullmatch(str(found.labels.cells[-1])):
+        found.keep(slice(count))
+        if TOTAL.fullmatch(str(found.labels.cells[-1])):
             raise found.labels.refusal(
                 -1, "this row sums up the others, and is no step. Delete it."
             )
@@ -76,7 +90,9 @@ class Selection:
         """The number of each row, as a spreadsheet counts them."""
         return self.labels.rows
 
-    def _keep(self, rows: Any) -> None:
+    def keep(self, rows: Any) -> None:
+        """Keep only some rows, given by a slice or their indices."""
+        self.clocks = [x.take(rows) for x in self.clocks]
         self.labels, *self.columns = (x.take(rows) for x in (self.labels, *self.columns))
         self.readings = tuple(x.take(rows) for x in self.readings)
 
@@ -123,7 +139,7 @@ class Selection:
                 cells = [column.cells[k] for column in self.columns for k in skipped]
                 if stamps.zone is None:  # then only the rest of the row tells it from a gap
                     numbers = {self.rows[k] for k in skipped}
-                    cells += [x for column in self._others(numbers) for x in column.cells]
+                    cells += [x for column in self.others(numbers) for x in column.cells]
                 if not any(map(is_number, cells)):
                     if stamps.zone is None:
                         self.notice = (
@@ -131,10 +147,10 @@ class Selection:
                             f"hour that summer time skips in {zoned.zone}."
                         )
                     self.readings = (stamps,)
-                    self._keep(np.flatnonzero(~marks))
+                    self.keep(np.flatnonzero(~marks))
                     return
 
-    def _others(self, numbers: set[int]) -> Iterator[Column]:
+    def others(self, numbers: set[int]) -> Iterator[Column]:
         """Yield some rows of the columns that have a header and do not tell the time."""
         places = [j for j, name in enumerate(self.table.header) if name]
         for column in self.table.block(sorted({*places} - {*self.times.places.values()}))[0]:
@@ -156,7 +172,7 @@ class Selection:
         # Values that are not out yet have a dash or a word in their place, to the table's end.
         if any(is_number(x) or re.match(r"\W*\d|=", str(x)) for x in column.cells[k:]):
             self.doubts.append(self.ending)
-        self._keep(slice(k))
+        self.keep(slice(k))
 
     def _doubt_a_total(self, values: list[Array]) -> None:
         """Doubt a last row that stands apart, and is the sum of the others."""
@@ -180,7 +196,7 @@ class Selection:
         """Yield how the rows' stamps differ from steps of `dt`."""
         doubts = spacing_doubts(self.series(), dt)
         mixed = any(x.kind in ("doubled", "out of order") for x in doubts)
-        hint = self._where_hint() if mixed else ""
+        hint = self.where_hint() if mixed else ""
         if self.is_coarse() and not hint:
             doubts = [x for x in doubts if x.kind in ("order", "out of order", "no time")]
         for kind, text in doubts:
@@ -197,19 +213,25 @@ class Selection:
             (wall == wall.astype("M8[D]")).all() and 2 * len(np.unique(wall)) <= len(wall) + 1
         )
 
-    def _where_hint(self) -> str:
+    def where_hint(self) -> str:
         """Name a column of words that parts the rows into series, if there is one."""
         wall = self.readings[0].wall
-        for column in self._others(set(self.rows)):
+        for column in self.others(set(self.rows)):
             kinds = list(dict.fromkeys(map(str, column.cells)))
             if 1 < len(kinds) <= (len(wall) + 1) // 2 and not all(map(is_number, kinds)):
                 steps = np.diff(wall[[str(cell) == kinds[0] for cell in column.cells]])
                 if 2 * np.count_nonzero(steps) > len(steps):
-                    return (
-                        f" The column {column.name!r} has {reprlib.repr(kinds)[1:-1]}. To read one "
-                        f'series, give where = {{ "{column.name}" = "{kinds[0]}" }}.'
-                    )
+                    return self.pick(column)
         return ""
+
+    @staticmethod
+    def pick(column: Column) -> str:
+        """Say how to read one of the series that a column tells apart."""
+        kinds = list(dict.fromkeys(map(str, column.cells)))
+        return (
+            f" The column {column.name!r} has {reprlib.repr(kinds)[1:-1]}. To read one series, "
+            f'give where = {{ "{column.name}" = "{kinds[0]}" }}.'
+        )
 
 
 def _matching(column: Column, wanted: Sequence[Any]) -> set[int]:

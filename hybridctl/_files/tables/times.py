@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 from hybridctl._files.tables.table import Column, Table, folded
 from hybridctl._time import spelling
 from hybridctl._time.checks import settled
+from hybridctl._time.series import Keys
 from hybridctl._time.stamps import Readings
 
-_PROBED_ROWS = 8
+PROBED_ROWS = 8
 _FIELDS = {  # the headers of columns that hold a part of the time as a plain number
     "year": "year|yr|yyyy|jahr",
     "month": "month|mon?|monat",
@@ -26,6 +27,7 @@ _FIELDS = {  # the headers of columns that hold a part of the time as a plain nu
     "serial": r".*(?:date|datum).*",
     "unix": r".*(?:time|unix|epoch).*|ts|dt",
 }
+_TMY3 = ["Date (MM/DD/YYYY)", "Time (HH:MM)"]
 _ENDING = re.compile(r"(?<![a-z])(?:to|end|ending|until|till?|bis|ende|tot|fin|he)(?![a-z])|end$")
 
 
@@ -33,23 +35,29 @@ class TimeColumns(NamedTuple):
     """The place of each column that tells the time, by what it holds.
 
     The keys are "stamp" (a date, perhaps with its time), "time" (of day), "end" (of a span), and
-    those of `_FIELDS`.
+    those of `_FIELDS`. Where a clock reads the table, there are `keys`, and perhaps a "zone".
     """
 
     table: Table
     places: dict[str, int]
+    keys: Keys | None = None
 
     @classmethod
     def of(cls, table: Table) -> TimeColumns:
         """Find them by the headers and the first rows."""
-        rows, found = table.first_rows(_PROBED_ROWS), dict[str, list[int]]()
-        ending = [bool(_ENDING.search(folded(name))) for name in table.header]
-        cells = [[row[j] if j < len(row) else "" for row in rows] for j in range(len(ending))]
+        rows, width = table.first_rows(PROBED_ROWS), len(table.header)
+        cells = [[row[j] if j < len(row) else "" for row in rows] for j in range(width)]
+        kinds = {j: kind_of(table.header[j], x) for j, x in enumerate(cells) if rows}
+        return cls.among(table, cells, kinds)
+
+    @classmethod
+    def among(cls, table: Table, cells: list[list[Any]], kinds: dict[int, str]) -> TimeColumns:
+        """Pick them by each column's first `cells`, and by what it holds."""
+        ending, found = [*map(is_ending, table.header)], dict[str, list[int]]()
         # Starts come before ends, and a time that moves before one that does not, as that of issue.
         ranks = [(len(set(x)) == 1, end) for x, end in zip(cells, ending, strict=True)]
-        for j in sorted(range(len(ranks)), key=ranks.__getitem__) if rows else ():
-            if kind := _kind(table.header[j], cells[j]):
-                found.setdefault(kind, []).append(j)
+        for j in sorted(kinds, key=ranks.__getitem__):
+            found.setdefault(kinds[j], []).append(j)
         first = {kind: places[0] for kind, places in found.items()}
         date = next((keys for keys in _DATES if first.keys() >= set(keys)), ())
         keys = [*date]
@@ -65,7 +73,7 @@ class TimeColumns(NamedTuple):
     @property
     def name(self) -> str:
         """What a message calls them."""
-        names = [self.table.header[j] for key, j in self.places.items() if key != "end"]
+        names = [self.table.header[j] for key, j in self.places.items() if key not in _ASIDE]
         names = [repr(name) for name in names if name]
         if len(names) > 1:
             return f"the column {names[0]} (with {', '.join(names[1:])})"
@@ -76,19 +84,37 @@ class TimeColumns(NamedTuple):
         if not columns or not columns[0].cells:
             return ()
         cells = {key: column.cells for key, column in zip(self.places, columns, strict=True)}
-        header = " ".join(x.name for key, x in zip(cells, columns, strict=True) if key != "end")
-        epw = self.table.kind == "epw"
-        readings = spelling.read(_parts(cells, epw), header, _zone_in_title(self.table))
-        if epw or _ENDING.search(folded(header)):
+        header = " ".join(
+            x.name for key, x in zip(cells, columns, strict=True) if key not in _ASIDE
+        )
+        epw, keys = self.table.kind == "epw", self.keys
+        if keys and keys.repeat == "week":
+            cells = {key: list(spelling.with_weekdays(x)) for key, x in cells.items()}
+        parts, zone = _parts(cells, epw), _zone_in_title(self.table, keys is not None)
+        if "zone" in cells and not any(parts.offset):
+            names = [str(cell).strip() for cell in cells["zone"]]
+            if "/" in names[0] and len(set(names) - {""}) == 1:
+                header += f" {names[0]}"
+            else:
+                parts = parts._replace(offset=[f"+{x}" if x.isdigit() else x for x in names])
+        readings = spelling.read(parts, header, zone, keys.date_order if keys else None)
+        if epw or is_ending(header):
             readings = tuple(replace(x, closing=True) for x in readings)
-        return settled(tuple(replace(x, calendar="year") if epw else x for x in readings))
+        readings = tuple(replace(x, calendar="year") if epw else x for x in readings)
+        return readings if keys else settled(readings)
 
 
 # The ways in which columns make up a date, the best first.
 _DATES = (("stamp",), ("date",), ("year", "month", "day"), ("month", "day"), ("serial",), ("unix",))
+_ASIDE = ("end", "zone")
 
 
-def _kind(header: str, cells: list[Any]) -> str:
+def is_ending(header: str) -> bool:
+    """Whether a header says that its times end their spans."""
+    return bool(_ENDING.search(folded(header)))
+
+
+def kind_of(header: str, cells: list[Any]) -> str:
     """Return what a column holds, judged by its first cells, or "" if that is no time."""
     parts = spelling.split(cells)
     mostly_timed = 2 * sum(map(bool, parts.time)) >= len(cells)
@@ -96,26 +122,31 @@ def _kind(header: str, cells: list[Any]) -> str:
         return "stamp" if mostly_timed and any(map(spelling.time_of_day, parts.time)) else "date"
     if mostly_timed:
         return "time"
-    if (number := _number(cells[0])) is not None:
+    if (number := number_of(cells[0])) is not None:
         for key, pattern in _FIELDS.items():
-            fits = _moment(number, key) if key in ("serial", "unix") else number.is_integer()
+            fits = moment_of(number, key) if key in ("serial", "unix") else number.is_integer()
             if fits and re.fullmatch(rf"(?:{pattern})(?: ?[(\[].*)?", folded(header)):
                 return key
         # Under a header such as "time", whole numbers of this size may as well be seconds.
-        fractions = any(x % 1 for x in map(_number, cells) if x is not None)
-        if fractions and _moment(number, "serial") and re.search("time|hour|zeit", folded(header)):
+        fractions = any(x % 1 for x in map(number_of, cells) if x is not None)
+        if (
+            fractions
+            and moment_of(number, "serial")
+            and re.search("time|hour|zeit", folded(header))
+        ):
             return "serial"
     return ""
 
 
-def _number(cell: Any) -> float | None:
+def number_of(cell: Any) -> float | None:
+    """Return a cell's plain number, or None."""
     try:
         return float(cell.replace(",", ".") if isinstance(cell, str) else cell)
     except (TypeError, ValueError):
         return None
 
 
-def _moment(number: float | None, key: str) -> str:
+def moment_of(number: float | None, key: str) -> str:
     """Spell a "unix" time in s or ms, or a "serial" date, as 20250106 or a spreadsheet's 45663."""
     if number is None:
         return ""
@@ -135,16 +166,18 @@ def _parts(cells: dict[str, list[Any]], epw: bool) -> spelling.Parts:
         rows = list(zip(*(cells.get(key, [0] * count) for key in keys), strict=True))
         texts = {}
         for row in set(rows):
-            numbers = [x for x in map(_number, row) if x is not None and x.is_integer()]
+            numbers = [x for x in map(number_of, row) if x is not None and x.is_integer()]
             texts[row] = pattern.format(*map(int, numbers)) if len(numbers) == len(row) else ""
         return [texts[row] for row in rows]
 
     first = next(iter(cells))
-    if first in ("year", "month"):
+    if first == "hour":
+        parts = spelling.Parts(*[[""] * count] * 6)
+    elif first in ("year", "month"):
         pattern = "{0:04}-{1:02}-{2:02}" if first == "year" else "{1:02}/{2:02}"
-        parts = spelling.Parts(joined(pattern, ("year", "month", "day")), *[[""] * count] * 4)
+        parts = spelling.Parts(joined(pattern, ("year", "month", "day")), *[[""] * count] * 5)
     elif first in ("serial", "unix"):
-        parts = spelling.split([_moment(_number(cell), first) for cell in cells[first]])
+        parts = spelling.split([moment_of(number_of(cell), first) for cell in cells[first]])
     else:
         parts = spelling.split(cells[first])
     if "time" in cells and first != "time":
@@ -154,8 +187,7 @@ def _parts(cells: dict[str, list[Any]], epw: bool) -> spelling.Parts:
         times = joined("{:02}:{:02}:{:02}", ("hour", "minute", "second"))
         parts = _timed(parts, list(map(_epw_end, times)) if epw else times)
     if "end" in cells:
-        end = spelling.split(cells["end"])
-        parts = parts._replace(end_date=end.date, end_time=end.time)
+        parts = parts.until(spelling.split(cells["end"]))
     return parts
 
 
@@ -171,8 +203,11 @@ def _epw_end(time: str) -> str:
     return f"{int(time[:2]) - 1:02}{time[2:]}"
 
 
-def _zone_in_title(table: Table) -> datetime.tzinfo | None:
-    """Return the zone that the rows above the header state, under a label or as in an EPW file."""
+def _zone_in_title(table: Table, timed: bool) -> datetime.tzinfo | None:
+    """Return the zone that the rows above the header state, under a label or as in an EPW file.
+
+    If the table is read by time, the first line of a TMY3 file and a line "Time zone: UTC" count.
+    """
     title = list(itertools.islice(table.rows(), table.top - 1))
     stated = {
         folded(label): cell
@@ -181,8 +216,15 @@ def _zone_in_title(table: Table) -> datetime.tzinfo | None:
     }
     if table.kind == "epw" and title and len(title[0]) > 8:
         stated = {"time zone": title[0][8]}
+    for row in title if timed else ():
+        line = " ".join(map(str, row))
+        if found := re.search(r"time[ _]?zone\W+(.+)|times (?:are )?in (.+)", line, re.I):
+            if zone := spelling.zone_in(found[1] or found[2]):
+                return zone
+        elif table.header[:2] == _TMY3 and len(row) > 6 and number_of(row[0]):
+            stated = {"time zone": row[3]}
     for label, unit in (("utc_offset_seconds", 1), ("time zone", 3600)):
-        if (offset := _number(stated.get(label))) is not None:
+        if (offset := number_of(stated.get(label))) is not None:
             with contextlib.suppress(ValueError, OverflowError):
                 return datetime.timezone(datetime.timedelta(seconds=offset * unit))
     return spelling.zone_in(str(stated.get("timezone", stated.get("time zone", ""))))
