@@ -23,6 +23,7 @@ from hybridctl._model.switching import Switching
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._plots import plot, plot_regions
 from hybridctl._problem.problem import Problem
+from hybridctl._strategy.estimation import Estimator, Filter
 from hybridctl._strategy.interfaces import (
     Action,
     Controller,
@@ -46,7 +47,9 @@ __all__ = [
     "Constraint",
     "Controller",
     "Device",
+    "Estimator",
     "Feature",
+    "Filter",
     "HybridctlError",
     "InfeasibleError",
     "IntArray",

@@ -14,7 +14,7 @@ from hybridctl._strategy.registry import KINDS, options_of, registry
 
 
 def list_all(as_json: opt.AsJson = False) -> None:
-    """List the controllers, relaxations, projections and examples."""
+    """List the controllers, relaxations, projections, estimators and examples."""
     sections = {
         f"{kind}s": {name: _about(kind, name) for name in registry().names(kind)} for kind in KINDS
     }

@@ -13,7 +13,8 @@ from hybridctl._errors import ProblemError
 from hybridctl._files import disk, schema, text
 from hybridctl._files.building import build_problem
 from hybridctl._files.documents import document_of
-from hybridctl._loop.online import Online, restored, state_of
+from hybridctl._loop.online import Online
+from hybridctl._loop.resuming import restored, state_of
 
 _TYPES = {"b": "bool", "i": "int64", "u": "int64", "f": "float64"}  # by numpy's kind
 
@@ -23,8 +24,9 @@ def encode_state(live: Online) -> bytes:
     state = state_of(live)
     _check_no_program(state["controller"])
     online = {
-        "controller": _packed(state["controller"], "controller"),
-        "run": _packed(state["run"], "state"),
+        key: _packed(value, "state" if key == "run" else key)
+        for key, value in state.items()
+        if key != "problem"
     }
     document = {"version": disk.VERSION, "online": online, "problem": document_of(state["problem"])}
     return (text.to_json(document) + "\n").encode()
@@ -33,8 +35,8 @@ def encode_state(live: Online) -> bytes:
 def load_online(path: disk.FileName) -> Online:
     """Go on from the state of an `Online` that `save` wrote as .json.
 
-    The file holds only numbers and names, and no code is run from it. Its controller must be
-    installed or registered under the same name.
+    The file holds only numbers and names, and no code is run from it. Its controller and its
+    estimator must be installed or registered under the same names.
     """
     path = disk.as_path(path)
     with disk.naming(path), disk.as_written("a loop's state"):

@@ -31,6 +31,11 @@ class ProfileEnds:
             if (count := len(profiles[name])) > 1:  # step k needs the row of x(k + 1)
                 self._steps[name] = k + count - self._specs[name].on_states
 
+    def renew(self, k: int, before: Profiles, profiles: Profiles) -> None:
+        """Note those of the `profiles` of step k that are not as they were `before`."""
+        new = {name: rows for name, rows in profiles.items() if rows is not before.get(name)}
+        self.replace(k, new, profiles)
+
     def warn(self, first: int, stop: int) -> None:
         """Log those whose rows end before one of the steps from `first` to before `stop`."""
         for k in sorted({k for k in self._steps.values() if first <= k < stop}):

@@ -3,32 +3,50 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridctl._arrays import Array, check_count
-from hybridctl._errors import HybridctlError, ProblemError, SolverError
+from hybridctl._arrays import Array, frozen
+from hybridctl._errors import HybridctlError, ProblemError, SolverError, TooLargeError, suggest
+from hybridctl._loop.design import design_policy
 from hybridctl._loop.ends import ProfileEnds
 from hybridctl._loop.interrupts import finishing_imports
-from hybridctl._loop.referee import LoopState
+from hybridctl._loop.readings import Entries, default_prior, read_prior
 from hybridctl._loop.result import Result
-from hybridctl._loop.simulator import check_problem, replay
-from hybridctl._loop.stepper import Stepper, check_horizon
-from hybridctl._model.labels import in_order, read_state
-from hybridctl._model.system import SwitchedSystem
-from hybridctl._problem.memory import history_from, history_to, read_array
+from hybridctl._loop.simulator import replay
+from hybridctl._loop.stepper import Moment, Stepper, read_delay
+from hybridctl._loop.view import Given, Lowerable, View, check_problem, own_sizes, view_of
+from hybridctl._model.labels import Labels
 from hybridctl._problem.problem import Problem
+from hybridctl._strategy.estimation import Estimator
 from hybridctl._strategy.interfaces import Action, Controller, check_support
-from hybridctl._strategy.registry import Spec, make_controller, spec_of
+from hybridctl._strategy.registry import Spec, make_controller, make_estimator
+
+MAX_MISSED = 100_000  # steps between two calls
 
 
 class OnlineAction(Action):
-    """The pair (mode, u), with each device's level in that mode as `levels` (devices,)."""
+    """The pair (mode, u), with each device's level in that mode as `levels` (devices,).
+
+    ``action[name]`` is a device's level, an input, or a task's value.
+    """
 
     levels: Array
+    _named: dict[str, float]
+    _other: Callable[[str], float] | None = None
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return tuple.__getitem__(self, key)
+        if key in self._named:
+            return self._named[key]
+        if self._other is None:
+            raise ProblemError(f"{key!r} is no device or input. {suggest(key, self._named)}")
+        return self._other(key)
 
     def __repr__(self) -> str:
         return repr(Action(*self))
@@ -37,15 +55,23 @@ class OnlineAction(Action):
 class Online:
     """Runs a controller one measurement at a time, with its actions checked as in the Simulator.
 
-    It keeps the time served in each mode, the budgets spent, the profiles that it was given and
-    the last plan. `save` writes all that to a file, and `load_online` goes on from it. What the
-    controller has to compile, it compiles here.
+    It keeps the time served in each mode, the budgets spent, the profiles that it was given, the
+    filter, the actions that wait and the last plan. `save` writes all that to a file, and
+    `load_online` goes on from it. What the controller has to compile, it compiles here.
 
     Parameters
     ----------
-    problem : Problem
+    problem : Problem or Model
     controller : str, mapping or Controller
         One that can run on, as "mpc" does. One that plans once stops at the problem's horizon.
+    estimator : str, mapping or Estimator, optional
+        `step` then takes the outputs, and the controller gets the estimate.
+    estimate : (n,) array_like, optional
+        The estimator's prior at the first step. By default it is a Model's initial values, or a
+        Problem's first `x_ref`.
+    delay : int
+        The steps from the choice of an action to its being applied. Until the first one is, the
+        plant is taken to be in the initial mode, or mode 0, with u as near zero as it may be.
 
     Attributes
     ----------
@@ -53,103 +79,205 @@ class Online:
     """
 
     @finishing_imports
-    def __init__(self, problem: Problem, controller: Spec | Controller = "mpc") -> None:
-        self.problem, self._spec = check_problem(problem), controller
-        self._controller = make_controller(controller)
+    def __init__(
+        self,
+        problem: Problem | Lowerable,
+        controller: Spec | Controller = "mpc",
+        *,
+        estimator: Spec | Estimator | None = None,
+        estimate: ArrayLike | None = None,
+        delay: int = 0,
+    ) -> None:
+        self.problem = problem = check_problem(problem)
+        self._specs, self._controller = (controller, estimator), make_controller(controller)
         check_support(self._controller, problem)
-        self._controller.prepare(problem)
-        self._stepper: Stepper | None = None
-        self._last: tuple[LoopState, Array, int] | None = None  # with that step's x and mode
+        estimator = None if estimator is None else make_estimator(estimator)
+        self._stepper = Stepper(problem, self._controller, None, estimator, read_delay(delay))
+        self._prior = read_prior(estimate, problem, estimator is not None, default_prior(problem))
+        self._sensed = Entries.outputs(problem) if estimator else Entries.states(problem)
+        self._controller.prepare(self._stepper.controlled(self._stepper.start(self._prior).prior))
+        self._last: Moment | None = None
+        self._reading: Array | None = None  # the last step's
         self._past: list[tuple[Array, int | None]] = []  # for a policy with an end and no memory
         self._result: Result | None = None
         self._ends = ProfileEnds(problem)
 
     @property
     def steps(self) -> int:
-        """The number of steps taken so far, which is the row of the problem's profiles now due."""
-        return 0 if self._last is None else self._last[0].k + 1
+        """The number of steps so far, which is the row of the problem's profiles now due."""
+        return 0 if self._last is None else self._last.at.k + 1
+
+    @property
+    def estimate(self) -> Array | None:
+        """The state (n,) at the last step, after its reading; before one, the estimator's prior."""
+        if self._last is not None and self._last.belief is not None:
+            x = self._last.belief.x
+        elif self._stepper.estimator is not None:
+            x = self._prior
+        else:
+            return None
+        return frozen(x[: own_sizes(self.problem)[0]].copy())
 
     def step(
-        self, x: ArrayLike, *, applied: ArrayLike | None = None, **profiles: ArrayLike | None
+        self,
+        x: ArrayLike | Mapping[str, float | None] | None = None,
+        *,
+        y: ArrayLike | Mapping[str, float | None] | None = None,
+        at: Any = None,
+        applied: ArrayLike | None = None,
+        **profiles: ArrayLike | None,
     ) -> OnlineAction:
-        """Return the action for the measured state `x` (n,). A step that raises changes nothing.
+        """Return the action for a measurement. A step that raises changes nothing.
 
-        The action is the pair (mode, u). Its attribute `levels` has each device's level.
+        The action is the pair (mode, u). Its attribute `levels` has each device's level, and
+        ``action[name]`` is one level or input.
 
         Parameters
         ----------
+        x : (n,) array_like or mapping
+            The measured state. A mapping has the states by name, or with an estimator the outputs.
+        y : (r,) array_like or mapping
+            With an estimator, the outputs. One that is NaN, None or left out is a missing reading.
+        at : datetime or str, optional
+            The time now, for a problem with a clock. Steps missed since the last call count as
+            served under the last action. A second call within a step plans it anew.
         applied : int, str or (devices,) array_like, optional
-            The mode that the plant really took, if not that of the last action, or a list of its
-            devices' levels. It is a fact even against the rules, and then its dwell counts anew.
+            The mode that the plant really took since the last step, if not the one that was due,
+            or its devices' levels. It is a fact even against the rules, and then its dwell counts
+            anew.
         **profiles
             Any profile, such as ``forecast=rows``, with row 0 the present and at least the
             look-ahead's worth of rows. It replaces the problem's own until it is given again.
         """
-        system, stepper = self.problem.system, self._stepper
-        x = read_state("x", x, system)
-        taken = None if applied is None else _read_applied(applied, self.problem.system)
+        reading, last, stepper = self._read(x, y), self._last, self._stepper
+        k = self.steps if at is None else self._step_at(at)
+        taken = None if applied is None else self._read_applied(applied)
         try:
-            if stepper is None or self._last is None:
-                stepper = self._designed(x, taken)
-                at = stepper.start
+            if last is None:
+                stepper = stepper if taken is None else self._starting(taken)
+                before = stepper.start(self._prior, k)
+            elif k == last.at.k:
+                before = last._replace(told=None)
+                if self._reading is not None:
+                    reading = np.where(np.isnan(reading), self._reading, reading)
             else:
-                at = stepper.after(self._last[0], self._last[2] if taken is None else taken)
-                check_horizon(stepper.policy, stepper.name, at.k + 1)
-            at = stepper.override(at, profiles) if profiles else at
-            mode, u = stepper.act(at, x)
+                before = self._served(last, k, taken)
+            now = stepper.step(before, reading, profiles)
+            action = self._action(stepper.problem, now)
         except HybridctlError:
             raise
         except Exception as cause:
-            raise SolverError(
-                f"Step {self.steps} failed: {type(cause).__name__}: {cause}"
-            ) from cause
-        self._stepper, self._last, self._result = stepper, (at, x, mode), None
-        self.problem = stepper.problem
-        self._ends.replace(at.k, profiles, at.overrides)
-        self._ends.warn(at.k, at.k + 1)
-        if stepper.policy.horizon is not None:
-            self._past.append((x, at.mode))
-        action = OnlineAction(mode, u)
-        action.levels = system._numbering.levels(mode)
+            raise SolverError(f"Step {k} failed: {type(cause).__name__}: {cause}") from cause
+        first = k if last is None else min(self.steps, k)
+        self._stepper, self.problem = stepper, stepper.problem
+        self._last, self._reading, self._result = now, reading, None
+        self._ends.renew(k, before.at.overrides, now.at.overrides)
+        self._ends.warn(first, k + 1)
+        if now.design is not None and now.planned is not None and now.design.end is not None:
+            self._past = self._past if now.design is before.design else []
+            self._past.append(now.planned)
         return action
 
-    def _designed(self, x0: Array, initial: int | None = None) -> Stepper:
-        problem = self.problem
-        if initial is not None and initial != problem.initial_mode:
-            problem = _starting_in(problem, initial)
-        stepper = Stepper.designed(problem, self._controller, x0, None)
-        stepper.policy.logging = False
-        return stepper
+    def _read(self, x: Any, y: Any) -> Array:
+        if x is not None and y is not None:
+            raise ProblemError("step got both x and y. Give y with an estimator, and x without.")
+        if self._stepper.estimator is None:
+            if x is None:
+                hint = " y is for a loop with an estimator." * (y is not None)
+                raise ProblemError(f"step needs the measured state x.{hint}")
+            return self._sensed.read("x", x)
+        if y is None and not isinstance(x, Mapping):
+            raise ProblemError(
+                "This loop has an estimator, so step takes the outputs, as y=[...] or by name. "
+                "NaN is a missing reading."
+            )
+        return self._sensed.read("y", x if y is None else y)
+
+    def _step_at(self, at: Any) -> int:
+        """Return the step in which a time lies, if the loop can go on to it."""
+        raise ProblemError("at needs a problem with a clock.")
+
+    def _served(self, last: Moment, k: int, taken: int | None) -> Moment:
+        """Return the Moment before the reading of step k, with the last action standing till then.
+
+        Under a delay, `taken` is the mode of the last of those steps only.
+        """
+        stepper, now = self._stepper, last
+        assert last.action is not None
+        if k - last.at.k > MAX_MISSED:
+            raise TooLargeError(
+                f"{k - self.steps:,} steps have been missed, and the limit is {MAX_MISSED:,}. "
+                "Check the time, or start a new loop."
+            )
+        for _ in range(k - self.steps):
+            now = stepper.missed(stepper.after(now, None if stepper.delay else taken), last.action)
+        return stepper.after(now, taken)
+
+    def _read_applied(self, applied: Any) -> int:
+        system, count = self.problem.system, own_sizes(self.problem)[2]
+        if count and (isinstance(applied, list | tuple | Mapping) or np.ndim(applied)):
+            names = [device.name for device in system.devices[:count]]
+            due = self.problem.initial_mode or 0 if self._last is None else self._last.due[0]
+            levels = system._numbering.levels(due).tolist()
+            if isinstance(applied, Mapping):
+                for key in applied.keys() - set(names):
+                    raise ProblemError(f"applied has {key!r}, no device. {suggest(key, names)}")
+                applied = [applied.get(name, x) for name, x in zip(names, levels, strict=False)]
+            applied = Labels({"device": names}).ordered("applied", applied, ("device",))
+            flags = [float(x) if isinstance(x, bool | np.bool_) else x for x in applied]
+            added = levels[count:] if len(flags) == count else []
+            return system._numbering.of_levels("applied", flags + added)
+        try:
+            return system._numbering.read("applied", applied)
+        except ProblemError as error:
+            hint = ", or a list with each device's level" * bool(count)
+            raise ProblemError(f"{error} Give a mode's number or name{hint}.") from None
+
+    def _starting(self, mode: int) -> Stepper:
+        """Return the stepper of a plant that has just taken a mode."""
+        old = self._stepper
+        if mode == self.problem.initial_mode:
+            return old
+        problem = _starting_in(self.problem, mode)
+        return Stepper(problem, self._controller, None, old.estimator, old.delay)
+
+    def _action(self, problem: Problem, now: Moment) -> OnlineAction:
+        assert now.action is not None
+        assert now.planned is not None
+        (mode, u), system, (_, m, count) = now.action, problem.system, own_sizes(problem)
+        action = OnlineAction(mode, u[:m].copy())
+        action.levels = system._numbering.levels(mode)[:count]
+        action._named = dict(zip(system.input_names, action.u.tolist(), strict=False))
+        for device, level in zip(system.devices, action.levels.tolist(), strict=False):
+            action._named[device.name] = level
+        if (view := view_of(problem)) is not None:
+            k, x = now.at.k + self._stepper.delay, now.planned[0]
+            action._other = functools.partial(_value, view, (k, x, mode, u, now.given))
+        return action
 
     @property
     def result(self) -> Result | None:
         """The plan behind the last action, on the model; None before a first step of this process.
 
         Under "mpc" its `problem` is that step's look-ahead, with the profiles as they then stood.
+        Under a delay it starts where the action is applied.
         """
-        if self._result is None and self._stepper is not None and self._last is not None:
-            policy, name, x = self._stepper.policy, self._stepper.name, self._last[1]
+        now, name = self._last, self._stepper.name
+        if self._result is None and now and now.design and now.planned and not now.design.embedded:
+            (policy, problem, x0, *_), x = now.design, now.planned[0]
             if (plan := policy.plan()) is not None:
                 self._result = replay(*plan, x, name)
             elif policy.memory() is None:  # it is in the middle of its run, so design it again
-                x = x if policy.horizon is None else self._stepper.x0
-                self._result = replay(self.problem, self._designed(x).policy, x, name)
+                x = x if policy.horizon is None else x0
+                self._result = replay(problem, design_policy(self._controller, problem, x, 1), x, name)
         return self._result
 
     def __repr__(self) -> str:
         return f"Online({self.problem!r}, steps={self.steps})"
 
 
-def _read_applied(applied: Any, system: SwitchedSystem) -> int:
-    if system.devices and (isinstance(applied, list | tuple) or np.ndim(applied)):
-        applied = in_order("applied", applied, system, "device")
-        flags = [float(x) if isinstance(x, bool | np.bool_) else x for x in applied]
-        return system._numbering.of_levels("applied", flags)
-    try:
-        return system._numbering.read("applied", applied)
-    except ProblemError as error:
-        levels = ", or a list with each device's level" * bool(system.devices)
-        raise ProblemError(f"{error} Give a mode's number or name{levels}.") from None
+def _value(view: View, step: tuple[int, Array, int, Array, Given], name: str) -> float:
+    return view.value(name, *step)
 
 
 def _starting_in(problem: Problem, mode: int) -> Problem:
@@ -161,59 +289,6 @@ def _starting_in(problem: Problem, mode: int) -> Problem:
         else x.rules
         for x in problem._logic.rulesets[1:]
     ]
-    return problem.replace(switching=dataclasses.replace(rules, per_device=devices, **start))
-
-
-def state_of(live: Online) -> dict[str, Any]:
-    """Return all that `restored` needs: a Problem, and otherwise plain data and arrays."""
-    spec = {"name": live._spec} if isinstance(live._spec, str) else spec_of(live._spec)
-    state = {"problem": live.problem, "controller": spec, "run": None}
-    if live._stepper is not None and live._last is not None:
-        (at, x, mode), memory = live._last, live._stepper.policy.memory()
-        state["run"] = {
-            "step": at.k,
-            "x0": live._stepper.x0,
-            "x": x,
-            "before": at.mode,
-            "mode": mode,
-            "nodes": at.nodes,
-            "rules": history_to(at.history),
-            "profiles": dict(at.overrides),
-            "policy": memory,
-            "past": [list(pair) for pair in live._past] if memory is None else [],
-        }
-    return state
-
-
-def restored(state: Mapping[str, Any]) -> Online:
-    """Return the `Online` whose `state_of` this is."""
-    live = Online(state["problem"], state["controller"])
-    try:
-        if (run := state["run"]) is not None:
-            _resume(live, run)
-    except HybridctlError:
-        raise
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
-        raise ProblemError(f"The saved run is damaged ({type(error).__name__}: {error}).") from None
-    return live
-
-
-def _resume(live: Online, run: Mapping[str, Any]) -> None:
-    system, structure = live.problem.system, live.problem._structure
-    x0, x = (read_array(key, run[key], (system.n_states,)) for key in ("x0", "x"))
-    stepper = live._stepper = live._designed(x0)
-    before = None if run["before"] is None else system._numbering.read("before", run["before"])
-    nodes = None if run["nodes"] is None else tuple(check_count("nodes", j) for j in run["nodes"])
-    history = history_from(structure.logic, run["rules"])
-    at = LoopState(check_count("step", run["step"]), before, history, nodes, {})
-    if run["policy"] is not None:
-        stepper.policy.recall(run["policy"])
-    past = stepper.start
-    for k, (state, mode) in enumerate(run["past"]):
-        past = stepper.after(past, system._numbering.read("past", mode)) if k else past
-        live._past.append((read_array("past", state, x.shape), past.mode))
-        stepper.act(past, live._past[-1][0])
-    if run["profiles"]:
-        at = stepper.override(at, run["profiles"], ahead=0)
-        live._ends.replace(at.k, at.overrides, at.overrides)
-    live._last = at, x, system._numbering.read("mode", run["mode"])
+    started = problem.replace(switching=dataclasses.replace(rules, per_device=devices, **start))
+    started._set(_view=view_of(problem))
+    return started

@@ -10,9 +10,10 @@ import numpy as np
 from hybridctl._arrays import Array, BoolArray, frozen
 from hybridctl._errors import SolverError, TooLargeError, fault, overflow_error
 from hybridctl._loop.result import Result, Status
-from hybridctl._loop.stepper import Stepper
+from hybridctl._loop.stepper import Moment
 from hybridctl._loop.verdict import Trajectory, broken_rows, judge
 from hybridctl._problem.problem import Problem
+from hybridctl._strategy.interfaces import Policy
 
 MAX_TRAJECTORY = 200_000_000  # numbers
 
@@ -30,27 +31,41 @@ def check_length(problem: Problem, steps: int) -> None:
 class Record:
     """The `states`, `inputs` and `modes` of a run, of which `done` steps are filled in."""
 
-    def __init__(self, stepper: Stepper, x0: Array, steps: int, started: float) -> None:
-        self._stepper, self._problem, self.done = stepper, stepper.problem, 0
+    def __init__(
+        self, problem: Problem, name: str, policy: Policy, x0: Array, steps: int, started: float
+    ) -> None:
+        self._problem, self._name, self.policy, self.done = problem, name, policy, 0
         self._started, self._designed = started, time.perf_counter()
         _, n, m = self._problem.system._sizes
         self.rows = np.ones((steps + 1, n + m + 1))  # [x u 1], which one product takes a step on
         self.states, self.inputs = self.rows[:, :n], self.rows[:-1, n:-1]
         self.modes = np.empty(steps, np.int64)
         self.states[0] = x0
+        self._sensed: list[Array] | None = None  # the outputs and the estimates
+
+    def note(self, now: Moment, reading: Array) -> None:
+        """Keep the policy in charge at a step, and its outputs and estimate if it has a filter."""
+        assert now.design is not None
+        assert now.belief is not None
+        self.policy = now.design.policy
+        if now.belief.filtered is not None:
+            estimate, k = now.belief.filtered["x"], now.at.k
+            if self._sensed is None:
+                self._sensed = [np.empty((len(self.modes), len(x))) for x in (reading, estimate)]
+            self._sensed[0][k], self._sensed[1][k] = reading, estimate
 
     def _trajectory(self, steps: int) -> Trajectory:
         return self.states[: steps + 1], self.inputs[:steps], self.modes[:steps]
 
     def _broken(self, steps: int) -> BoolArray:
-        ended = steps == self._problem.horizon and self._stepper.policy.lookahead is None
+        ended = steps == self._problem.horizon and self.policy.lookahead is None
         return broken_rows(self._problem, self._trajectory(steps), ended)
 
     def finish(self, nominal: bool) -> Result:
         """Return the whole run. On the `nominal` plant, a broken limit is a fault."""
         broken = self._broken(self.done)
         kept = not (broken.size and broken.any())
-        if nominal and not (kept or self._stepper.policy.relaxed):
+        if nominal and not (kept or self.policy.relaxed):
             raise self._fault(*np.argwhere(broken)[0].tolist())
         result = self._result(
             self.done, broken, nominal and kept and self.done == self._problem.horizon
@@ -60,7 +75,7 @@ class Record:
         return result
 
     def _fault(self, k: int, j: int) -> SolverError:
-        rows, who = self._problem.rows, f"the controller {self._stepper.name!r}"
+        rows, who = self._problem.rows, f"the controller {self._name!r}"
         self.done = k if rows.on_state[j] else k + 1
         if not rows.on_state[j]:
             return fault(
@@ -84,11 +99,11 @@ class Record:
             return self._result(steps, self._broken(steps), False)
 
     def _result(self, steps: int, broken: BoolArray, provable: bool) -> Result:
-        problem, run, policy = self._problem, self._trajectory(steps), self._stepper.policy
+        problem, run, policy = self._problem, self._trajectory(steps), self.policy
         cost, own = problem.cost(*run), policy.stats
         verdict: tuple[float | None, float | None, Status] = None, None, Status.HEURISTIC
         if provable and math.isfinite(cost):
-            verdict = judge(problem, policy, self._stepper.name, cost, run)
+            verdict = judge(problem, policy, self._name, cost, run)
         states, inputs, modes = run[0].copy(), run[1].copy(), run[2]
         seconds = time.perf_counter() - self._started - own.get("compile_seconds", 0.0)
         design = self._designed - self._started
@@ -103,6 +118,6 @@ class Record:
             *verdict,
             {"seconds": seconds, "design_seconds": max(design, 0.0), **own},
             np.flatnonzero(broken.any(axis=1)) if broken.size else np.zeros(0, np.int64),
-            self._stepper.name,
+            self._name,
             problem,
         )

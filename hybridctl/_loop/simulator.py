@@ -19,29 +19,34 @@ from hybridctl._errors import (
     fault,
     overflow_error,
 )
+from hybridctl._loop.design import Design, check_horizon
 from hybridctl._loop.ends import ProfileEnds
 from hybridctl._loop.interrupts import finishing_imports
+from hybridctl._loop.observer import design_filter
 from hybridctl._loop.plant import (
     Adder,
     Guards,
     Plant,
     Signal,
+    TruePlant,
     adder,
     called,
-    check_plant,
-    dynamics,
+    read_plant,
     read_signal,
 )
+from hybridctl._loop.readings import Entries, read_prior, read_start
 from hybridctl._loop.record import Record, check_length
 from hybridctl._loop.result import Result
-from hybridctl._loop.stepper import Stepper
+from hybridctl._loop.stepper import Moment, Stepper, read_delay
+from hybridctl._loop.view import Lowerable, check_problem
 from hybridctl._model.features import Feature
-from hybridctl._model.labels import read_state
 from hybridctl._model.system import SwitchedSystem
+from hybridctl._problem.data import Timeline
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.default import SECOND_CONTROLLER, make_default, make_second
+from hybridctl._strategy.estimation import Estimator
 from hybridctl._strategy.interfaces import Controller, Policy, check_support
-from hybridctl._strategy.registry import Spec, make_controller
+from hybridctl._strategy.registry import Spec, make_controller, make_estimator
 
 Updates: TypeAlias = Callable[[int, np.random.Generator], Mapping[str, ArrayLike] | None]
 
@@ -51,36 +56,50 @@ class Simulator:
 
     Parameters
     ----------
-    problem : Problem
+    problem : Problem or Model
         What the controller is designed for, and what the run is priced by.
-    plant : SwitchedSystem or callable, optional
-        The true plant, if it is not the model: a system of the same sizes, or a function
-        ``(k, x, mode, u)`` that returns the next state (n,).
+    plant : SwitchedSystem, Model or callable, optional
+        The true plant, if it is not the model: a system of the same sizes, a Model with the same
+        states, inputs and devices, or a function ``(k, x, mode, u)`` that returns the next state
+        (n,). One that has no outputs is measured by the problem's.
     disturbance, noise : (steps, n) array_like or callable, optional
         Added to the next state, and to the state that the controller sees. A function
-        ``(k, rng)`` returns one row (n,).
+        ``(k, rng)`` returns one row (n,). With an estimator the noise is on the r outputs, and
+        NaN in it makes a reading missing.
     updates : callable, optional
         A function ``(k, rng)`` that returns profiles by name, or None. The controller gets
         them, with row 0 the present, while the plant and the cost follow the problem's own.
+    estimator : str, mapping or Estimator, optional
+        The controller then gets its estimate, from the outputs, in place of the state.
+    delay : int
+        The steps from the choice of an action to its being applied. Until the first one is, the
+        plant takes the initial mode, or mode 0, with u as near zero as its bounds allow.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Problem | Lowerable,
         *,
-        plant: SwitchedSystem | Plant | None = None,
+        plant: SwitchedSystem | Lowerable | Plant | None = None,
         disturbance: Signal | None = None,
         noise: Signal | None = None,
         updates: Updates | None = None,
+        estimator: Spec | Estimator | None = None,
+        delay: int = 0,
     ) -> None:
-        self.problem = check_problem(problem)
-        self._plant = problem.system if plant is None else plant
-        self._disturbance = read_signal("disturbance", disturbance, problem.system)
-        self._noise = read_signal("noise", noise, problem.system)
+        self.problem = problem = check_problem(problem)
+        self._plant, self._delay = read_plant(problem, plant), read_delay(delay)
+        self._estimator = None if estimator is None else make_estimator(estimator)
+        self._states = self._sensed = Entries.states(problem)
+        if self._estimator is not None:
+            design_filter(self._estimator, problem)  # which refuses what does not fit
+            self._sensed = Entries.outputs(problem)
+        self._disturbance = read_signal("disturbance", disturbance, self._states, problem.system.dt)
+        self._noise = read_signal("noise", noise, self._sensed, problem.system.dt)
         self._updates = updates
         self._random = not (disturbance is None and noise is None and updates is None)
-        if plant is not None:
-            check_plant(problem.system, plant)
+        altered = self._random or self._delay or estimator is not None
+        self._nominal = self._plant is problem.system and not altered
         if updates is not None and not callable(updates):
             raise ProblemError(
                 'updates must be a function of (k, rng), to {"forecast": rows, ...}.'
@@ -90,64 +109,81 @@ class Simulator:
     def run(
         self,
         controller: Spec | Controller,
-        x0: ArrayLike,
+        x0: ArrayLike | None = None,
         *,
         steps: int | None = None,
         rng: int | np.random.Generator | None = None,
+        estimate: ArrayLike | None = None,
     ) -> Result:
         """Design the controller for `x0` (n,) and run it for `steps`, by default the horizon.
 
-        `rng` seeds the generator that the functions of (k, rng) get. If a step fails, the error's
-        `partial` is the run so far.
+        A Model's `x0` defaults to its initial values. `estimate` (n,) is the estimator's prior at
+        time 0, by default `x0`. `rng` seeds the generator that the functions of (k, rng) get. If a
+        step fails, the error's `partial` is the run so far.
         """
         problem, controller = self.problem, make_controller(controller)
         started = time.perf_counter()
-        x0 = read_state("x0", x0, problem.system)
+        x0 = read_start("x0", x0, problem)
+        prior = read_prior(estimate, problem, self._estimator is not None, x0)
         steps = problem.horizon if steps is None else check_count("steps", steps, 1)
         check_support(controller, problem)
         check_length(problem, steps)
         generator = _generator(rng) if self._random else None
-        disturb = adder("disturbance", self._disturbance, problem.system, steps, generator)
-        measure = adder("noise", self._noise, problem.system, steps, generator)
-        stepper = Stepper.designed(problem, controller, measure(0, x0) if measure else x0, steps)
+        disturb = adder("disturbance", self._disturbance, self._states, steps, generator)
+        noise = adder("noise", self._noise, self._sensed, steps, generator)
+        plant = TruePlant(problem, self._plant, x0, disturb)
+        stepper = Stepper(problem, controller, steps, self._estimator, self._delay, self._nominal)
+        reading = self._reading(plant, noise, 0, x0, problem.initial_mode)
+        now = stepper.designed(stepper.start(prior), reading)
         if steps > problem.horizon:
             ProfileEnds(problem).warn(0, steps)
-        return self._drive(
-            stepper, Record(stepper, x0, steps, started), disturb, measure, generator
-        )
+        assert now.design is not None
+        run = Record(problem, stepper.name, now.design.policy, x0, steps, started)
+        return self._drive(stepper, now, run, plant, reading, noise, generator)
+
+    def _reading(
+        self, plant: TruePlant, noise: Adder | None, k: int, x: Array, before: int | None
+    ) -> Array:
+        if self._nominal:
+            return x
+        exact = plant.outputs(x, before) if self._estimator else x[: len(self._states.names)]
+        return noise(k, exact) if noise else exact
 
     def _drive(
         self,
         stepper: Stepper,
+        now: Moment,
         run: Record,
-        disturb: Adder | None = None,
-        measure: Adder | None = None,
+        plant: TruePlant,
+        reading: Array,
+        noise: Adder | None = None,
         rng: np.random.Generator | None = None,
     ) -> Result:
-        problem, at, x, seen = self.problem, stepper.start, run.states[0].copy(), stepper.x0
-        nominal, plant = (
-            self._plant is problem.system and not self._random,
-            dynamics(problem, self._plant),
-        )
-        guards = None if nominal or Feature.GUARDS not in problem.features else Guards(problem, x)
+        problem, x, nominal, guards = self.problem, run.states[0].copy(), self._nominal, None
+        if not nominal and Feature.GUARDS in problem.features:
+            guards = Guards(problem, x, Timeline(problem._data))
         ends = ProfileEnds(problem, own=False) if self._updates else None
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 for k in range(len(run.modes)):
                     if k:
-                        seen = measure(k, x) if measure else x
+                        reading = x if nominal else self._reading(plant, noise, k, x, now.at.mode)
                     if self._updates and ends:
-                        if profiles := _updated(self._updates, k, rng):
-                            at = stepper.override(at, profiles)
-                            ends.replace(k, profiles, at.overrides)
+                        before = now.at.overrides
+                        now = stepper.step(now, reading, _updated(self._updates, k, rng))
+                        ends.renew(k, before, now.at.overrides)
                         ends.warn(k, k + 1)
-                    mode, u = stepper.act(at, seen)
+                    else:
+                        now = stepper.step(now, reading)
+                    mode, u = now.due
                     if guards:
-                        mode = guards.taken(k, x, mode, u)
+                        mode = guards.taken(k, x, mode, u, {})
+                    if not nominal:
+                        run.note(now, reading)
+                    elif not k and run.policy.horizon is not None and run.policy.plan() is None:
+                        plant.carry = None  # the added states of one plan stand as it has them
                     run.modes[k], run.inputs[k] = mode, u
-                    at, x = stepper.after(at, mode), plant(k, mode, run.rows[k])
-                    if disturb:
-                        x = disturb(k, x)
+                    now, x = stepper.after(now, mode), plant.step(k, mode, run.rows[k])
                     if not math.isfinite(sum(x.tolist())):
                         raise overflow_error(f"the state after step {k}")
                     run.states[k + 1], run.done = x, k + 1
@@ -163,14 +199,6 @@ class Simulator:
             )
             failure.partial = run.partial()
             raise failure from cause
-
-
-def check_problem(problem: Any) -> Problem:
-    """Return a Problem, and refuse anything else."""
-    if not isinstance(problem, Problem):
-        hint = " Give its .problem." if hasattr(problem, "problem") else ""
-        raise ProblemError(f"problem must be a Problem, got {type(problem).__name__}.{hint}")
-    return problem
 
 
 def _generator(seed: Any) -> np.random.Generator:
@@ -192,23 +220,31 @@ def _updated(updates: Updates, k: int, rng: np.random.Generator | None) -> Mappi
 
 def replay(problem: Problem, policy: Policy, x0: Array, name: str = "plan") -> Result:
     """Run a policy that is already designed on the undisturbed model, from `x0` (n,)."""
-    stepper = Stepper(problem, name, policy, x0, problem.horizon)
-    record = Record(stepper, x0, problem.horizon, time.perf_counter())
-    return Simulator(problem)._drive(stepper, record)
+    check_horizon(policy.horizon, name, problem.horizon)
+    stepper = Stepper(problem, name, problem.horizon, exact=True)
+    now = stepper.start(x0)
+    now = now._replace(design=Design(policy, problem, x0, now.at), told=())
+    run = Record(problem, name, policy, x0, problem.horizon, time.perf_counter())
+    plant = TruePlant(problem, problem.system, x0, None)
+    return Simulator(problem)._drive(stepper, now, run, plant, x0)
 
 
 def solve(
-    problem: Problem, x0: ArrayLike, controller: Spec | Controller | None = None, **options: Any
+    problem: Problem | Lowerable,
+    x0: ArrayLike | None = None,
+    controller: Spec | Controller | None = None,
+    **options: Any,
 ) -> Result:
     """Run a controller on the undisturbed model from `x0` (n,), over the horizon.
 
     `controller` is a name, a mapping ``{"name": ..., **options}`` or an instance. By default it
-    is "branch-and-bound", or "miqp" where that refuses the problem or finds it too large.
+    is "branch-and-bound", or "miqp" where that refuses the problem or finds it too large. A
+    Model's `x0` defaults to its initial values.
     """
     loop = Simulator(problem)
     if controller is not None:
         return loop.run(make_controller(controller, **options), x0)
-    first = make_default(problem, **options)
+    first = make_default(loop.problem, **options)
     try:
         return loop.run(first, x0)
     except TooLargeError as error:

@@ -16,6 +16,7 @@ from hybridctl._model.features import Feature
 from hybridctl._model.modes import BY_DEVICE, too_many
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.compilation import eager_compilation
+from hybridctl._strategy.estimation import Estimator
 
 
 class Step(NamedTuple):
@@ -142,6 +143,18 @@ class Controller(ABC):
         Override it to carry work from one window to the next.
         """
         return self.design(problem, x0)
+
+    def design_loop(
+        self, problem: Problem, prior: Array, estimator: Estimator | None, delay: int
+    ) -> Policy | None:
+        """Return a policy that does a loop's estimating and delay itself, or None to leave them.
+
+        A loop with an estimator or a delay asks this before `design`. Such a policy gets the raw
+        outputs as `Step.x` if there is an estimator, with NaN for a missing one. Its `k`,
+        `previous_mode` and profiles are those of the plant's present, and its `allowed_modes`
+        those of the step at which the action is applied. `prior` (n,) is the estimator's.
+        """
+        return None
 
     def prepare(self, problem: Problem) -> None:
         """Import and compile what `design` will need, so that no step of a loop waits for it.

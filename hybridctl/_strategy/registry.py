@@ -12,6 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 import pluggy
 
 from hybridctl._errors import PluginError, ProblemError, suggest
+from hybridctl._strategy.estimation import Estimator
 from hybridctl._strategy.interfaces import Controller, Projection, Relaxation
 
 hookimpl = pluggy.HookimplMarker("hybridctl")
@@ -22,6 +23,7 @@ KINDS: dict[str, type] = {
     "controller": Controller,
     "relaxation": Relaxation,
     "projection": Projection,
+    "estimator": Estimator,
 }
 Spec: TypeAlias = str | Mapping[str, Any]
 _Class = TypeVar("_Class", bound=type)
@@ -39,6 +41,10 @@ class _Hooks:
     @_hookspec
     def hybridctl_projections(self) -> None:
         """Return subclasses of Projection."""
+
+    @_hookspec
+    def hybridctl_estimators(self) -> None:
+        """Return subclasses of Estimator."""
 
 
 class Registry:
@@ -124,7 +130,7 @@ def kind_of(cls: Any) -> str:
     """Return the kind of a class that can be registered, or raise `PluginError`."""
     kinds = [k for k, base in KINDS.items() if isinstance(cls, type) and issubclass(cls, base)]
     if not kinds:
-        raise PluginError(f"{cls!r} is not a subclass of Controller, Relaxation or Projection.")
+        raise PluginError(f"{cls!r} is not a subclass of Controller, Relaxation, Projection or Estimator.")
     if not isinstance(getattr(cls, "name", None), str) or not cls.name:
         raise PluginError(f'{cls.__name__} needs a name: add name = "..." to the class.')
     if inspect.isabstract(cls):
@@ -143,13 +149,13 @@ def registry() -> Registry:
 
 
 def register(cls: _Class) -> _Class:
-    """Class decorator: make a Controller, Relaxation or Projection available by its `name`."""
+    """Class decorator: make a strategy of any of the four kinds available by its `name`."""
     registry().add(cls)
     return cls
 
 
 def available() -> dict[str, list[str]]:
-    """Return the sorted names of the "controllers", "relaxations" and "projections"."""
+    """Return the sorted names of the "controllers", "relaxations", "projections", "estimators"."""
     return {f"{kind}s": registry().names(kind) for kind in KINDS}
 
 
@@ -178,7 +184,8 @@ def make(kind: str, spec: object, options: dict[str, Any]) -> Any:
         spec = options.pop("name")
     if not isinstance(spec, str):
         raise ProblemError(
-            f'A {kind} is a name, a mapping {{"name": ..., **options}} or an instance of '
+            f'{"An" if kind == "estimator" else "A"} {kind} is a name, a mapping '
+            f'{{"name": ..., **options}} or an instance of '
             f"{KINDS[kind].__name__}, got {spec!r}."
         )
     cls = registry().find(kind, spec)
@@ -226,3 +233,9 @@ def make_projection(spec: Spec | Projection, /, **options: Any) -> Projection:
     """Return the projection for a name, a mapping ``{"name": ..., **options}`` or an instance."""
     projection: Projection = make("projection", spec, options)
     return projection
+
+
+def make_estimator(spec: Spec | Estimator, /, **options: Any) -> Estimator:
+    """Return the estimator for a name, a mapping ``{"name": ..., **options}`` or an instance."""
+    estimator: Estimator = make("estimator", spec, options)
+    return estimator
