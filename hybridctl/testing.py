@@ -1,4 +1,4 @@
-"""Conformance checks for Controllers, Relaxations and Projections.
+"""Conformance checks for Controllers, Relaxations, Projections and Estimators.
 
 In a plugin's tests::
 
@@ -23,6 +23,7 @@ from hybridctl._errors import (
     UnsupportedProblemError,
     import_extra,
 )
+from hybridctl._estimator_checks import check_some_plant, estimator_checks, require
 from hybridctl._loop.result import Result
 from hybridctl._loop.simulator import solve
 from hybridctl._model.devices import Device
@@ -136,19 +137,14 @@ def _samples() -> dict[str, tuple[Problem, Array]]:
     return samples | {"zero state": (plain, frozen(np.zeros(2)))}
 
 
-def _require(condition: object, message: str) -> None:
-    if not condition:
-        raise AssertionError(message)
-
-
 def _run(controller: Controller, problem: Problem, x0: Array) -> Result | None:
     """Return the run, or None where the controller refuses or gives up in a permitted way."""
     try:
         return solve(problem, x0, controller)
     except UnsupportedProblemError:
         declared = problem.features and problem.features <= controller.supports
-        _require(not declared, "It refuses a feature that it lists in `supports`.")
-        _require(problem is not _samples()["plain"][0], "It refuses the paper's own problem.")
+        require(not declared, "It refuses a feature that it lists in `supports`.")
+        require(problem is not _samples()["plain"][0], "It refuses the paper's own problem.")
     except SolverError as error:
         if error._caught or not problem.features & _LIMITS:
             raise
@@ -161,16 +157,16 @@ def _check_controller(controller: Controller, problem: Problem, x0: Array) -> No
     if result.lower_bound is not None:
         optimum = solve(problem, x0, gap=1e-10).cost
         message = f"Its lower bound {result.lower_bound} is above the optimum {optimum}."
-        _require(result.lower_bound <= optimum + 1e-8 * abs(optimum), message)
+        require(result.lower_bound <= optimum + 1e-8 * abs(optimum), message)
     again = solve(problem, x0, controller)
-    _require(np.isclose(again.cost, result.cost), "A second run of the same problem differs.")
+    require(np.isclose(again.cost, result.cost), "A second run of the same problem differs.")
     policy, previous = controller.design(problem, x0), problem.initial_mode
     for k, node in enumerate(problem.automaton.walk(result.modes)[:-1]):
         allowed = problem.automaton.modes(k, node)
         step = Step(k, result.states[k], previous, allowed)
         first, second = policy.act(step), policy.act(step)
         same = first.mode == second.mode and np.allclose(first.u, second.u)
-        _require(same, f"Asked about step {k} twice, its policy gives two actions.")
+        require(same, f"Asked about step {k} twice, its policy gives two actions.")
         previous = int(result.modes[k])
 
 
@@ -187,7 +183,7 @@ def _check_shift(controller: Controller) -> None:
         if moved.features <= controller.supports:
             costs = solve(problem, _X0, controller).cost, solve(moved, _X0 + shift, controller).cost
             message = f"Moving the origin by {way} changes its cost: {costs}."
-            _require(np.isclose(*costs, rtol=1e-3), message)
+            require(np.isclose(*costs, rtol=1e-3), message)
 
 
 def _check_prices(controller: Controller) -> None:
@@ -197,15 +193,15 @@ def _check_prices(controller: Controller) -> None:
     if priced.features | aimed.features <= controller.supports:
         a, b = (solve(each, _X0, controller).cost for each in (priced, aimed))
         a += _N * (9 + 0.7**2 / 2)
-        _require(np.isclose(a, b, rtol=1e-2), f"A price and its reference cost {a} and {b}.")
+        require(np.isclose(a, b, rtol=1e-2), f"A price and its reference cost {a} and {b}.")
 
 
 def _check_relaxation(relaxation: Relaxation, problem: Problem, x0: Array) -> None:
     first, second = (
         check_relaxed(relaxation, problem, relaxation.relax(problem, x0)) for _ in "12"
     )
-    _require(np.allclose(first.states[0], x0, atol=1e-6), "Its states do not start at x0.")
-    _require(np.allclose(first.scores, second.scores), "A second call gives other scores.")
+    require(np.allclose(first.states[0], x0, atol=1e-6), "Its states do not start at x0.")
+    require(np.allclose(first.scores, second.scores), "A second call gives other scores.")
 
 
 def _check_score_order(relaxation: Relaxation) -> None:
@@ -214,7 +210,7 @@ def _check_score_order(relaxation: Relaxation) -> None:
     problem = Problem(system, _N, 1, 1)
     scores = check_relaxed(relaxation, problem, relaxation.relax(problem, _X0 / 10)).scores
     best = scores[:, 1] < scores[:, [0, 2]].min(axis=1)
-    _require(
+    require(
         best.all(),
         f"Its scores are not lowest for the mode that fits. Mode 1 is expected at every step, but "
         f"step {best.argmin()} has the scores {scores[best.argmin()]}; lower is better. The "
@@ -236,7 +232,7 @@ def _check_projection(projection: Projection, problem: Problem, x0: Array) -> No
         relaxed = _relaxed(problem, x0, scores)
         first, second = (projection.project(problem, x0, relaxed) for _ in "12")
         same = np.array_equal(check_modes(projection, problem, first), second)
-        _require(same, "A second call gives other modes.")
+        require(same, "A second call gives other modes.")
 
 
 def _check_clear_scores(projection: Projection) -> None:
@@ -245,7 +241,7 @@ def _check_clear_scores(projection: Projection) -> None:
     best = solve(problem, x0, gap=1e-10)
     relaxed = Relaxed(best.states, best.inputs, frozen(1 - np.eye(3)[best.modes]))
     modes = projection.project(problem, x0, relaxed)
-    _require(np.array_equal(modes, best.modes), f"Clear scores for {best.modes} give {modes}.")
+    require(np.array_equal(modes, best.modes), f"Clear scores for {best.modes} give {modes}.")
 
 
 def _check_settings(strategy: Any, exercise: Callable[..., None]) -> None:
@@ -256,7 +252,7 @@ def _check_settings(strategy: Any, exercise: Callable[..., None]) -> None:
     copy = pickle.loads(dumps(strategy))
     before = repr(vars(copy))
     exercise(copy, _samples()["plain"][0].replace(horizon=_N - 1), _X0 * 2)
-    _require(repr(vars(copy)) == before, "A run changes it. Keep a run's state in the Policy.")
+    require(repr(vars(copy)) == before, "A run changes it. It must hold settings only.")
 
 
 _CHECKS: dict[str, tuple[Callable[..., None], dict[str, Callable[..., None]]]] = {
@@ -300,6 +296,11 @@ def checks(strategy: Any) -> Iterator[tuple[str, Callable[[], None]]]:
     """
     strategy = _made(strategy)
     kind = next((kind for kind, base in KINDS.items() if isinstance(strategy, base)), None)
+    if kind == "estimator":
+        yield "settings", functools.partial(_asserted, _check_settings, strategy, check_some_plant)
+        for label, check in estimator_checks():
+            yield label, functools.partial(_asserted, check, strategy)
+        return
     each, specials = _CHECKS[kind or kind_of(type(strategy))]
     yield "settings", functools.partial(_asserted, _check_settings, strategy, each)
     for name, sample in _samples().items():

@@ -97,8 +97,10 @@ class _Loop:
         return np.append(own[1], np.zeros(self._inputs))
 
     def _ended(self) -> bool:
-        """Whether the plan has run out. python-control wants outputs up to the plant's last time."""
-        return self._k > 0 and self._last is not None and self._k + self._stepper.delay >= self._last
+        """Whether the plan has run out. python-control wants outputs up to the last time."""
+        return (
+            self._k > 0 and self._last is not None and self._k + self._stepper.delay >= self._last
+        )
 
     def _answer(self, own: Array, x: Array) -> Array | HybridctlError:
         k, previous, stepper = round(own[0]), round(own[1]), self._stepper

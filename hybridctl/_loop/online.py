@@ -269,7 +269,9 @@ class Online:
                 self._result = replay(*plan, x, name)
             elif policy.memory() is None:  # it is in the middle of its run, so design it again
                 x = x if policy.horizon is None else x0
-                self._result = replay(problem, design_policy(self._controller, problem, x, 1), x, name)
+                self._result = replay(
+                    problem, design_policy(self._controller, problem, x, 1), x, name
+                )
         return self._result
 
     def __repr__(self) -> str:

@@ -81,7 +81,10 @@ class TruePlant:
         self._size, self._sensors = problem.system.n_states, problem.system
         self._own: Dynamics  # it gives the user's next states first
         if isinstance(plant, Problem):
-            self._x, self._other = read_start("x0", x0[: self._n], plant), _linear(plant.system, plant)
+            self._x, self._other = (
+                read_start("x0", x0[: self._n], plant),
+                _linear(plant.system, plant),
+            )
             self._own, self._sensors = self._step_other, plant.system
         elif isinstance(plant, SwitchedSystem):
             self._own, self._sensors = _linear(plant, problem), plant
@@ -174,7 +177,8 @@ def read_signal(name: str, signal: Signal | None, entries: Entries, dt: float | 
         raise ProblemError(
             f"{name} has shape {rows.shape}; it must be (steps, {n}), one row a step, or a "
             "function of (k, rng)."
-            + " With an estimator, it is on the outputs." * (entries.unit == "output")
+            + " With an estimator, it is on the outputs."
+            * (entries.unit == "output")
         )
     return rows
 

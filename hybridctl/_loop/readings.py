@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,10 +38,8 @@ class Entries(NamedTuple):
             if isinstance(value, Mapping):
                 value = self._by_name(name, value)
             value = Labels({self.unit: self.names}).ordered(name, value, (self.unit,))
-        elif self.unit == "output" and value.shape == (len(self.names),):
-            if value.dtype.char == "d" and math.isfinite(sum(value.tolist())):
-                return value.copy()
-        if self.unit == "state":
+        whole = type(value) is np.ndarray and value.dtype.char == "d" and value.ndim == 1
+        if self.unit == "state" or (whole and math.isfinite(sum(value.tolist()))):
             return as_vector(name, value, len(self.names))
         value, missing = without_gaps(value)
         return frozen(np.where(np.ravel(missing), np.nan, as_vector(name, value, len(self.names))))
@@ -86,7 +84,7 @@ def read_start(name: str, value: Any, problem: Problem) -> Array:
         return entries.read(name, value)
     if value is None:
         return frozen(np.array(view.x0))
-    if hasattr(value, "__len__") and getattr(value, "ndim", 1) and len(value) == len(view.x0):
+    if isinstance(value, Sized) and np.iterable(value) and len(value) == len(view.x0):
         entries = Entries("state", problem.system.state_names)
     own = entries.read(name, value)
     return frozen(np.append(own, view.x0[len(own) :]))

@@ -91,7 +91,9 @@ class _Reader:
         return None if value is None else self._system._numbering.read(name, value)
 
     def action(self, mode: Any, u: Any) -> tuple[int, Array]:
-        return self._system._numbering.read("mode", mode), read_array("u", u, (self._system.n_inputs,))
+        return self._system._numbering.read("mode", mode), read_array(
+            "u", u, (self._system.n_inputs,)
+        )
 
     def place(self, saved: Mapping[str, Any]) -> LoopState:
         nodes = saved["nodes"] and tuple(check_count("nodes", j) for j in saved["nodes"])

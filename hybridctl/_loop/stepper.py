@@ -103,7 +103,9 @@ class Stepper:
 
     def controlled(self, belief: Belief) -> Problem:
         """Return the problem that the controller is given: with the drift as a forecast, if any."""
-        if belief.drift is None or Feature.FORECAST not in getattr(self._controller, "supports", ()):
+        if belief.drift is None or Feature.FORECAST not in getattr(
+            self._controller, "supports", ()
+        ):
             return self.problem
         if self._drifting is None:
             self._drifting = with_drift(self.problem)
@@ -168,7 +170,9 @@ class Stepper:
             belief = self._observer.correct(prior, at, reading)
         then, x = at, belief.x
         if waiting:
-            if self._steps is not None and at.k + self.delay >= self._steps:  # it would come too late
+            if (
+                self._steps is not None and at.k + self.delay >= self._steps
+            ):  # it would come too late
                 return now._replace(belief=belief, action=waiting[-1])
             then, x, modes = self._ahead(now, belief)
             if told is not None and modes[: len(told)] != told and self._follows_rules(design):
@@ -197,7 +201,7 @@ class Stepper:
         return referee.check(then, policy.act(tuple.__new__(Step, step)), allowed, (design.x0, x))
 
     def after(self, now: Moment, mode: int | None = None) -> Moment:
-        """Return the next Moment, once the plant has taken the action due, or it in another mode."""
+        """Return the next Moment, once the plant has taken the action due, in that `mode`."""
         at, prior, waiting, given, design, told, belief, action, _ = now
         assert belief is not None
         assert action is not None
@@ -213,7 +217,7 @@ class Stepper:
         return tuple.__new__(Moment, fields)
 
     def missed(self, now: Moment, action: tuple[int, Array]) -> Moment:
-        """Return a step with no reading, at which an earlier action stood. The policy is left out."""
+        """Return a step with no reading, at which an earlier action stood, and no policy acted."""
         now = now._replace(at=now.at._replace(nodes=None), told=None, action=action)
         if self._view is not None:
             now = self._informed(now, {})

@@ -130,7 +130,9 @@ def kind_of(cls: Any) -> str:
     """Return the kind of a class that can be registered, or raise `PluginError`."""
     kinds = [k for k, base in KINDS.items() if isinstance(cls, type) and issubclass(cls, base)]
     if not kinds:
-        raise PluginError(f"{cls!r} is not a subclass of Controller, Relaxation, Projection or Estimator.")
+        raise PluginError(
+            f"{cls!r} is not a subclass of Controller, Relaxation, Projection or Estimator."
+        )
     if not isinstance(getattr(cls, "name", None), str) or not cls.name:
         raise PluginError(f'{cls.__name__} needs a name: add name = "..." to the class.')
     if inspect.isabstract(cls):
@@ -184,7 +186,7 @@ def make(kind: str, spec: object, options: dict[str, Any]) -> Any:
         spec = options.pop("name")
     if not isinstance(spec, str):
         raise ProblemError(
-            f'{"An" if kind == "estimator" else "A"} {kind} is a name, a mapping '
+            f"{'An' if kind == 'estimator' else 'A'} {kind} is a name, a mapping "
             f'{{"name": ..., **options}} or an instance of '
             f"{KINDS[kind].__name__}, got {spec!r}."
         )
