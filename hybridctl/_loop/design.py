@@ -73,9 +73,9 @@ def design_from(controller: Controller, problem: Problem, at: LoopState, x: Arra
     One that plans to the problem's end gets the steps that are left. One with a receding horizon
     gets as many as the problem has, since that is its default look-ahead.
     """
-    at, N = at._replace(history=_detached(at.history), overrides={}), problem.horizon
     if not at.k:
         return Design(design_policy(controller, problem, x, 1), problem, x, at)
+    at, N = at._replace(history=_detached(at.history), overrides={}), problem.horizon
     refusal: Exception = UnsupportedProblemError(
         f"{name_of(controller)!r} plans for a horizon of {N} steps, and its first action would be "
         f"for step {at.k}. To run past the horizon, use the controller 'mpc', without shrinking."

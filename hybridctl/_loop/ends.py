@@ -38,6 +38,8 @@ class ProfileEnds:
 
     def warn(self, first: int, stop: int) -> None:
         """Log those whose rows end before one of the steps from `first` to before `stop`."""
+        if not self._steps:
+            return
         for k in sorted({k for k in self._steps.values() if first <= k < stop}):
             logging.getLogger("hybridctl").warning(
                 "hybridctl: the rows of %s end before step %d, so the last one goes on.",

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, frozen
 from hybridctl._errors import HybridctlError, ProblemError, SolverError, TooLargeError, suggest
+from hybridctl._loop.action import OnlineAction, action_of
 from hybridctl._loop.design import design_policy
 from hybridctl._loop.ends import ProfileEnds
 from hybridctl._loop.interrupts import finishing_imports
@@ -19,37 +19,14 @@ from hybridctl._loop.readings import Entries, default_prior, read_prior
 from hybridctl._loop.result import Result
 from hybridctl._loop.simulator import replay
 from hybridctl._loop.stepper import Moment, Stepper, read_delay
-from hybridctl._loop.view import Given, Lowerable, View, check_problem, own_sizes, view_of
+from hybridctl._loop.view import Lowerable, check_problem, own_sizes, view_of
 from hybridctl._model.labels import Labels
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.estimation import Estimator
-from hybridctl._strategy.interfaces import Action, Controller, check_support
+from hybridctl._strategy.interfaces import Controller, check_support
 from hybridctl._strategy.registry import Spec, make_controller, make_estimator
 
 MAX_MISSED = 100_000  # steps between two calls
-
-
-class OnlineAction(Action):
-    """The pair (mode, u), with each device's level in that mode as `levels` (devices,).
-
-    ``action[name]`` is a device's level, an input, or a task's value.
-    """
-
-    levels: Array
-    _named: dict[str, float]
-    _other: Callable[[str], float] | None = None
-
-    def __getitem__(self, key: Any) -> Any:
-        if not isinstance(key, str):
-            return tuple.__getitem__(self, key)
-        if key in self._named:
-            return self._named[key]
-        if self._other is None:
-            raise ProblemError(f"{key!r} is no device or input. {suggest(key, self._named)}")
-        return self._other(key)
-
-    def __repr__(self) -> str:
-        return repr(Action(*self))
 
 
 class Online:
@@ -150,12 +127,14 @@ class Online:
             look-ahead's worth of rows. It replaces the problem's own until it is given again.
         """
         reading, last, stepper = self._read(x, y), self._last, self._stepper
-        k = self.steps if at is None else self._step_at(at)
+        k = self._step_at(at) if at is not None else 0 if last is None else last.at.k + 1
         taken = None if applied is None else self._read_applied(applied)
         try:
             if last is None:
                 stepper = stepper if taken is None else self._starting(taken)
                 before = stepper.start(self._prior, k)
+            elif k == last.at.k + 1:
+                before = stepper.after(last, taken)
             elif k == last.at.k:
                 before = last._replace(told=None)
                 if self._reading is not None:
@@ -163,20 +142,19 @@ class Online:
             else:
                 before = self._served(last, k, taken)
             now = stepper.step(before, reading, profiles)
-            action = self._action(stepper.problem, now)
         except HybridctlError:
             raise
         except Exception as cause:
             raise SolverError(f"Step {k} failed: {type(cause).__name__}: {cause}") from cause
-        first = k if last is None else min(self.steps, k)
         self._stepper, self.problem = stepper, stepper.problem
         self._last, self._reading, self._result = now, reading, None
-        self._ends.renew(k, before.at.overrides, now.at.overrides)
-        self._ends.warn(first, k + 1)
-        if now.design is not None and now.planned is not None and now.design.end is not None:
+        if now.at.overrides is not before.at.overrides:
+            self._ends.renew(k, before.at.overrides, now.at.overrides)
+        self._ends.warn(0 if last is None else last.at.k + 1, k + 1)
+        if now.design and now.planned and now.design.policy.horizon is not None:
             self._past = self._past if now.design is before.design else []
             self._past.append(now.planned)
-        return action
+        return action_of(stepper, now)
 
     def _read(self, x: Any, y: Any) -> Array:
         if x is not None and y is not None:
@@ -241,20 +219,6 @@ class Online:
         problem = _starting_in(self.problem, mode)
         return Stepper(problem, self._controller, None, old.estimator, old.delay)
 
-    def _action(self, problem: Problem, now: Moment) -> OnlineAction:
-        assert now.action is not None
-        assert now.planned is not None
-        (mode, u), system, (_, m, count) = now.action, problem.system, own_sizes(problem)
-        action = OnlineAction(mode, u[:m].copy())
-        action.levels = system._numbering.levels(mode)[:count]
-        action._named = dict(zip(system.input_names, action.u.tolist(), strict=False))
-        for device, level in zip(system.devices, action.levels.tolist(), strict=False):
-            action._named[device.name] = level
-        if (view := view_of(problem)) is not None:
-            k, x = now.at.k + self._stepper.delay, now.planned[0]
-            action._other = functools.partial(_value, view, (k, x, mode, u, now.given))
-        return action
-
     @property
     def result(self) -> Result | None:
         """The plan behind the last action, on the model; None before a first step of this process.
@@ -276,10 +240,6 @@ class Online:
 
     def __repr__(self) -> str:
         return f"Online({self.problem!r}, steps={self.steps})"
-
-
-def _value(view: View, step: tuple[int, Array, int, Array, Given], name: str) -> float:
-    return view.value(name, *step)
 
 
 def _starting_in(problem: Problem, mode: int) -> Problem:

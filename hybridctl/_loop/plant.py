@@ -71,7 +71,10 @@ def _linear(system: SwitchedSystem, problem: Problem) -> Dynamics:
 
 
 class TruePlant:
-    """The plant of one run from `x0` (n,), in the states, inputs and modes of a problem."""
+    """The plant of one run from `x0` (n,), in the states, inputs and modes of a problem.
+
+    `step` gives the next state.
+    """
 
     def __init__(self, problem: Problem, plant: Any, x0: Array, disturb: Adder | None) -> None:
         self._problem, self._plant, self._disturb = problem, plant, disturb
@@ -87,13 +90,16 @@ class TruePlant:
             )
             self._own, self._sensors = self._step_other, plant.system
         elif isinstance(plant, SwitchedSystem):
-            self._own, self._sensors = _linear(plant, problem), plant
+            self._own = self._model if plant is problem.system else _linear(plant, problem)
+            self._sensors = plant
         else:
             self._own, self._states = self._call, Entries.states(problem)
-        if not self._sensors.n_outputs:
+        if not self._sensors.output_names:
             self._sensors = problem.system
+        plain = view is None and disturb is None and not isinstance(plant, Problem)
+        self.step: Dynamics = self._own if plain else self._step
 
-    def step(self, k: int, mode: int, row: Array) -> Array:
+    def _step(self, k: int, mode: int, row: Array) -> Array:
         """Return the next state from ``[x u 1]``, in which it makes the added inputs exact."""
         n, size, following = self._n, self._size, self._own(k, mode, row)
         if n < size or n < len(following):

@@ -34,12 +34,13 @@ class Entries(NamedTuple):
 
     def read(self, name: str, value: Any) -> Array:
         """Return a vector. An output that is NaN, None or left out by name is NaN."""
-        if type(value) is not np.ndarray:
-            if isinstance(value, Mapping):
-                value = self._by_name(name, value)
+        if type(value) is not np.ndarray and isinstance(value, Mapping):
+            value = self._by_name(name, value)
+        if type(value) is list and all(type(x) is float for x in value):
+            value = np.array(value)
+        elif type(value) is not np.ndarray:
             value = Labels({self.unit: self.names}).ordered(name, value, (self.unit,))
-        whole = type(value) is np.ndarray and value.dtype.char == "d" and value.ndim == 1
-        if self.unit == "state" or (whole and math.isfinite(sum(value.tolist()))):
+        if self.unit == "state" or _complete(value):
             return as_vector(name, value, len(self.names))
         value, missing = without_gaps(value)
         return frozen(np.where(np.ravel(missing), np.nan, as_vector(name, value, len(self.names))))
@@ -51,7 +52,7 @@ class Entries(NamedTuple):
                     f"{name} has {key!r}, which is no {self.unit}. {suggest(key, self.names)} A "
                     "loop takes the outputs if it has an estimator, and otherwise the states."
                 )
-            if np.ndim(value):
+            if type(value) is not float and np.ndim(value):
                 raise ProblemError(f"{key!r} must be one number, got {reprlib.repr(value)}.")
         if self.unit == "state" and (lacking := [x for x in self.names if x not in values]):
             raise ProblemError(
@@ -59,6 +60,12 @@ class Entries(NamedTuple):
                 "readings, give the loop an estimator."
             )
         return [values.get(key) for key in self.names]
+
+
+def _complete(value: Any) -> bool:
+    """Whether a value is a plain vector of floats with no NaN."""
+    plain = type(value) is np.ndarray and value.dtype.char == "d" and value.ndim == 1
+    return plain and not math.isnan(sum(value.tolist()))
 
 
 def without_gaps(value: Any) -> tuple[Any, Any]:

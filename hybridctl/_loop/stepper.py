@@ -98,7 +98,7 @@ class Stepper:
         """Return the Moment before the first reading, at step k, for a prior `x` (n,)."""
         at = self.referee.start._replace(k=k, nodes=None) if k else self.referee.start
         prior = Belief(x) if self._observer is None else self._observer.start(x)
-        waiting = tuple(idle_action(self.problem, k + j) for j in range(self.delay))
+        waiting = tuple([idle_action(self.problem, k + j) for j in range(self.delay)])
         return Moment(at, prior, waiting, {}, None, None)
 
     def controlled(self, belief: Belief) -> Problem:
@@ -120,7 +120,7 @@ class Stepper:
             now = now._replace(at=now.at._replace(nodes=nodes))
             nodes = self._ahead(now, belief)[0].nodes
             design = design._replace(origin=design.origin._replace(nodes=nodes))
-        return now._replace(design=design, told=told)
+        return Moment(*now[:4], design, told)
 
     def ends_with(self, design: Design) -> tuple[int, ...] | None:
         """Have the referee look for dead ends, if a policy has an end. Return its first nodes."""
@@ -156,13 +156,13 @@ class Stepper:
 
         The reading has the outputs if there is an estimator, and otherwise the user's states.
         """
-        if now.design is not None and self._steps is None:
+        if self._steps is None and now.design and now.design.policy.horizon is not None:
             check_horizon(now.design.end, self.name, now.at.k + self.delay + 1)
         if now.told is None:
             now = self.designed(now, reading)
         if profiles or self._view is not None:
             now = self._informed(now, profiles or {})
-        at, prior, waiting, given, design, told = now[:6]
+        at, prior, waiting, given, design, told, _, _, _ = now
         assert design is not None
         if self._observer is None:
             belief = tuple.__new__(Belief, (reading, None, None))

@@ -68,13 +68,15 @@ def own_sizes(problem: Problem) -> tuple[int, int, int]:
     """Return how many states, inputs and devices are the user's."""
     system, view = problem.system, view_of(problem)
     if view is None:
-        return system.n_states, system.n_inputs, len(system.devices)
+        return *system._sizes[1:], len(system.devices)
     return view.states, view.inputs, view.devices
 
 
 def check_problem(problem: Any) -> Problem:
     """Return a Problem, or the one that a model lowers to, and refuse anything else."""
-    if not isinstance(problem, Problem | type) and callable(getattr(problem, "case", None)):
+    if isinstance(problem, Problem):
+        return problem
+    if not isinstance(problem, type) and callable(getattr(problem, "case", None)):
         problem = problem.case().problem
     if not isinstance(problem, Problem):
         hint = " Give its .problem." if hasattr(problem, "problem") else ""
