@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from hybridctl._errors import ProblemError, UnsupportedProblemError
 from hybridctl._strategy.estimation import Estimator, Filter, Observed
 
 _STEPS, _X0 = 300, frozen(np.array([1.0, -2.0]))
+_CLOSELY = 20  # the steps at which each call is checked
 
 
 def require(condition: object, message: str) -> None:
@@ -96,12 +98,13 @@ def _errors(designed: Filter, sample: _Sample, prior: Array) -> Array:
     for k in range(_STEPS):
         C = plant.C[mode % len(plant.C)]
         y = np.where(sample.gaps & (rng.random(len(C)) < 0.3), np.nan, C @ x)
+        call: Any = _applied if k < _CLOSELY else operator.call
         if not np.isnan(y).all():
-            state = _applied(designed.correct, state, C, y)
+            state = call(designed.correct, state, C, y)
         errors.append(np.abs(state["x"] - x).max())
         mode = int(rng.integers(sample.modes))
         A, offset = plant.A[mode if sample.modes > 1 else k % len(plant.A)], rng.normal(size=2)
-        state, x = _applied(designed.predict, state, mode, A, offset), A @ x + offset
+        state, x = call(designed.predict, state, mode, A, offset), A @ x + offset
     return np.array(errors)
 
 

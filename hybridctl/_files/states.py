@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hybridctl._errors import ProblemError
+from hybridctl._errors import ProblemError, import_extra
 from hybridctl._files import disk, schema, text
 from hybridctl._files.building import build_problem
 from hybridctl._files.documents import document_of
@@ -67,6 +67,9 @@ def _packed(value: Any, name: str) -> Any:
     if isinstance(value, np.ndarray) and value.dtype.kind in _TYPES:
         entries = [x if math.isfinite(x) else str(x) for x in value.ravel().tolist()]
         return {"$array": [_TYPES[value.dtype.kind], value.shape, entries]}
+    if hasattr(value, "iloc"):  # its labels may give the order of a covariance
+        parts = value.to_numpy(), *(axis.tolist() for axis in value.axes)
+        return {"$labelled": _packed(parts, name)}
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, Mapping):
@@ -97,6 +100,9 @@ def _unpacked(value: Any) -> Any:
         return np.array([float(x) if isinstance(x, str) else x for x in entries], kind).reshape(
             shape
         )
+    if "$labelled" in value:
+        pandas, (entries, *axes) = import_extra("pandas", "pandas"), _unpacked(value["$labelled"])
+        return (pandas.Series if len(axes) == 1 else pandas.DataFrame)(entries, *axes)
     if "$pairs" in value:
         pairs = _unpacked(value["$pairs"])
         return {tuple(key) if isinstance(key, list) else key: item for key, item in pairs}

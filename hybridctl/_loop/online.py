@@ -173,7 +173,7 @@ class Online:
 
     def _step_at(self, at: Any) -> int:
         """Return the step in which a time lies, if the loop can go on to it."""
-        raise ProblemError("at needs a problem with a clock.")
+        raise ProblemError("at needs a clock, and the problem has none. Give it one, by clock=.")
 
     def _served(self, last: Moment, k: int, taken: int | None) -> Moment:
         """Return the Moment before the reading of step k, with the last action standing till then.
