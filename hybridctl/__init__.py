@@ -1,5 +1,8 @@
 """Optimal control of discrete-time switched linear systems, with a proof."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 from hybridctl._arrays import Array, IntArray
 from hybridctl._errors import (
     HybridctlError,
@@ -35,6 +38,18 @@ from hybridctl._strategy.interfaces import (
 )
 from hybridctl._strategy.registry import available, hookimpl, make_controller, register
 from hybridctl._time.clock import Clock
+
+if TYPE_CHECKING:
+    from hybridctl import analysis as analysis
+    from hybridctl import study as study
+else:
+
+    def __getattr__(name):
+        """Import `analysis` and `study` on first use, as the former loads scipy."""
+        if name in ("analysis", "study"):
+            return importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
 
 __version__ = "0.1.0"
 

@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = ["hybridctl", *(f"hybridctl.{name}" for name in ("kit", "families", "study", "testing"))]
 MODULES += sorted(path.name for path in (ROOT / "plugins").glob("hybridctl_*"))
-MODULES += ["hybridctl_search.parts"]
+MODULES += ["hybridctl.analysis", "hybridctl_search.parts"]
 
 
 def arguments(function):

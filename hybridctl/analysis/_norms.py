@@ -1,0 +1,215 @@
+"""A quadratic norm at each node of a graph of matrices, and the bounds on growth that it gives."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from hybridctl._arrays import Array, IntArray
+from hybridctl.analysis._conic import (
+    EPS,
+    congruences,
+    definite,
+    frobenius,
+    minimize,
+    pack,
+    round_off,
+    unpack,
+)
+from hybridctl.analysis._graph import Edges
+
+_MAX_DEPTH = 20_000
+_BISECTIONS = 10
+_FLATTEST = 1e-6  # the least eigenvalue of a new form, in the last one's coordinates
+
+
+def spectral_norms(M: Array) -> Array:
+    """Return the largest singular values (...) of matrices, to a few units of round-off."""
+    return np.asarray(np.sqrt(np.linalg.eigvalsh(M.mT @ M)[..., -1].clip(0)))
+
+
+class Multinorm(NamedTuple):
+    """Matrices `A` (q, n, n) on the edges of a `graph`, with the norm ``|inv(W[v]) x|`` at node v.
+
+    `B` (E, n, n) are the edges' matrices in those coordinates, and `stretch` is their greatest
+    norm. The computed ``B[e] @ M`` is within ``error * |M|`` of the exact product.
+    """
+
+    A: Array
+    graph: Edges
+    W: Array
+    B: Array
+    stretch: float
+    error: float
+
+    @classmethod
+    def of(cls, A: Array, graph: Edges, W: Array | None = None) -> Multinorm:
+        """Return the norms of any invertible W (V, n, n), by default the Euclidean ones."""
+        n, own = A.shape[1], A[graph.mode]
+        if W is None:
+            W, B, error = np.broadcast_to(np.eye(n), (graph.n_nodes, n, n)), own, np.zeros(1)
+        else:
+            before, after = W[graph.source], W[graph.target]
+            B = np.asarray(np.linalg.solve(after, own @ before), float)
+            terms = np.abs(own) @ np.abs(before) + np.abs(after) @ np.abs(B)
+            residual = frobenius(own @ before - after @ B) + (n + 2) * EPS * frobenius(terms)
+            values = np.linalg.svd(W, compute_uv=False)
+            least = values[:, -1] - 4 * n * EPS * values[:, 0]
+            error = residual / least.clip(1e-150)[graph.target]
+        error = error + (n + 2) * math.sqrt(n) * EPS * frobenius(B)
+        return cls(A, graph, W, B, float(spectral_norms(B).max()), float(error.max()))
+
+    def lifted(self) -> Multinorm:
+        """Return the same norms on the line graph, where they can depend on one more past mode."""
+        return Multinorm.of(self.A, self.graph.lifted(), self.W[self.graph.target])
+
+    def tightened(self, target: float, deadline: float) -> Multinorm:
+        """Return norms of less stretch, by bisection on LMIs, down to a `target` at the most."""
+        best, low, trial = self, target, max(target, self.stretch / 10)
+        for _ in range(_BISECTIONS):
+            if best.stretch - low <= (best.stretch - target) / 20 or time.monotonic() > deadline:
+                break
+            found = best._within(trial, deadline)
+            if found.stretch + found.error < best.stretch + best.error:
+                best = found
+            low = trial if found.stretch > trial else low
+            trial = (low + best.stretch) / 2
+        return best
+
+    def _within(self, rate: float, deadline: float) -> Multinorm:
+        """Maximise t with ``P[source] - B'P[target]B / rate² ⪰ t I``, at a fixed sum of traces."""
+        graph, (count, n, _) = self.graph, self.B.shape
+        nodes, unit = graph.n_nodes, pack(np.eye(n))
+        rise = congruences(self.B / rate, graph.target, nodes)
+        rise -= congruences(np.broadcast_to(np.eye(n), self.B.shape), graph.source, nodes)
+        units = np.tile(unit, nodes)
+        blocks: Any = [
+            [scipy.sparse.csr_array(units[None] / nodes), None],
+            [rise, scipy.sparse.csr_array(np.tile(unit, count)[:, None])],
+            [-scipy.sparse.eye_array(len(units)), None],
+        ]
+        A = scipy.sparse.block_array(blocks)
+        b = np.concatenate([[n], np.zeros(rise.shape[0]), -_FLATTEST * units])
+        cost, seconds = np.append(0 * units, -1), deadline - time.monotonic()
+        _, x = minimize(cost, A, b, equations=1, lmis=(count + nodes, n), seconds=seconds)
+        values, vectors = np.linalg.eigh(unpack(x[:-1].reshape(nodes, -1)))
+        roots = np.sqrt(values.clip(_FLATTEST / 2, n * nodes))
+        return Multinorm.of(self.A, graph, self.W @ (vectors / roots[:, None]))
+
+
+class Search(NamedTuple):
+    """A proven `upper` bound, and `cycles` of edges after their estimated rates, which rise."""
+
+    upper: float
+    cycles: list[tuple[float, list[int]]]
+
+
+def search(
+    norm: Multinorm, known: float, slack: float, width: int, depth: int, deadline: float
+) -> Search:
+    """Run Gripenberg's branch and bound over the walks from every node.
+
+    A walk's value is the least ``|product| ** (1 / length)`` of its prefixes. It is a leaf once
+    that is within a share `slack` of the `known` rate or of a faster cycle's, or if it is not
+    among the `width` greatest. Leaves cut every long walk into pieces, so their greatest value
+    bounds the growth. Past `depth` steps, the search ends as soon as that bound cannot fall.
+    """
+    graph, B = norm.graph, norm.B
+    starts = ends = np.arange(graph.n_nodes)
+    products = np.broadcast_to(np.eye(B.shape[1]), (len(starts), *B.shape[1:]))
+    logs, values = np.zeros(len(starts)), np.full(len(starts), np.inf)
+    history: list[tuple[IntArray, IntArray]] = []
+    leaves, peaks, rate, cycles = 0.0, [], 0.0, []
+    for length in range(1, _MAX_DEPTH):
+        parents, edges = graph.leaving(ends)
+        products, starts, ends = B[edges] @ products[parents], starts[parents], graph.target[edges]
+        norms = spectral_norms(products).clip(1e-150)
+        products, logs = products / norms[:, None, None], logs[parents] + np.log(norms)
+        own = np.exp(logs / length)
+        values = np.minimum(values[parents], own)
+        if len(closed := np.flatnonzero((starts == ends) & (own > max(known, rate)))):
+            radii = np.abs(np.linalg.eigvals(products[closed])).max(axis=1)
+            if (rates := own[closed] * radii ** (1 / length)).max() > rate * (1 + 1e-10):
+                rate, j = float(rates.max()), closed[rates.argmax()]
+                cycles.append((rate, _walk([*history, (parents, edges)], j)))
+        order = np.argsort(-values, kind="stable")
+        kept = order[: min(width, int((values > max(known, rate) * (1 + slack)).sum()))]
+        leaves = max(leaves, values[order[len(kept) :]].max(initial=0))
+        products, logs, values = products[kept], logs[kept], values[kept]
+        starts, ends = starts[kept], ends[kept]
+        history.append((parents[kept], edges[kept]))
+        if not len(kept) or (length > depth and values[0] <= leaves):
+            break
+        if time.monotonic() > deadline or length * len(kept) > 1000 * width:
+            break
+        peaks.append(logs.max())
+    bound = max(leaves, values.max(initial=0))
+    return Search(_with_round_off(bound, np.array(peaks), norm.error), cycles)
+
+
+def _walk(history: Sequence[tuple[IntArray, IntArray]], j: int) -> list[int]:
+    walk = []
+    for parents, edges in reversed(history):
+        walk.append(int(edges[j]))
+        j = parents[j]
+    return walk[::-1]
+
+
+def _with_round_off(bound: float, peaks: Array, error: float) -> float:
+    """Return a bound on the exact products' growth, from one on the computed leaves.
+
+    `peaks` are the logarithms of the greatest norms among the walks of 1, 2, ... steps that were
+    continued. For any g ≥ `bound`, let those norms be at most C g^length, with C ≥ 1. By
+    induction on the length, every exact product is then at most C (g + C² error)^length.
+    """
+    rates = bound + np.append(0, np.geomspace(1e-16, 1, 65))
+    excess = peaks - np.log(rates)[:, None] * np.arange(1, len(peaks) + 1)
+    best = (rates + np.exp(2 * excess.max(axis=1, initial=0).clip(max=300)) * error).min()
+    return float(best) * (1 + 1e-11)  # for the norms, and the sums of their logarithms
+
+
+def proven_rate(norm: Multinorm, cycle: Sequence[int], rate: float) -> float:
+    """Return a proven lower bound on a cycle's growth a step, near its estimated `rate`, or 0.
+
+    If ``M'HM - r²H`` is positive definite and ``x'Hx > 0`` for some x, then that form grows by
+    more than r² with each application of M. So M's spectral radius is at least r. It is also at
+    least the mean of its eigenvalues, which round-off moves little even if they are defective.
+    """
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        M, error = _product(norm.B[list(cycle)] / rate, norm.error / rate)
+        if not (np.isfinite(error) and np.isfinite(M).all()):
+            return 0.0
+        unit, radius = np.eye(len(M)), np.abs(np.linalg.eigvals(M)).max()
+        least = max(abs(M.trace()) / len(M) - error - 2 * len(M) * EPS * frobenius(M), 0)
+        for r in radius * (1 - np.geomspace(1e-12, 0.5, 25)):
+            if r <= least:
+                break
+            try:
+                H = scipy.linalg.solve_discrete_lyapunov(M.T / r, -unit)
+            except (np.linalg.LinAlgError, ValueError):
+                continue
+            H = H / 2 + H.T / 2
+            noise = round_off(np.abs(M.T) @ np.abs(H) @ np.abs(M) + r * r * np.abs(H))
+            noise += frobenius(H) * error * (2 * frobenius(M) + error)
+            rises = definite(M.T @ H @ M - r * r * H, noise)
+            if rises and np.linalg.eigvalsh(H)[-1] > round_off(np.abs(H)):
+                least = r
+                break
+    return float(rate * least ** (1 / len(cycle)) * (1 - 8 * EPS))
+
+
+def _product(factors: Array, error: float) -> tuple[Array, float]:
+    """Return the product of factors (k, n, n), the first on the right, and a bound on its error."""
+    if len(factors) == 1:
+        return factors[0], error
+    half = len(factors) // 2
+    (right, e), (left, f) = _product(factors[:half], error), _product(factors[half:], error)
+    a, b = frobenius(left), frobenius(right)
+    return left @ right, float(a * e + f * b + e * f + (len(left) + 1) * EPS * a * b)

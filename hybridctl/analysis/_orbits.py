@@ -1,0 +1,109 @@
+"""The cheapest periodic states and inputs along a given periodic schedule."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from hybridctl._arrays import Array, IntArray
+from hybridctl._tolerances import RESTING
+from hybridctl.analysis._conic import frobenius, minimize
+from hybridctl.analysis._stage import Stage
+
+FAR = 1e7  # times the sizes, a limit is left out of a program, and only checked
+_CONDITION = 1e9  # past which a condensed program's answer is not used
+
+
+class Orbit(NamedTuple):
+    """Clarabel's `status`, and if the run passed its check, its `z` (p, d) and total `cost`."""
+
+    status: str
+    z: Array | None = None
+    cost: float = np.inf
+
+
+def floors(stage: Stage, words: IntArray) -> Array:
+    """Return a floor (any,) under the total cost of each schedule (any, p), all at once.
+
+    It is the optimum without limits, from the program in the first state and the inputs. With no
+    input, the limits count too. It is -inf where that program is singular or badly conditioned.
+    """
+    (count, p), (_, n, d) = words.shape, stage.step.shape
+    m, size = d - n - 1, n + p * (d - n - 1)
+    weights, maps = stage.root.mT @ stage.root, []
+    Z = np.tile(np.eye(d, size + 1), (count, 1, 1))  # z = Z [x(0); u(0); ...; u(p - 1); 1]
+    H, g = np.zeros((count, size + 1, size + 1)), np.zeros((count, size + 1))
+    for k, modes in enumerate(words.T):
+        Z[:, n:] = np.eye(size + 1)[[*range(n + k * m, n + (k + 1) * m), size]]
+        maps.append(Z.copy())
+        if m:
+            H += Z.mT @ weights[modes] @ Z
+            g += np.einsum("wi,wij->wj", stage.price[modes], Z)
+        Z[:, :n] = stage.step[modes] @ Z
+    closing = Z[:, :n] - np.eye(n, size + 1)
+    K, right = closing[..., :-1], -closing[..., -1]
+    if m:
+        K = np.block([[H[:, :-1, :-1], K.mT], [K, np.zeros((count, n, n))]])
+        right = np.hstack([-H[:, :-1, -1] - g[:, :-1], right])
+    regular = np.isfinite(np.linalg.slogdet(K)[1])
+    inverse = np.linalg.inv(np.where(regular[:, None, None], K, np.eye(K.shape[1])))
+    condition = (frobenius(K) + 1) * frobenius(inverse)
+    y = np.column_stack([np.einsum("wij,wj->wi", inverse[:, :size], right), np.ones(count)])
+    noise, total = 1e-13 * condition, np.zeros(count)
+    for Z, modes in zip(maps, words.T, strict=True):
+        z = np.einsum("wij,wj->wi", Z, y)
+        costs = _costs(stage, modes, z)
+        total += costs.sum(axis=0) - noise * np.abs(costs).sum(axis=0)
+        if not m and len(stage.soft):
+            excess = _excess(stage, modes, z, RESTING + noise[:, None])
+            total += (excess * np.where(excess > 0, stage.soft, 0)).sum(axis=1)
+    return np.where(regular & (condition < _CONDITION) & ~np.isnan(total), total, -np.inf)
+
+
+def _costs(stage: Stage, modes: IntArray, z: Array) -> Array:
+    """Return the tracking costs and the prices (2, any) of steps at z (any, d)."""
+    residuals = np.einsum("wij,wj->wi", stage.root[modes], z)
+    return np.array([np.square(residuals).sum(axis=1) / 2, (stage.price[modes] * z).sum(axis=1)])
+
+
+def _excess(stage: Stage, modes: IntArray, z: Array, share: Array | float) -> Array:
+    """Return by how much (any, r) steps pass the limits, less a `share` of the rows' terms."""
+    limits = stage.limits[modes]
+    terms = np.einsum("wij,wj->wi", np.abs(limits), np.abs(z).clip(1))
+    return np.asarray((np.einsum("wij,wj->wi", limits, z) - share * terms).clip(0))
+
+
+def best_orbit(stage: Stage, modes: IntArray) -> Orbit:
+    """Solve one schedule's (p,) program in all its states and inputs, and check the answer."""
+    p, (_, n, d) = len(modes), stage.step.shape
+    size, limits = p * (d - 1), stage.limits[modes]
+    next_state = np.roll(np.kron(np.eye(p), np.eye(n, d - 1)), d - 1, axis=1)
+    moves = scipy.linalg.block_diag(*stage.step[modes, :, :-1]) - next_state
+    offsets = stage.step[modes, :, -1].ravel()
+    near = (limits[..., -1] > -FAR) & (limits[..., :-1].any(axis=2) | (limits[..., -1] > 0))
+    rows = scipy.linalg.block_diag(*limits[..., :-1])[near.ravel()]
+    prices = np.broadcast_to(stage.soft, near.shape)[near]
+    slacks = np.eye(len(prices))[:, prices < np.inf]
+    extra, root = slacks.shape[1], scipy.linalg.block_diag(*stage.root[modes, :, :-1])
+    linear = stage.root[modes, :, -1].ravel() @ root + stage.price[modes, :-1].ravel()
+    A = scipy.linalg.block_diag(np.vstack([moves, rows]), -np.eye(extra))
+    A[len(moves) : len(moves) + len(rows), size:] = -slacks
+    status, x = minimize(
+        np.append(linear, prices[prices < np.inf]),
+        A,
+        np.concatenate([-offsets, -limits[..., -1][near], np.zeros(extra)]),
+        P=np.pad(root.T @ root, (0, extra)),
+        equations=len(moves),
+    )
+    if status not in ("Solved", "AlmostSolved"):
+        return Orbit(status)
+    x = x[:size] - np.linalg.lstsq(moves, moves @ x[:size] + offsets, rcond=1e-12)[0]
+    z, soft = np.column_stack([x.reshape(p, -1), np.ones(p)]), stage.soft < np.inf
+    terms = np.abs(moves) @ np.abs(x).clip(1) + np.abs(offsets)
+    closes = (np.abs(moves @ x + offsets) <= 1e-12 * terms).all()
+    if not closes or _excess(stage, modes, z, RESTING)[:, ~soft].any():
+        return Orbit("Inaccurate")
+    charges = _excess(stage, modes, z, 1e-12)[:, soft] @ stage.soft[soft]
+    return Orbit(status, z, float(_costs(stage, modes, z).sum() + charges.sum()))
