@@ -37,6 +37,7 @@ def compare(
     Qf: opt.Qf = None,
     dt: opt.Dt = None,
     continuous: opt.Continuous = None,
+    first: opt.Start = None,
     names: opt.Names = None,
     encoding: opt.Encoding = None,
     steps: opt.Steps = None,
@@ -48,7 +49,9 @@ def compare(
     """Run several controllers, by default all, on a problem."""
     output.check_picture(plot, signals, log)
     given = {"horizon": horizon, "x0": x0, "Q": Q, "R": R, "S": S, "Qf": Qf, "dt": dt}
-    case, start = opt.open_case(source, names, encoding=encoding, continuous=continuous, **given)
+    case, start = opt.open_case(
+        source, names, start=first, encoding=encoding, continuous=continuous, **given
+    )
     panels = opt.panels(signals, case.problem) if plot else None
     chosen = controllers or available()["controllers"]
     specs = opt.controller_specs(chosen, settings, case, gap=gap, time_limit=time_limit)

@@ -69,6 +69,12 @@ R = Annotated[str | None, Option("--R", metavar="WEIGHT", help="The input weight
 S = Annotated[str | None, Option("--S", metavar="WEIGHT", help="The cross weight.")]
 Qf = Annotated[str | None, Option("--Qf", metavar="WEIGHT", help="The terminal weight.")]
 Dt = Annotated[float | None, Option(help="The sampling period.")]
+Start = Annotated[
+    str | None,
+    Option(
+        "--start", metavar="TIME", help='Another start for the clock: "2026-03-29 06:00", or now.'
+    ),
+]
 Continuous = Annotated[
     bool | None,
     Option("--continuous/--discrete", help="Sample the plant at dt, or take it as it is."),
@@ -110,6 +116,8 @@ def _literal(text: str) -> Any:
 
 def load_case(source: str, names: Sequence[str] | None, **given: Any) -> Case:
     """Load a problem with the pieces given on the command line."""
+    if (start := given.pop("start", None)) is not None:
+        given["clock"] = {"start": start}
     for key in given.keys() - {"encoding"}:
         given[key] = _literal(given[key]) if isinstance(given[key], str) else given[key]
     pairs = (_pair("--map", name) for name in names or ())

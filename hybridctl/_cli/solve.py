@@ -30,7 +30,7 @@ def solve(
     signals: opt.Signals = None,
     log: opt.Log = False,
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="Save to .json, .csv, .npz or .mat.")
+        Path | None, Option(metavar="FILE", help="Save to .json, .csv, .xlsx, .npz or .mat.")
     ] = None,
     horizon: opt.Horizon = None,
     x0: opt.X0 = None,
@@ -40,6 +40,7 @@ def solve(
     Qf: opt.Qf = None,
     dt: opt.Dt = None,
     continuous: opt.Continuous = None,
+    first: opt.Start = None,
     names: opt.Names = None,
     encoding: opt.Encoding = None,
     steps: opt.Steps = None,
@@ -54,7 +55,9 @@ def solve(
     if out is not None and out.resolve() == Path(source).resolve():
         raise ProblemError(f"--out would overwrite the problem's own file, {source}.")
     given = {"horizon": horizon, "x0": x0, "Q": Q, "R": R, "S": S, "Qf": Qf, "dt": dt}
-    case, start = opt.open_case(source, names, encoding=encoding, continuous=continuous, **given)
+    case, start = opt.open_case(
+        source, names, start=first, encoding=encoding, continuous=continuous, **given
+    )
     if out is not None and any(out.resolve() == table.resolve() for table in case.tables):
         raise ProblemError(f"--out would overwrite {out}, from which the problem takes profiles.")
     name = controller or str(case.controller["name"])

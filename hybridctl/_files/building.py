@@ -8,6 +8,7 @@ from dataclasses import fields
 from typing import Any
 
 from hybridctl._errors import ProblemError
+from hybridctl._files.clocks import read_clock
 from hybridctl._files.numbers import read_numbers
 from hybridctl._files.schema import LIMITS, NAMES, SECTIONS, recased
 from hybridctl._model.devices import Device
@@ -16,6 +17,7 @@ from hybridctl._model.stacks import Stack, per_device, per_mode, per_step
 from hybridctl._model.switching import Switching
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.problem import Problem
+from hybridctl._time.series import TimeSeries
 
 _ROW_KEYS = tuple(field.name for field in fields(Constraint))
 _MATRICES = ("B", "E", "outputs", "x", "u", "levels")  # of which a row and a column differ
@@ -44,6 +46,7 @@ def build_problem(entries: Mapping[str, Any]) -> Problem:
         constraints=[_constraint(*item) for item in _items("constraints", entries)],
         terminal=[_constraint(*item) for item in _items("terminal", entries)],
         guards=_guards(entries, system),
+        clock=read_clock(entries.get("clock")),
     )
 
 
@@ -70,6 +73,8 @@ def read_entry(key: str, value: Any, owner: str = "") -> Any:
     """Return an entry as the constructors take it. `owner` comes before the key in messages."""
     named = key in ("initial_mode", "mode") and isinstance(value, str) and not value.isdigit()
     if named or key in (*NAMES, "name") or (key == "soft" and isinstance(value, bool)):
+        return value
+    if isinstance(value, TimeSeries):
         return value
     if key == "continuous":
         return _flag(key, value)

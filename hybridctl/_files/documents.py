@@ -31,6 +31,7 @@ def document_of(problem: Problem) -> dict[str, Any]:
             "version": VERSION,
             "horizon": problem.horizon,
             "forecast": given["forecast"],
+            "clock": problem.clock and problem.clock._plain(),
             "system": _system(problem.system),
             "cost": _said({key: _marked(given[key]) for key in SECTIONS["cost"]}),
             "switching": _rules(given["switching"]),

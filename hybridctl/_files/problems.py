@@ -12,6 +12,7 @@ from hybridctl._arrays import Array, as_array
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._files import disk, schema, text, workspaces
 from hybridctl._files.building import build_problem, read_entry
+from hybridctl._files.clocks import read_clock
 from hybridctl._files.doubts import plant_doubts
 from hybridctl._files.format1 import mended
 from hybridctl._files.numbers import read_numbers
@@ -80,7 +81,7 @@ def load(
     **given
         Entries that add to the file's or replace them, by the file's keys: ``horizon=20``,
         ``x0=[1, 0]``, ``Q=1``, ``continuous=True``. Here a table's path is from the working
-        folder.
+        folder, and `clock` is a `Clock`, or a mapping of the keys of [clock] that are to change.
     """
     path = disk.as_path(path)
     given = {
@@ -91,7 +92,9 @@ def load(
     with disk.naming(path):
         source = _locate(path)
         read = _read(source, names or {}, encoding, given)
-        tables = Tables(encoding, (read.entries | given).get("horizon"))
+        if clock := read_clock(read.entries.get("clock"), given.get("clock")):
+            given["clock"] = clock
+        tables = Tables(encoding, (read.entries | given).get("horizon"), clock is not None)
         entries, repairs = mended({key: x for key, x in read.entries.items() if key not in given})
         disk.warn(path, [*read.doubts, *repairs])
         entries = tables.filled(entries, source.parent) | tables.filled(given, Path())

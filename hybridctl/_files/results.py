@@ -1,4 +1,4 @@
-"""Results as JSON, CSV, .npz and .mat.
+"""Results as JSON, CSV, .xlsx, .npz and .mat.
 
 Each format holds the trajectory in its own way, and the rest, with the problem, as JSON.
 """
@@ -18,11 +18,20 @@ from hybridctl._files import disk, schema, text, workspaces
 from hybridctl._files.building import build_problem
 from hybridctl._files.documents import document_of
 from hybridctl._files.format1 import mended
-from hybridctl._files.result_table import REST, read_rest, read_trajectory, write_table
+from hybridctl._files.result_table import (
+    REST,
+    read_rest,
+    read_trajectory,
+    shows_trajectory,
+    write_table,
+)
+from hybridctl._files.result_workbook import SCHEDULE, storable, write_workbook
+from hybridctl._files.tables import read_csv, read_xlsx
 from hybridctl._loop.result import Result, Status
 from hybridctl._problem.problem import Problem
 
-KINDS = (".json", ".csv", *workspaces.KINDS)
+_TABLES = (".csv", ".xlsx")
+KINDS = (".json", *_TABLES, *workspaces.KINDS)
 _TRAJECTORY = ("time", "states", "inputs", "modes")
 _SUMMARY = ("cost", "lower_bound", "gap", "status", "stats", "violations", "controller")
 
@@ -34,7 +43,10 @@ def fields_of(result: Result) -> dict[str, Any]:
 
 def _trajectory(result: Result) -> dict[str, Any]:
     levels = ("levels",) if result.problem.system.devices else ()
-    return {name: getattr(result, name) for name in (*_TRAJECTORY, *levels)}
+    fields = {name: getattr(result, name) for name in (*_TRAJECTORY, *levels)}
+    if (clock := result.problem.clock) is not None:
+        fields["timestamps"] = [x.isoformat() for x in clock._moments(len(result.time))]
+    return fields
 
 
 def encode_result(result: Result, kind: str) -> bytes:
@@ -51,9 +63,11 @@ def encode_result(result: Result, kind: str) -> bytes:
         trajectory["device_names"] = [encodable(device.name) for device in system.devices]
     if kind == ".json":
         return (text.to_json(rest | trajectory) + "\n").encode()
+    if kind in _TABLES and not shows_trajectory(result):
+        rest |= {name: trajectory[name] for name in _TRAJECTORY}
     packed = json.dumps(text.plain(rest), separators=(",", ":"))
-    if kind == ".csv":
-        return write_table(result, packed)
+    if kind in _TABLES:
+        return (write_table if kind == ".csv" else write_workbook)(result, packed)
     variables: dict[str, Any] = trajectory | {
         "version": disk.VERSION,
         "cost": result.cost,
@@ -73,7 +87,7 @@ def encode_result(result: Result, kind: str) -> bytes:
 
 
 def load_result(path: disk.FileName) -> Result:
-    """Read a result that `save` wrote as .json, .csv, .npz or .mat."""
+    """Read a result that `save` wrote as .json, .csv, .xlsx, .npz or .mat."""
     path = disk.as_path(path)
     with disk.naming(path), disk.as_written("a result"):
         kind, data = disk.kind_of(path, KINDS), disk.read_bytes(path)
@@ -86,14 +100,18 @@ def load_result(path: disk.FileName) -> Result:
         entries, repairs = mended(schema.flatten(document["problem"]))
         disk.warn(path, repairs)
         problem = build_problem(entries)
-        if kind == ".csv":
-            document |= read_trajectory(data, problem.system)
+        if kind == ".csv" and "modes" not in document:
+            document |= read_trajectory(lambda names: read_csv(data, [*names, REST]), problem)
+        elif kind == ".xlsx" and "modes" not in document:
+            document |= read_trajectory(lambda x: read_xlsx(data, x, SCHEDULE), problem, storable)
         return _result(document, problem)
 
 
 def _document(data: bytes, kind: str) -> dict[str, Any]:
-    if kind not in workspaces.KINDS:
-        return read_rest(data) if kind == ".csv" else text.read(data, kind)
+    if kind in _TABLES:
+        return read_rest((read_csv if kind == ".csv" else read_xlsx)(data, [REST]))
+    if kind == ".json":
+        return text.read(data, kind)
     variables = workspaces.read_arrays(data, kind, (*_TRAJECTORY, REST))
     return text.parse(variables.pop(REST), ".json") | variables if REST in variables else {}
 

@@ -18,7 +18,7 @@ from hybridctl._strategy.default import default_controller
 
 
 def save(item: Problem | Case | Result | Online, path: disk.FileName) -> None:
-    """Write a problem to .toml or .json, or a result to .json, .csv, .npz or .mat.
+    """Write a problem to .toml or .json, or a result to .json, .csv, .xlsx, .npz or .mat.
 
     A `Case` is a problem with its x0, controller and description. The state of an `Online` goes to
     .json. The file replaces an old one in a single step, and `load`, `load_result` or

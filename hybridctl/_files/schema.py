@@ -24,7 +24,7 @@ SECTIONS = {
     "switching": tuple(field.name for field in fields(Switching)),
     "bounds": tuple(field.name for field in fields(Bounds)),
 }
-_TOP = ("version", "description", "horizon", "x0", "forecast", *LIMITS, "controller")
+_TOP = ("version", "description", "horizon", "x0", "forecast", "clock", *LIMITS, "controller")
 _HOME = {key: section for section, keys in SECTIONS.items() for key in keys}
 KEYS = (*_TOP[1:], *_HOME)  # no key stands in two sections, so one flat table holds a problem
 

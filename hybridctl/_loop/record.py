@@ -19,7 +19,9 @@ MAX_TRAJECTORY = 200_000_000  # numbers
 
 
 def check_length(problem: Problem, steps: int) -> None:
-    """Refuse a run that is too long to record and check."""
+    """Refuse a run that is too long to record and check, or outlasts data with time stamps."""
+    if problem._timing is not None:
+        problem._timing.check_run(steps)
     _, n, m = problem.system._sizes
     if steps * max(n + m + 2, problem._structure.matrices.n_rows) > MAX_TRAJECTORY:
         raise TooLargeError(

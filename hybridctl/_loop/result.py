@@ -13,6 +13,7 @@ import numpy as np
 
 from hybridctl._arrays import Array, IntArray
 from hybridctl._errors import ProblemError, encodable, import_extra
+from hybridctl._loop.columns import Column, frame_of, plain_columns, time_index
 from hybridctl._model.modes import MAX_EXACT
 from hybridctl._problem.problem import Problem
 
@@ -39,6 +40,8 @@ class Result:
     ----------
     time : (K + 1,) ndarray
         The step times dt, or the step itself where the system has no dt.
+    timestamps : pandas.DatetimeIndex or None
+        Those times by the problem's clock, if it has one.
     states : (K + 1, n) ndarray
     inputs : (K, m) ndarray
     modes : (K,) ndarray of int
@@ -77,23 +80,22 @@ class Result:
         """Each device's level at each step, shape (K, devices)."""
         return self.problem.system._numbering.levels(self.modes)
 
+    @property
+    def timestamps(self) -> Any:
+        """The K + 1 times by the problem's clock, as a pandas DatetimeIndex; None without one."""
+        clock = self.problem.clock
+        return None if clock is None else time_index(clock, len(self.time))
+
+    def _columns(self) -> list[Column]:
+        """Return the columns of its tables, less the time: for pandas, CSV and .xlsx alike."""
+        return plain_columns(self)
+
     def to_pandas(self) -> Any:
         """Return a DataFrame of K + 1 rows by time: the states, the inputs, the levels and "mode".
 
-        The last row has only the states. It needs the extra `pandas`.
+        The last row has only the states. With a clock, the index is `timestamps`.
         """
-        pandas, system = import_extra("pandas", "pandas"), self.problem.system
-        inputs = np.hstack([self.inputs, self.levels])
-        inputs = np.vstack([inputs, np.full(inputs.shape[1], np.nan)])
-        frame = pandas.DataFrame(
-            np.hstack([self.states, inputs]),
-            index=pandas.Index(self.time, name="time"),
-            columns=[*system.state_names, *system.input_names, *(x.name for x in system.devices)],
-        )
-        missing = np.arange(len(self.time)) == len(self.modes)
-        modes = pandas.arrays.IntegerArray(np.append(self.modes, 0), missing)
-        frame.insert(frame.shape[1], "mode", modes, allow_duplicates=True)
-        return frame
+        return frame_of(self)
 
     def to_control(self) -> Any:
         """Return a python-control `TimeResponseData`, with time on the last axis.
@@ -153,6 +155,9 @@ def _summary(result: Result) -> list[tuple[str, str]]:
     rows.append(("cost", f"{result.cost:.16g}"))
     if result.lower_bound is not None:
         rows += [("lower bound", f"{result.lower_bound:.16g}"), ("gap", f"{result.gap:.1e}")]
+    if (clock := result.problem.clock) is not None:
+        start, step, *zone = clock._plain().values()
+        rows.append(("clock", f"{' '.join([start, *zone])}, in steps of {step}"))
     rows += _schedule(result)
     if len(result.violations):
         count, first = len(result.violations), result.violations[0]

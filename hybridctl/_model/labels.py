@@ -1,7 +1,8 @@
 """Values that carry labels, as pandas' frames and series do, put in the system's order.
 
 An axis whose labels are the system's names is read by them. Labels that are none of those names
-say nothing, and such an axis is read by position. So is an index of times, which is only checked.
+say nothing, and such an axis is read by position. So is an index of times, which is only checked,
+unless there is a clock: the value then becomes a `TimeSeries`.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from hybridctl._errors import ProblemError
 from hybridctl._model.stacks import Stack
 from hybridctl._time.checks import Series, alignment_doubts, settled, spacing_doubts
 from hybridctl._time.index import read_index
+from hybridctl._time.sources import from_pandas
 
 if TYPE_CHECKING:
     from hybridctl._model.system import SwitchedSystem
@@ -65,18 +67,21 @@ _AXES: dict[str, Any] = {
 
 
 class Labels:
-    """Puts values in the order of some `names`, by unit, and notes their time indices."""
+    """Puts values in the order of some `names`, by unit, and notes their time indices.
 
-    def __init__(self, names: Mapping[str, Sequence[Any]]) -> None:
-        self._names = dict(names)
+    If `timed`, it gives a `TimeSeries` for each value whose steps have such an index.
+    """
+
+    def __init__(self, names: Mapping[str, Sequence[Any]], timed: bool = False) -> None:
+        self._names, self._by_time = dict(names), timed
         self._timed: list[Series] = []
 
     @classmethod
-    def of(cls, system: SwitchedSystem) -> Labels:
+    def of(cls, system: SwitchedSystem, timed: bool = False) -> Labels:
         """Return those of a system's names."""
         names = {x: getattr(system, f"{x}_names") for x in ("state", "input", "forecast")}
         names["mode"] = system.mode_names if system._numbering.listed else ()
-        return cls(names | {"device": [device.name for device in system.devices]})
+        return cls(names | {"device": [device.name for device in system.devices]}, timed)
 
     def arguments(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Return arguments of `Problem` or `SwitchedSystem`, with all their parts in order."""
@@ -94,7 +99,8 @@ class Labels:
         if isinstance(axes, dict):
             return self._parts(name, value, axes)
         if hasattr(value, "iloc"):
-            return self._labelled(name, value, axes)
+            value = self._labelled(name, value, axes)
+            return (self._by_time and axes[0] == "step" and from_pandas(name, value)) or value
         if isinstance(value, list | tuple) and any(hasattr(item, "iloc") for item in value):
             return [self.ordered(f"{name}[{j}]", x, axes) for j, x in enumerate(value)]
         return value
@@ -116,6 +122,11 @@ class Labels:
 
     def _stack(self, name: str, stack: Stack, axes: Any) -> Stack:
         items = stack.items
+        if self._by_time and stack.unit == "step" and stack.index is not None:
+            values = sys.modules["pandas"].Series(items, stack.index)
+            series: Any = from_pandas(name, values)
+            if series is not None:
+                return Stack(stack.unit, series)
         if stack.index is not None:
             items = tuple(items[j] for j in self._places(name, stack.index, stack.unit))
         if stack.unit != "device":  # a device's own modes have no names
@@ -170,7 +181,7 @@ class Labels:
         doubts += [(name, "start", text) for name, text in alignment_doubts(self._timed).items()]
         for name, kind, text in doubts:
             if (name, kind) not in said:
-                warnings.warn(text, UserWarning, stacklevel=_own_frames())
+                warn(text)
                 said.add((name, kind))
 
 
@@ -207,9 +218,9 @@ def _row_names(value: Any) -> list[str]:
     return labels if len({x for x in labels if isinstance(x, str)}) == len(labels) else []
 
 
-def _own_frames() -> int:
-    """Return the `stacklevel` at which the caller's warning points to the user's code."""
-    frame, level = inspect.currentframe(), 0
+def warn(text: str) -> None:
+    """Give a `UserWarning` that points to the user's code."""
+    frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "hybridctl":
         frame, level = frame.f_back, level + 1
-    return level
+    warnings.warn(text, UserWarning, stacklevel=level)

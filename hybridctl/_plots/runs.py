@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from hybridctl._errors import ProblemError
 from hybridctl._loop.result import Result
 from hybridctl._model.features import RULES, Feature
-from hybridctl._plots.axes import legend_beside, new_axes
+from hybridctl._plots.axes import date_numbers, legend_beside, new_axes, show_dates
 from hybridctl._plots.curves import draw_curves
 from hybridctl._plots.lanes import draw_devices, draw_modes
 from hybridctl._plots.signals import (
@@ -45,6 +46,8 @@ def plot(
 ) -> Any:
     """Draw a run, with its references, bands and violations, or several runs over each other.
 
+    If every run has a clock, the axis shows dates and times, in the zone of the first.
+
     Parameters
     ----------
     results : Result, a sequence of them, or a mapping from labels to them
@@ -71,13 +74,20 @@ def plot(
     panels = _panels(problem, known, signals, None if ax is None else np.size(ax))
     scaled = _scaled(known, log)
     axes = np.ravel(_new_axes(panels, runs) if ax is None else ax)
+    clocks = [run.problem.clock for run in runs.values() if run.problem.clock is not None]
+    if dated := len(clocks) == len(runs):
+        pairs = zip(runs.items(), clocks, strict=True)
+        runs = {key: replace(run, time=date_numbers(x, len(run.time))) for (key, run), x in pairs}
     for one, panel in zip(axes, panels, strict=True):
         _draw(one, runs, panel, any((x.kind, x.name) in scaled for x in panel))
     if len(runs) > 1 and not any(panel[0].kind in LANES for panel in panels):
         legend_beside(axes[-1], _run_keys(runs))
     axes[-1].set_xlabel("step" if problem.system.dt is None else "time")
-    if ax is None:
+    if dated:
+        show_dates(axes, clocks[0])
+    elif ax is None:
         axes[-1].ticklabel_format(axis="x", scilimits=(-3, 6), useMathText=True)
+    if ax is None:
         axes[0].figure.align_ylabels()
     return axes
 

@@ -30,6 +30,8 @@ from hybridctl._model.weights import Weight
 from hybridctl._problem.cost import cost_parts
 from hybridctl._problem.data import HorizonData, Structure
 from hybridctl._problem.reading import limit_arguments, profile_arguments, read_data
+from hybridctl._problem.timing import Timing, read_timing
+from hybridctl._time.clock import Clock
 
 # With no other feature, the normal form's state needs no constant.
 _LINEAR = RULES | {
@@ -83,6 +85,9 @@ class Problem(Sealed):
         one holds on x(N).
     guards : mapping from a mode's number or name to a sequence of Constraint, optional
         A mode may be taken at step k only where these hold at x(k) and u(k).
+    clock : Clock, optional
+        With it, a pandas object with a time index is read by time: as its mean over each step, or
+        for what holds on x(1..N) and for `x_ref`, as its value at each time.
 
     Attributes
     ----------
@@ -108,6 +113,8 @@ class Problem(Sealed):
     _data: HorizonData  # the weights and profiles, with the structure that they belong to
     _rules: HorizonRules  # the switching rules, from their state before step 0
     _x0_scale: Array | None  # in a window, the size (n,) of the terms that x0 was summed from
+    _timing: Timing | None = None
+    _first_step: int = 0  # in a window, the step of the clock at which it starts
 
     def __init__(
         self,
@@ -132,8 +139,11 @@ class Problem(Sealed):
         constraints: Constraints | None = None,
         terminal: Constraints | None = None,
         guards: Guards | None = None,
+        clock: Clock | None = None,
     ) -> None:
-        data = read_data(system, horizon, dict(locals()))
+        timing, given = read_timing(dict(locals()))
+        data = read_data(system, horizon, given)
+        self._set(_timing=timing)
         logic, N = data.structure.logic, data.horizon
         rules = HorizonRules(Graphs(logic, N, False), RuleState.of(logic.start(), N), N)
         self._join(data, rules, object(), None)
@@ -152,6 +162,11 @@ class Problem(Sealed):
             _x0_scale=x0_scale,
         )
         return self
+
+    @property
+    def clock(self) -> Clock | None:
+        """The clock, if there is one. That of a look-ahead problem starts at its own step 0."""
+        return None if self._timing is None else self._timing.clock._shifted(self._first_step)
 
     @property
     def _structure(self) -> Structure:
@@ -336,9 +351,12 @@ class Problem(Sealed):
     def replace(self, **changes: Any) -> Problem:
         """Return a copy with some of the constructor's arguments changed.
 
-        A Qf that was left to default goes on following Q. Profiles keep their extra rows.
+        A Qf that was left to default goes on following Q. Profiles keep their extra rows, and
+        those with time stamps are read anew by the clock.
         """
         default: dict[str, Any] = {} if self._data.weights.own_final else {"Qf": None}
+        if self._timing is not None and changes.get("clock", True) is not None:
+            default |= self._timing.arguments
         try:
             return Problem(**(arguments_of(self) | default | changes))
         except ProblemError as error:
@@ -387,5 +405,5 @@ def arguments_of(problem: Problem) -> dict[str, Any]:
         "switching": joined([without_free(rules) for rules in problem._stated_rules()]),
         "switch_cost": cost_argument(data.structure.logic.rulesets),
     }
-    head = {"system": system, "horizon": problem.horizon}
+    head = {"system": system, "horizon": problem.horizon, "clock": problem.clock}
     return head | data.weights.arguments() | profiles | rules | limit_arguments(data)

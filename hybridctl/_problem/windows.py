@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -21,6 +22,7 @@ from hybridctl._problem.memory import history_from, history_to, read_array
 from hybridctl._problem.problem import Problem, assemble
 from hybridctl._problem.reading import by_mode, read_horizon
 from hybridctl._problem.sizes import couplings, memory_caps
+from hybridctl._problem.timing import Timing
 from hybridctl._tolerances import ROUND_OFF
 
 _CACHED_RULES = 256  # with their automata, for later windows with the same rule state
@@ -36,6 +38,11 @@ class _WindowCache:
         self._rules: dict[object, HorizonRules] = {}
         self._data, self._origin = problem._data, object()
         self._first: Problem | None = None
+        timing = problem._timing
+        self.timing = (
+            None if timing is None else Timing(timing.clock._shifted(problem._first_step), {})
+        )
+        self.reach = math.inf if timing is None else timing.reach
 
     def rules(self, history: History, horizon: int, first: Sequence[int] | None) -> HorizonRules:
         key = history.mode, history.runs, horizon, first
@@ -136,7 +143,13 @@ class Windows:
         )
         rules = shared.rules(self._history, horizon, first)
         window = shared.window(data, rules, x0_scale, bool(profiles))
-        return window if state_bounds else _without_state_bounds(window)
+        window = window if state_bounds else _without_state_bounds(window)
+        if shared.timing is not None:
+            window._set(_timing=shared.timing, _first_step=self._k)
+            if self._k >= shared.reach and not profiles:
+                shared.timing.warn_of_the_end(int(shared.reach))
+                shared.reach = math.inf
+        return window
 
     def expect(self, window: Problem, x: Array, mode: int, u: Array) -> None:
         """Predict the next state from `x` (n,) and the action planned in the present window.
