@@ -1,8 +1,8 @@
 """The estimator "kalman": a square-root filter in array form.
 
-The covariance is kept as a root S, with P = S'S, and is changed only by orthogonal
-transformations. So it is semidefinite by construction, and as Householder's QR errs in each column
-by that column's own size, the units of the states and outputs do not matter. See Kailath, Sayed
+The covariance is kept as a root L, with P = L L', and is changed only by orthogonal
+transformations. So it is semidefinite by construction, and as Householder's QR errs in each row of
+L by that row's own size, the units of the states and outputs do not matter. See Kailath, Sayed
 and Hassibi, Linear Estimation, chapter 12.
 """
 
@@ -65,7 +65,10 @@ class Kalman(hc.Estimator):
 
 
 class _SquareRoot(hc.Filter):
-    """Its state has the "mean" of the states and the drifts, and the "root" of their covariance."""
+    """Its state has the "mean" of the states and the drifts, and the "root" L of their covariance.
+
+    Its arrays are the transposes of those that are triangularised, so LAPACK works in place.
+    """
 
     def __init__(self, noise: NoiseModel) -> None:
         from scipy.linalg.lapack import dgeqrf, dtrtrs
@@ -74,12 +77,12 @@ class _SquareRoot(hc.Filter):
         (n, d), r = noise.drift.shape, len(noise.sensor)
         self._n, self._size, self._drifts = n, n + d, d > 0
         self._exact = not noise.sensor.any(axis=1).all()  # some sum of outputs has no noise
-        self._upper = np.triu(np.ones((n + d, n + d)))
+        self._lower, self._work = np.tri(n + d), 32 * (n + d + r)
         self._F = np.eye(n + d)
         self._F[:n, n:] = noise.drift
-        self._moved = np.vstack([np.zeros((n + d, n + d)), noise.process])
-        self._measured = np.zeros((n + d + r, r + n + d))
-        self._measured[n + d :, :r] = noise.sensor
+        self._moved = np.hstack([np.zeros((n + d, n + d)), noise.process.T]).copy("C")
+        self._measured = np.zeros((r + n + d, n + d + r))
+        self._measured[:r, n + d :] = noise.sensor.T
 
     def _state(self, mean: Array, root: Array) -> dict[str, Array]:
         if not self._drifts:
@@ -88,57 +91,62 @@ class _SquareRoot(hc.Filter):
         return {"x": mean[: self._n], "drift": drift, "mean": mean, "root": root}
 
     def start(self, x: Array) -> Mapping[str, Array]:
-        return self._state(np.append(x, np.zeros(self._size - self._n)), self._noise.initial.copy())
+        mean = np.append(x, np.zeros(self._size - self._n))
+        return self._state(mean, self._noise.initial.T.copy())
 
     def predict(
         self, state: Mapping[str, Array], mode: int, A: Array, offset: Array
     ) -> Mapping[str, Array]:
-        """Triangularise [S F'; process root], whose square is F P F' + Q."""
+        """Take [F L, process root], whose square is F P F' + Q, to [L, 0]."""
         n, size = self._n, self._size
         if self._drifts:
             F = self._F.copy()
             F[:n, :n] = A
             mean = F.dot(state["mean"])
-            mean[:n] += offset
+            x = mean[:n]
+            x += offset
         else:
-            F, mean = A, A.dot(state["mean"]) + offset
+            F, x = A, A.dot(state["mean"]) + offset
+            mean = x
         array = self._moved.copy()
-        state["root"].dot(F.T, array[:size])
-        return self._state(mean, self._qr(array)[0][:size] * self._upper)
+        array[:, :size] = F.dot(state["root"])
+        array = self._qr(array.T, self._work, True)[0].T
+        return {**state, "x": x, "mean": mean, "root": array[:, :size] * self._lower}
 
     def correct(self, state: Mapping[str, Array], C: Array, y: Array) -> Mapping[str, Array]:
-        """Take [S C', S; sensor root, 0] to [X, Y; 0, S].
+        """Take [C L, sensor root; L, 0] to [X, 0; Y, L].
 
-        X'X is the covariance of the innovation, and the gain is Y' X'⁻¹.
+        X X' is the covariance of the innovation, and the gain is Y X⁻¹.
         """
-        S, size, r = state["root"], self._size, len(y)
+        L, size, r = state["root"], self._size, len(y)
         array, innovation = self._measured.copy(), y - C.dot(state["x"])
-        array[:size, :r] = (S[:, : self._n] if self._drifts else S).dot(C.T)
-        array[:size, r:] = S
+        array[:r, :size] = C.dot(L[: self._n] if self._drifts else L)
+        array[r:, :size] = L
         if self._exact or math.isnan(sum(y.tolist())):
             kept = np.flatnonzero(~np.isnan(y)).tolist()
             if self._exact:
-                terms = np.abs(S[:, : self._n]).dot(np.abs(C.T)).sum(axis=0)
-                kept = self._informative(array, kept, terms + np.abs(array[size:, :r]).sum(axis=0))
+                terms = np.abs(C).dot(np.abs(L[: self._n])).sum(axis=1)
+                kept = self._informative(array, kept, terms + np.abs(array[:r, size:]).sum(axis=1))
             if not kept:
                 return state
-            array, innovation = array[:, [*kept, *range(r, r + size)]], innovation[kept]
+            array, innovation = array[[*kept, *range(r, r + size)]], innovation[kept]
             r = len(kept)
-        R = self._qr(array)[0]
+        array = self._qr(array.T, self._work, True)[0].T
         if r == 1:
-            mean = state["mean"] + R[0, 1:] * (innovation[0] / R[0, 0])
+            mean = state["mean"] + array[1:, 0] * (innovation.item() / array.item(0))
         else:
-            mean = state["mean"] + self._solve(R[:r, :r], innovation, trans=1)[0].dot(R[:r, r:])
-        root = R[r : r + size, r:] * self._upper
+            whitened = self._solve(array[:r, :r], innovation, True)[0]
+            mean = state["mean"] + array[r:, :r].dot(whitened)
+        root = array[r:, r : r + size] * self._lower
         if self._exact:
-            root *= np.abs(root) > _CANCELLED * np.abs(S).sum(axis=0)
+            root *= np.abs(root) > _CANCELLED * np.abs(L).sum(axis=1, keepdims=True)
         return self._state(mean, root)
 
     def _informative(self, array: Array, readings: list[int], terms: Array) -> list[int]:
         """Leave out each reading that the estimate and the readings before it give exactly."""
         kept: list[int] = []
         for j in readings:
-            deviation = self._qr(array[:, [*kept, j]])[0][len(kept), -1]
+            deviation = self._qr(array[[*kept, j]].T)[0][len(kept), -1]
             if abs(deviation) > _CANCELLED * terms[j]:
                 kept.append(j)
         return kept

@@ -106,7 +106,7 @@ def test_a_vague_prior_and_a_fine_sensor_lose_no_digits():
         x, P = F @ (x + K * (Fraction(y) - H @ x)), F @ (P - np.outer(K, H @ P)) @ F.T
         state = kalman.predict(kalman.correct(state, C, np.array([y])), 0, A, np.zeros(2))
     np.testing.assert_allclose(state["x"], x.astype(float), rtol=1e-9)
-    np.testing.assert_allclose(state["root"].T @ state["root"], P.astype(float), rtol=1e-4)
+    np.testing.assert_allclose(state["root"] @ state["root"].T, P.astype(float), rtol=1e-4)
 
 
 def test_a_long_run_stays_at_the_riccati_solution():
@@ -118,7 +118,7 @@ def test_a_long_run_stays_at_the_riccati_solution():
     for _ in range(20_000):
         state = kalman.predict(kalman.correct(state, C, np.ones(1)), 0, A, np.zeros(2))
     wanted = solve_discrete_are(A.T, C.T, Q, [[1e-4]])
-    np.testing.assert_allclose(state["root"].T @ state["root"], wanted, rtol=1e-9)
+    np.testing.assert_allclose(state["root"] @ state["root"].T, wanted, rtol=1e-9)
 
 
 def test_exact_and_repeated_sensors_give_the_state():
