@@ -21,7 +21,7 @@ from hybridctl._loop.simulator import Simulator, solve
 from hybridctl._model.devices import Device
 from hybridctl._model.features import Feature
 from hybridctl._model.limits import Bounds, Constraint
-from hybridctl._model.stacks import per_device, per_mode, per_step
+from hybridctl._model.stacks import per_device, per_mode, per_step, periodic
 from hybridctl._model.switching import Switching
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._plots import plot, plot_regions
@@ -95,6 +95,7 @@ __all__ = [
     "per_device",
     "per_mode",
     "per_step",
+    "periodic",
     "plot",
     "plot_regions",
     "register",

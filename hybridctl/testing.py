@@ -88,6 +88,10 @@ def _limits() -> dict[str, dict[str, Any]]:
         "constraints": {"constraints": [Constraint(x=[0.2, 0], u=[1], min=-0.1, max=0.1)]},
         "terminal": {"terminal": [Constraint(x=[1, 1], min=1)]},
         "guards": {"guards": guards},
+        "moving coefficients": {
+            "system": SwitchedSystem(per_step([_A * (1 - k / 8) for k in range(_N)]), _B),
+            "constraints": [Constraint(u=per_step(range(1, _N + 1)), min=-0.6, max=0.6)],
+        },
         "singular R": {"Q": 0, "Qf": 0, "R": 0, "u_price": 1, "bounds": Bounds(**_TANK)},
     }
 

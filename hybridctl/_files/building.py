@@ -10,10 +10,10 @@ from typing import Any
 from hybridctl._errors import ProblemError
 from hybridctl._files.clocks import read_clock
 from hybridctl._files.numbers import read_numbers
-from hybridctl._files.schema import LIMITS, NAMES, SECTIONS, recased
+from hybridctl._files.schema import LIMITS, NAMES, SECTIONS, is_marked, recased
 from hybridctl._model.devices import Device
 from hybridctl._model.limits import Bounds, Constraint
-from hybridctl._model.stacks import Stack, per_device, per_mode, per_step
+from hybridctl._model.stacks import Stack, per_device, per_mode, per_step, periodic
 from hybridctl._model.switching import Switching
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.problem import Problem
@@ -82,8 +82,8 @@ def read_entry(key: str, value: Any, owner: str = "") -> Any:
         return [_device(*item) for item in _items(key, {key: value})]
     if key == "per_device" and not isinstance(value, Stack):
         return [_rules(*item) for item in _items(key, {key: value})]
-    if key in ("Q", "R", "S", "switch") and isinstance(value, dict):
-        return _stack(key, value)
+    if isinstance(value, dict) and (key in ("Q", "R", "S", "switch") or is_marked(value)):
+        return _stack(key, value, owner)
     return read_numbers(owner + key, value, flatten=key not in _MATRICES, flags=key == "allowed")
 
 
@@ -94,15 +94,20 @@ def _flag(key: str, value: Any) -> bool:
     return flag in (True, "true")
 
 
-def _stack(key: str, table: dict[str, Any]) -> Stack:
-    marks = {"per_device": per_device}
-    marks = marks if key == "switch" else {"per_mode": per_mode, "per_step": per_step}  # type: ignore[dict-item]
-    if len(marked := recased(table, marks, key)) != 1:
-        raise ProblemError(f"{key} must have one key: {' or '.join(marks)}.")
+def _stack(key: str, table: dict[str, Any], owner: str) -> Stack:
+    marks: dict[str, Any] = {"per_mode": per_mode, "per_step": per_step, "periodic": periodic}
+    marks = {"per_device": per_device} if key == "switch" else marks
+    if len(marked := recased(table, marks, owner + key)) != 1:
+        raise ProblemError(f"{owner}{key} must have one key: {' or '.join(marks)}.")
     ((mark, items),) = marked.items()
-    if not isinstance(items, list):
-        return marks[mark](read_numbers(key, items))
-    return marks[mark]([None if item == {} else read_entry(key, item) for item in items])
+    if isinstance(items, list):
+        items = [None if x == {} else read_entry(key, x, owner) for x in items]
+    else:
+        items = (
+            read_entry(key, items, owner) if is_marked(items) else read_numbers(owner + key, items)
+        )
+    stack: Stack = marks[mark](items)
+    return stack
 
 
 def _items(key: str, entries: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:

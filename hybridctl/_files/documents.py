@@ -33,7 +33,7 @@ def document_of(problem: Problem) -> dict[str, Any]:
             "forecast": given["forecast"],
             "clock": problem.clock and problem.clock._plain(),
             "system": _system(problem.system),
-            "cost": _said({key: _marked(given[key]) for key in SECTIONS["cost"]}),
+            "cost": _said({key: given[key] for key in SECTIONS["cost"]}),
             "switching": _rules(given["switching"]),
             "bounds": _said(vars(given["bounds"])),
             "constraints": [_row(row) for row in given["constraints"]],
@@ -51,7 +51,7 @@ def _said(table: Mapping[str, Any]) -> dict[str, Any]:
             return not value.size or (key in _FREE and bool((value == _FREE[key]).all()))
         return value is None or (isinstance(value, dict | list | tuple) and not value)
 
-    return {key: value for key, value in table.items() if not silent(key, value)}
+    return {key: _marked(value) for key, value in table.items() if not silent(key, value)}
 
 
 def _system(system: SwitchedSystem) -> dict[str, Any]:
@@ -68,7 +68,9 @@ def _marked(value: Any) -> Any:
     """Return a stack as a table. TOML has no None, so a device's lack of a cost is 0."""
     if not isinstance(value, Stack):
         return value
-    return {f"per_{value.unit}": [0 if item is None else _marked(item) for item in value.items]}
+    if isinstance(value.items, np.ndarray):
+        return {value.mark: value.items}
+    return {value.mark: [0 if item is None else _marked(item) for item in value.items]}
 
 
 def _rules(rules: Switching) -> dict[str, Any]:
@@ -80,5 +82,5 @@ def _rules(rules: Switching) -> dict[str, Any]:
 
 
 def _row(row: Constraint) -> dict[str, Any]:
-    free = np.isinf(row.min).all(), np.isinf(row.max).all()
+    free = [not isinstance(x, Stack) and np.isinf(x).all() for x in (row.min, row.max)]
     return _said(vars(row) | ({"min": None} if free[0] else {"max": None} if free[1] else {}))

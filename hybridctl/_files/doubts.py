@@ -10,6 +10,7 @@ import numpy as np
 
 from hybridctl._arrays import Array, compact
 from hybridctl._model.limits import Constraint
+from hybridctl._model.stacks import Stack
 from hybridctl._problem.problem import Problem
 
 
@@ -22,7 +23,7 @@ def plant_doubts(problem: Problem, entries: Mapping[str, Any], timed: bool) -> I
             "it has one, give B (from a workspace: --map B=NAME, or B=NAME,NAME for one a mode)."
         )
     yield from _flat_guards(problem)
-    A, has_period = compact(system._A), system.dt is not None
+    A, has_period = compact(system._A_steps.rows[0]), system.dt is not None
     decaying = has_period and (np.diagonal(A, axis1=1, axis2=2) < 0).all()
     unsaid = (timed or decaying) and entries.get("continuous") is None
     if unsaid and _looks_continuous(A, has_period):
@@ -48,6 +49,8 @@ def _flat_guards(problem: Problem) -> Iterator[str]:
 
 def _face(one: Constraint, other: Constraint) -> bool:
     """Whether two constraints have the same rows, and one starts where the other ends, or above."""
+    if any(isinstance(x, Stack) for x in (*vars(one).values(), *vars(other).values())):
+        return False
     if not all(np.array_equal(getattr(one, x), getattr(other, x)) for x in ("x", "u", "levels")):
         return False
     low, high = np.atleast_2d(one.min, other.max)

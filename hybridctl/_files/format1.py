@@ -47,6 +47,8 @@ def mended(entries: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
 
 def _each(weight: Any) -> Any:
     """Return the very same weight unless one of its matrices needs repair and can have it."""
+    if isinstance(weight, Stack) and isinstance(weight.items, np.ndarray):
+        return weight
     if isinstance(weight, Stack):
         items = tuple(map(_each, weight.items))
         same = all(new is old for new, old in zip(items, weight.items, strict=True))

@@ -15,7 +15,7 @@ from hybridctl._arrays import Array, as_array
 from hybridctl._errors import ProblemError
 from hybridctl._files import disk
 from hybridctl._files.numbers import read_numbers
-from hybridctl._files.schema import LIMITS, PROFILES, free_side, recased
+from hybridctl._files.schema import LIMITS, PROFILES, free_side, is_marked, recased
 from hybridctl._files.tables import Column, Table, read_csv, read_epw, read_xlsx
 from hybridctl._files.tables.selection import Selection, Where
 from hybridctl._files.tables.timed import read_series
@@ -50,7 +50,7 @@ class Tables:
         found = dict(entries)
         for key, value in entries.items():
             if key in PROFILES and isinstance(value, Mapping):
-                found[key] = self.profile(key, value, folder)
+                found[key] = self._entry(key, value, folder)
             elif key in LIMITS and isinstance(value, list):
                 found[key] = [self._limit(f"{key}[{j}]", x, folder) for j, x in enumerate(value)]
             elif key in LIMITS:
@@ -82,10 +82,19 @@ class Tables:
         if not isinstance(item, Mapping):
             return item
         return {
-            key: self.profile(f"{label}.{key.lower()}", value, folder)
+            key: self._entry(f"{label}.{key.lower()}", value, folder)
             if str(key).lower() in ("min", "max") and isinstance(value, Mapping)
             else value
             for key, value in item.items()
+        }
+
+    def _entry(self, key: str, given: Mapping[str, Any], folder: Path) -> Any:
+        """Return a table's rows, or a mark such as `periodic` around its own or a table's."""
+        if not is_marked(given):
+            return self.profile(key, given, folder)
+        return {
+            mark: self._entry(key, x, folder) if isinstance(x, Mapping) else x
+            for mark, x in given.items()
         }
 
     def profile(self, key: str, given: Mapping[str, Any], folder: Path) -> Array | TimeSeries:

@@ -34,6 +34,12 @@ def free_side(key: str) -> float | None:
     return {"min": -math.inf, "max": math.inf}.get(key[-3:])
 
 
+def is_marked(value: Any) -> bool:
+    """Whether an entry is a table that says what its list runs over: ``{ periodic = [...] }``."""
+    marks = ("per_mode", "per_step", "periodic")
+    return isinstance(value, Mapping) and any(str(key).strip().lower() in marks for key in value)
+
+
 def recased(table: Any, known: Iterable[str], where: str) -> dict[str, Any]:
     """Return a table under the documented spelling of its keys."""
     if not isinstance(table, Mapping):

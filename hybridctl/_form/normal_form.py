@@ -130,22 +130,29 @@ def affine_form(
     automaton: Automaton,
 ) -> NormalForm:
     """Return the normal form of any problem whose R is not singular."""
-    (x_ref, u_ref), (q, n, m), d = references, system.B.shape, system.n_states + 1
+    (x_ref, u_ref), (q, n, m), d = references, system._sizes, system.n_states + 1
     idle, priced = np.clip(0.0, rows.u_low, rows.u_high), terms.priced()
-    moving = priced or any(len(compact(x)) > 1 for x in (x_ref, u_ref, terms.drift, idle))
+    moving = (
+        priced
+        or system._moving
+        or any(len(compact(x)) > 1 for x in (x_ref, u_ref, terms.drift, idle))
+    )
     T = len(u_ref) if moving else len(factors.G)
     check_size(system, T)
     with np.errstate(all="ignore"):
-        A, G = _padded(system.A, (T, q, d, d)), _padded(factors.G, (T, q, d, d))
-        B, Uz = _padded(system.B @ factors.Uw, (T, q, d, m)), _padded(factors.Ue, (T, q, m, d))
-        A[..., :n, n] = np.einsum("qij,kj->kqi", system.A, x_ref[:T]) - x_ref[1 : T + 1, None]
+        own_A, own_B = system._A_steps.span(0, T), system._B_steps.span(0, T)
+        A, G = _padded(own_A, (T, q, d, d)), _padded(factors.G, (T, q, d, d))
+        B, Uz = _padded(own_B @ factors.Uw, (T, q, d, m)), _padded(factors.Ue, (T, q, m, d))
+        A[..., :n, n] = np.einsum("kqij,kj->kqi", own_A, x_ref[:T]) - x_ref[1 : T + 1, None]
         A[..., :n, n] += system.c + terms.drift[:T]
         A[..., n, n], Uz[..., n] = 1, np.where(factors.held, idle[:T, None], u_ref[:T, None])
-        A[..., :n, :] += system.B @ Uz
+        A[..., :n, :] += own_B @ Uz
         squares = Squares(
             A, B, G, Uz, _padded(factors.Uw, (T, q, m, m)), _padded(factors.Gf, (d, d))
         )
-        slopes, potential = absorb(squares, terms, x_ref) if priced else (None, None)
+        slopes, potential = (
+            absorb(squares, terms, x_ref, len(own_A) > 1) if priced else (None, None)
+        )
         return _checked(NormalForm(*squares, x_ref, automaton, object(), slopes, potential))
 
 

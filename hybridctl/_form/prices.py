@@ -30,8 +30,11 @@ class Squares(NamedTuple):
     Gf: Array
 
 
-def absorb(form: Squares, terms: Terms, x_ref: Array) -> tuple[Array | None, Array]:
-    """Change the squares, and return the form's `slopes` and `potential`."""
+def absorb(form: Squares, terms: Terms, x_ref: Array, moving: bool) -> tuple[Array | None, Array]:
+    """Change the squares, and return the form's `slopes` and `potential`.
+
+    `moving` says that the plant's own A differs from step to step.
+    """
     N, q, d, _ = form.A.shape
     on_x = np.column_stack([terms.x_price, np.einsum("ki,ki->k", terms.x_price, x_ref)])
     on_u = terms.u_price if terms.u_price.ndim == 3 else terms.u_price[:, None]
@@ -41,8 +44,9 @@ def absorb(form: Squares, terms: Terms, x_ref: Array) -> tuple[Array | None, Arr
     potential, slopes = np.zeros((N + 1, d)), np.zeros((N, q, d))
     potential[N] = on_x[N]
     if on_z[..., :-1].any() or potential[N, :-1].any():
-        mild = np.abs(np.linalg.eigvals(form.A[0, 0])).max() ** N <= _GROWTH
-        if not (mild and (form.A[0, :, :-1, :-1] == form.A[0, 0, :-1, :-1]).all()):
+        seen = form.A[: N if moving else 1, :, :-1, :-1]
+        mild = np.abs(np.linalg.eigvals(seen[:, 0])).max() ** N <= _GROWTH
+        if not (mild and (seen == seen[:, :1]).all()):
             potential[N] = _complete(form.Gf, potential[N])
         for k in reversed(range(N)):
             later = potential[k + 1, :-1]

@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from hybridctl._arrays import Array, BoolArray, IntArray, compact, frozen, rows_from
-from hybridctl._errors import TooLargeError
-from hybridctl._model.features import Feature
-from hybridctl._model.limits import Block
+from hybridctl._arrays import Array, BoolArray, IntArray, compact, frozen
+from hybridctl._errors import UnsupportedProblemError
 from hybridctl._model.modes import BY_DEVICE, Numbering, too_many
-from hybridctl._model.profiles import Profiles
-from hybridctl._model.system import MAX_ENTRIES, SwitchedSystem
 from hybridctl._tolerances import ROUND_OFF
 
 
@@ -41,6 +36,11 @@ class Rows(NamedTuple):
         The input bounds, which are among the rows too.
     levels : (r, devices) ndarray
         The coefficients on the devices' levels, from which `shift` was computed.
+
+    Notes
+    -----
+    Where a coefficient is `moving`, `H`, `G`, `levels`, `shift` and `shift_in` raise
+    `UnsupportedProblemError`. `at`, `coefficients` and `shifts` work either way.
     """
 
     H: Array
@@ -56,6 +56,47 @@ class Rows(NamedTuple):
     u_high: Array
     levels: Array = frozen(np.zeros((0, 0)))
 
+    @property
+    def moving(self) -> bool:
+        """Whether a coefficient changes in time."""
+        return False
+
+    @property
+    def has_state(self) -> BoolArray:
+        """Mark the rows (r,) in which a state takes part at some time."""
+        return np.asarray(self.H.any(axis=1))
+
+    def at(self, k: int) -> Rows:
+        """Return the rows with the coefficients of time k. The limits keep all their times."""
+        return self
+
+    def since(self, k: int) -> Rows:
+        """Return the rows of the times from k on."""
+        limits: dict[str, Any] = {
+            x: getattr(self, x)[k:] for x in ("low", "high", "u_low", "u_high")
+        }
+        return self._replace(**limits)
+
+    def coefficients(self) -> Array:
+        """Return [H G] by time, shape (1 or N + 1, r, n + m)."""
+        return np.concatenate((self.H, self.G), axis=1)[None]
+
+    def shifts(self, modes: IntArray) -> Array:
+        """Return the shift by time (1 or N + 1, s, r) in each of s modes."""
+        return self.shift_in(modes)[None]
+
+    def shift_along(self, modes: IntArray) -> Array:
+        """Return the shift (K, r) at each step of a run through K modes."""
+        return self.shift_in(modes)
+
+    def sizes_by_time(self, scales: Array) -> Array:
+        """Like `sizes`, for each time: (1 or N + 1, r) from scales (n + m,) or (N + 1, n + m)."""
+        return np.atleast_2d(self.sizes(scales))
+
+    def _values(self, states: Array, inputs: Array) -> tuple[Array, Array]:
+        """Return ``H x`` (K + 1, r) and ``G u`` (K, r) along a run."""
+        return states @ self.H.T, inputs @ self.G.T
+
     def shift_in(self, modes: Any) -> Array:
         """Return the shift (..., r) in a mode, or in an array of modes (...)."""
         shift: Array = self.shift[modes % len(self.shift)]
@@ -70,14 +111,17 @@ class Rows(NamedTuple):
         return self.shift
 
     def sizes(self, scales: Array) -> Array:
-        """Return the size (..., r) of ``H x + G u``, from those of x and u (..., n + m)."""
+        """Return the size (..., r) of ``H x + G u``, from those of x and u (..., n + m).
+
+        A coefficient that moves counts at its largest.
+        """
         n = self.H.shape[1]
         return np.asarray(scales[..., :n] @ np.abs(self.H.T) + scales[..., n:] @ np.abs(self.G.T))
 
     def outside(self, states: Array, inputs: Array, modes: IntArray) -> tuple[Array, Array]:
         """Return how far (K + 1, r) a run is below each low limit, and above each high one."""
-        values, K = states @ self.H.T, len(modes)
-        values[:K] += inputs @ self.G.T + self.shift_in(modes)
+        (values, driven), K = self._values(states, inputs), len(modes)
+        values[:K] += driven + self.shift_along(modes)
         holds = np.ones(values.shape, bool)
         holds[:K] = (self.mode < 0) | (self.mode == modes[:, None])
         low, high = self.low[: len(values)], self.high[: len(values)]
@@ -109,101 +153,89 @@ class _UnlistedRows(Rows):
         return np.vstack([np.outer(values, column) for values, column in pairs])
 
 
-def _shift(levels: Array, coefficients: Array) -> Array:
-    """Return what some levels (..., devices) add (..., r) to rows, with round-off set to zero."""
-    shift, terms = levels @ coefficients.T, np.abs(levels) @ np.abs(coefficients.T)
-    return np.asarray(shift * (np.abs(shift) > ROUND_OFF * terms))  # 0.1 + 0.2 - 0.3 is not zero
+def _moved(name: str) -> Any:
+    def refuse(_: Rows) -> Array:
+        raise UnsupportedProblemError(
+            f"The limits' coefficients move from step to step, and this needs one rows.{name} "
+            "for all steps. That of time k is in rows.at(k)."
+        )
+
+    return property(refuse)
 
 
-class _Piece(NamedTuple):
-    """Some `rows`, whose limits are some `columns` of two profiles, at some `times`."""
+class MovingRows(Rows):
+    """Rows whose slots of H, G and `levels` have a first axis of 1 or N + 1 times.
 
-    keys: tuple[str, str]
-    columns: Any
-    rows: slice
-    times: slice
+    The slot of `shift` holds the numbering of the modes.
+    """
 
-
-class RowMatrices(NamedTuple):
-    """The constant `fields` of `Rows`, and the profiles from which the limits are read."""
-
-    fields: tuple[Array, Array, Any, IntArray, Array, BoolArray, tuple[str, ...]]
-    levels: Array
-    pieces: tuple[_Piece, ...]
-    bounded: tuple[int, ...]  # the entries of [x; u] that have a row
+    __slots__ = ()
+    H, G, shift, levels = map(_moved, ("H", "G", "shift", "levels"))
 
     @property
-    def n_rows(self) -> int:
-        """The number of rows, r."""
-        return len(self.fields[0])
+    def _parts(self) -> tuple[Array, Array, Array]:
+        return self[0], self[1], self[11]
 
-    def ending(self) -> BoolArray:
-        """Mark the rows (r,) that hold on the last state alone."""
-        marks = np.zeros(self.n_rows, bool)
-        for piece in self.pieces:
-            marks[piece.rows] = piece.times.start == -1
-        return marks
+    @property
+    def _numbering(self) -> Numbering:
+        return cast("Numbering", self[2])
 
-    def lower(self, profiles: Profiles, N: int) -> Rows:
-        """Return the rows of the first N steps of some profiles."""
-        limits = np.empty((2, N + 1, self.n_rows))
-        limits[0], limits[1] = -np.inf, np.inf
-        for keys, columns, rows, times in self.pieces:
-            for side, key in zip(limits, keys, strict=True):
-                side[times, rows] = rows_from(profiles[key], 0, N + 1)[times, columns]
-        box = (rows_from(profiles[key], 0, N) for key in ("u_min", "u_max"))
-        kind = _UnlistedRows if isinstance(self.fields[2], Numbering) else Rows
-        return kind._make((*self.fields, *frozen(limits), *box, self.levels))
+    @property
+    def moving(self) -> bool:
+        return True
 
+    @property
+    def has_state(self) -> BoolArray:
+        return np.asarray(self[0].any(axis=(0, 2)))
 
-def bounded_entries(profiles: Profiles) -> tuple[int, ...]:
-    """Return the entries of [x; u] that have a bound at some step."""
-    sides = [
-        np.isfinite(profiles[f"{x}_{side}"]).any(axis=0) for x in "xu" for side in ("min", "max")
-    ]
-    return tuple(np.flatnonzero(np.append(sides[0] | sides[1], sides[2] | sides[3])).tolist())
+    def at(self, k: int) -> Rows:
+        H, G, levels = (x[k % len(x)] for x in self._parts)
+        shift = shift_slot(self._numbering, levels)
+        return kind_of_rows(shift)._make((H, G, shift, *self[3:11], levels))
 
+    def since(self, k: int) -> Rows:
+        H, G, levels = (x[k % len(x) :] for x in self._parts)
+        return super().since(k)._replace(H=H, G=G, levels=levels)
 
-def stack_rows(
-    system: SwitchedSystem, blocks: Sequence[Block], soft: Array, bounded: tuple[int, ...], N: int
-) -> RowMatrices:
-    """Put the rows of the `bounded` entries, whose states may be `soft` (n,), over the blocks."""
-    (_, n, m), entries = system._sizes, np.array(bounded, np.int64)
-    xs, us = entries[entries < n], entries[entries >= n] - n
-    boxes = _boxes(system, soft, xs, us) if bounded else []
-    every = [*boxes, *((block, slice(None)) for block in blocks)]
-    if (r := sum(len(block.names) for block, _ in every)) * N > MAX_ENTRIES:
-        raise TooLargeError(
-            f"The limits make {r:,} rows at each of {N:,} steps, past the limit of "
-            f"{MAX_ENTRIES:,} in all. Give a shorter horizon to the controller 'mpc'."
-        )
-    H, G, levels = np.zeros((r, n)), np.zeros((r, m)), np.zeros((r, len(system.devices)))
-    mode, prices, on_state = np.empty(r, np.int64), np.empty(r), np.empty(r, bool)
-    pieces, done = [], 0
-    for block, columns in every:
-        rows = slice(done, done := done + len(block.names))
-        for target, matrix in ((H, block.x), (G, block.u), (levels, block.levels)):
-            target[rows] = 0 if matrix is None else matrix
-        mode[rows], prices[rows], on_state[rows] = block.mode, block.soft, block.on_states
-        times = slice(1, None) if block.on_states else slice(0, -1)
-        last = block.feature is Feature.TERMINAL
-        pieces.append(_Piece(block.keys, columns, rows, slice(-1, None) if last else times))
-    shift: Array | Numbering = system._numbering
-    if not (system.devices and levels.any()):
-        shift = frozen(np.zeros((1, r)))
-    elif system._numbering.listed:
-        shift = frozen(compact(_shift(system.levels, levels)))
-    names = tuple(name for block, _ in every for name in block.names)
-    fields = frozen(H), frozen(G), shift, frozen(mode), frozen(prices), frozen(on_state)
-    return RowMatrices((*fields, names), frozen(levels), tuple(pieces), bounded)
+    def coefficients(self) -> Array:
+        times = max(len(self[0]), len(self[1]))
+        return np.concatenate([np.broadcast_to(x, (times, *x.shape[1:])) for x in self[:2]], axis=2)
+
+    def shifts(self, modes: IntArray) -> Array:
+        return _shift(self._numbering.levels(modes), self[11])
+
+    def shift_along(self, modes: IntArray) -> Array:
+        return _shift(self._numbering.levels(modes)[:, None], self[11][: len(modes)])[:, 0]
+
+    def _shift_terms(self) -> Array:
+        largest = np.abs(self[11]).max(axis=0)
+        pairs = zip(self._numbering.values, largest.T, strict=True)
+        return np.vstack([np.zeros(len(largest)), *(np.outer(*pair) for pair in pairs)])
+
+    def sizes(self, scales: Array) -> Array:
+        return np.asarray(scales @ np.abs(self.coefficients()).max(axis=0).T)
+
+    def sizes_by_time(self, scales: Array) -> Array:
+        return np.asarray((np.abs(self.coefficients()) @ scales[..., None])[..., 0])
+
+    def _values(self, states: Array, inputs: Array) -> tuple[Array, Array]:
+        on_x, on_u = (M[: len(y)] @ y[..., None] for M, y in ((self[0], states), (self[1], inputs)))
+        return on_x[..., 0], on_u[..., 0]
 
 
-def _boxes(
-    system: SwitchedSystem, soft: Array, xs: IntArray, us: IntArray
-) -> list[tuple[Block, Any]]:
-    on_x = tuple(f"the bounds on {system.state_names[j]!r}" for j in xs)
-    on_u = tuple(f"the bounds on {system.input_names[j]!r}" for j in us)
-    x, u, hard = np.eye(system.n_states)[xs], np.eye(system.n_inputs)[us], np.full(len(us), np.inf)
-    states = Block(Feature.STATE_BOUNDS, ("x_min", "x_max"), on_x, x, None, None, soft[xs])
-    inputs = Block(Feature.INPUT_BOUNDS, ("u_min", "u_max"), on_u, None, u, None, hard)
-    return [(block, columns) for block, columns in ((states, xs), (inputs, us)) if len(columns)]
+def kind_of_rows(shift: Array | Numbering) -> type[Rows]:
+    """Return the class of constant rows that have this in the slot of `shift`."""
+    return _UnlistedRows if isinstance(shift, Numbering) else Rows
+
+
+def shift_slot(numbering: Numbering, levels: Array) -> Array | Numbering:
+    """Return the shifts (1 or q, r) of some coefficients, or the numbering if they are too many."""
+    if not levels.any():
+        return frozen(np.zeros((1, len(levels))))
+    return frozen(compact(_shift(numbering.table, levels))) if numbering.listed else numbering
+
+
+def _shift(levels: Array, coefficients: Array) -> Array:
+    """Return what some levels (..., devices) add (..., r) to rows, with round-off set to zero."""
+    shift, terms = levels @ coefficients.mT, np.abs(levels) @ np.abs(coefficients.mT)
+    return np.asarray(shift * (np.abs(shift) > ROUND_OFF * terms))  # 0.1 + 0.2 - 0.3 is not zero

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybridctl._arrays import Array, frozen, rows_from
+from hybridctl._arrays import Array, frozen
 from hybridctl._errors import ProblemError, UnsupportedProblemError, fault
 from hybridctl._form.graphs import Graphs
 from hybridctl._form.history import History, SwitchingLogic
@@ -17,8 +17,8 @@ from hybridctl._loop.referee import LoopState
 from hybridctl._loop.view import own_sizes
 from hybridctl._model.features import Feature
 from hybridctl._model.profiles import Profiles
-from hybridctl._problem.data import Timeline
 from hybridctl._problem.problem import Problem, assemble
+from hybridctl._problem.timeline import PERIOD, Timeline, override_of
 from hybridctl._strategy.interfaces import Controller, Policy, name_of
 
 
@@ -110,7 +110,7 @@ class _Resumed(SwitchingLogic):
 
 def _rest(problem: Problem, at: LoopState, horizon: int) -> Problem:
     """Return the problem of `horizon` steps whose step 0 is the step `at`."""
-    data, old = Timeline(problem._data).at(at.k, horizon, {}), problem._logic
+    data, old = Timeline(problem._data).rest(at.k, horizon), problem._logic
     logic = _Resumed(old.rulesets, old.active, old.span, old.features, at.history)
     data = replace(data, structure=replace(data.structure, logic=logic))
     rules = HorizonRules(Graphs(logic, horizon, True), RuleState.of(at.history, horizon), horizon)
@@ -140,14 +140,17 @@ def with_drift(problem: Problem) -> Problem:
     )
     forecast = frozen(np.pad(data.profiles["forecast"], ((0, 0), (0, n))))
     data = replace(data, structure=structure, profiles={**data.profiles, "forecast": forecast})
+    if (w := data.stated.get("forecast")) is not None:
+        data.stated = {**data.stated, "forecast": w._replace(rows=forecast[: len(w.rows)])}
     return assemble(data, problem._rules, object(), None)
 
 
 def drifting(problem: Problem, at: LoopState, ahead: int, drift: Array) -> Profiles:
     """Return the overrides of the step `at` for `with_drift(problem)`, under a drift."""
-    rows, first = at.overrides.get("forecast"), 0
-    if rows is None:
-        rows, first = problem._data.profiles["forecast"], at.k
-    rows = rows_from(rows, first, ahead) if len(rows) > 1 else rows
+    if "forecast" in at.overrides:
+        rows = override_of(at.overrides, "forecast").span(0, ahead)
+    else:
+        rows = problem._data.course("forecast").span(at.k, ahead)
     forecast = np.hstack([rows, np.broadcast_to(drift, (len(rows), len(drift)))])
-    return {**at.overrides, "forecast": frozen(forecast)}
+    others = {name: x for name, x in at.overrides.items() if name != "forecast" + PERIOD}
+    return {**others, "forecast": frozen(forecast)}

@@ -1,4 +1,4 @@
-"""Warn when a run is longer than a profile or a per-step weight."""
+"""Warn when a run is longer than a profile, or than a coefficient that moves."""
 
 from __future__ import annotations
 
@@ -7,29 +7,31 @@ from collections.abc import Mapping
 from typing import Any
 
 from hybridctl._model.profiles import Profiles
+from hybridctl._problem.coefficients import coefficients_of, on_states
 from hybridctl._problem.problem import Problem
+from hybridctl._problem.timeline import PERIOD
 
 
 class ProfileEnds:
-    """The first step for which each time-varying profile, and each weight by step, has no row.
+    """The first step for which each profile or coefficient that moves has no row.
 
-    With `own` it starts with the problem's profiles and weights, and otherwise empty.
+    With `own` it starts with the problem's own, and otherwise empty.
     """
 
     def __init__(self, problem: Problem, own: bool = True) -> None:
         data = problem._data
-        self._specs, self._steps = data.structure.specs, dict[str, int]()
+        self._structure, self._steps = data.structure, dict[str, int]()
         if own:
-            self.replace(0, data.profiles, data.profiles)
-            weights = zip("QRS", data.weights[:3], strict=True)
-            self._steps |= {name: len(rows) for name, rows in weights if len(rows) > 1}
+            series = {name: data.course(name) for name in data.profiles} | coefficients_of(data)
+            finite = {name: x.rows for name, x in series.items() if x.moving and not x.periodic}
+            self.replace(0, finite, finite)
 
     def replace(self, k: int, given: Mapping[str, Any], profiles: Profiles) -> None:
         """Note the checked `profiles` of those names that are `given` a value at step k."""
         for name in (name for name, value in given.items() if value is not None):
             self._steps.pop(name, None)
-            if (count := len(profiles[name])) > 1:  # step k needs the row of x(k + 1)
-                self._steps[name] = k + count - self._specs[name].on_states
+            if (count := len(profiles[name])) > 1 and name + PERIOD not in profiles:
+                self._steps[name] = k + count - on_states(self._structure, name)  # row k + 1 too
 
     def renew(self, k: int, before: Profiles, profiles: Profiles) -> None:
         """Note those of the `profiles` of step k that are not as they were `before`."""

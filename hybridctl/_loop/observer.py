@@ -13,6 +13,7 @@ from hybridctl._errors import ProblemError, SolverError, fault
 from hybridctl._loop.referee import LoopState
 from hybridctl._loop.view import Given, own_sizes, view_of
 from hybridctl._problem.problem import Problem
+from hybridctl._problem.timeline import Timeline
 from hybridctl._strategy.estimation import Estimator, Filter, Observed
 from hybridctl._strategy.interfaces import name_of
 
@@ -42,7 +43,8 @@ def design_filter(estimator: Estimator, problem: Problem) -> Filter:
             "An estimator needs outputs, and the system has none. Say what is measured, by "
             "SwitchedSystem(C=) or Model.output()."
         )
-    A, C = compact(system._A)[:, :n, :n], system._C[:, :, :n]
+    A = system._A_steps.rows[..., :n, :n].reshape(-1, n, n)
+    A, C = compact(A), system._C[:, :, :n]
     designed = estimator.design(Observed(A, C, system.state_names[:n], system.output_names))
     if not isinstance(designed, Filter):
         raise fault(f"design() of {name_of(estimator)!r} returned {designed!r}, not a Filter.")
@@ -53,7 +55,11 @@ class Observer:
     """Corrects a `Belief` by a reading, and predicts it through an action. It keeps nothing."""
 
     def __init__(self, problem: Problem, estimator: Estimator | None) -> None:
-        self._system, self._data, view = problem.system, problem._data, view_of(problem)
+        self._system, self._timeline, view = (
+            problem.system,
+            Timeline(problem._data),
+            view_of(problem),
+        )
         self._n, self._carry = own_sizes(problem)[0], view and view.carry
         self._added = self._n < problem.system.n_states
         self._filter = None if estimator is None else design_filter(estimator, problem)
@@ -108,14 +114,8 @@ class Observer:
         return self._carry(at.k, x, mode, u, following, given)[1] if self._carry else following
 
     def _transition(self, at: LoopState, mode: int, u: Array) -> tuple[Array, Array]:
-        A, B, offset, E = self._system._matrices(mode)
-        if u.size:
-            offset = offset + B.dot(u)
-        if E.size:
-            w = self._data.profiles["forecast"]
-            w = at.overrides.get("forecast", w[min(at.k, len(w) - 1) :])
-            offset = offset + E.dot(w[0])
-        return A, offset
+        A, B, offset = self._timeline.dynamics(at.k, mode, at.overrides)
+        return A, offset + B.dot(u) if u.size else offset
 
     def _checked(self, state: Any, k: int) -> Mapping[str, Array]:
         """Return a filter's state, if its estimate is n finite numbers."""

@@ -16,9 +16,9 @@ from hybridctl._loop.view import check_problem, own_sizes, view_of
 from hybridctl._model.labels import Labels
 from hybridctl._model.profiles import Profiles
 from hybridctl._model.system import SwitchedSystem
-from hybridctl._problem.data import Timeline
 from hybridctl._problem.problem import Problem
 from hybridctl._problem.roundoff import allowance, resting_sizes
+from hybridctl._problem.timeline import Timeline
 from hybridctl._tolerances import REFEREE
 
 Plant: TypeAlias = Callable[[int, Array, int, Array], ArrayLike]
@@ -63,11 +63,13 @@ def _own_parts(problem: Problem) -> tuple[Any, ...]:
 
 def _linear(system: SwitchedSystem, problem: Problem) -> Dynamics:
     """Return the step of a system under a problem's forecast."""
-    maps, w = system._maps, problem._data.profiles["forecast"]
-    if not w.size:
+    maps, w, n = system._maps, problem._data.course("forecast"), system.n_states
+    if system._moving:
+        return lambda k, mode, y: system.step(y[:n], mode, y[n:-1], w.at(k), k=k)
+    if not w.rows.size:
         return lambda k, mode, y: maps[mode].dot(y)
     E = system._E
-    return lambda k, mode, y: maps[mode].dot(y) + E[mode % len(E)].dot(w[min(k, len(w) - 1)])
+    return lambda k, mode, y: maps[mode].dot(y) + E[mode % len(E)].dot(w.at(k))
 
 
 class TruePlant:
@@ -211,7 +213,7 @@ class Guards:
 
     def taken(self, k: int, x: Array, chosen: int, u: Array, overrides: Profiles) -> int:
         """Return the chosen mode if its guard holds, else the first whose guard does, if any."""
-        rows = self._timeline.at(k, 1, overrides).rows
+        rows = self._timeline.at(k, 1, overrides).rows.at(0)
         self._largest = np.maximum(self._largest, np.abs(x))
         shift = rows.shift[rows.mode % len(rows.shift), np.arange(len(rows.mode))]
         values = rows.H.dot(x) + rows.G.dot(u) + shift

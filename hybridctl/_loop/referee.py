@@ -17,9 +17,9 @@ from hybridctl._form.rows import Rows
 from hybridctl._model.features import RULES
 from hybridctl._model.profiles import Profiles
 from hybridctl._model.switching import Ruleset
-from hybridctl._problem.data import Timeline
 from hybridctl._problem.problem import Problem
 from hybridctl._problem.roundoff import allowance, resting_sizes
+from hybridctl._problem.timeline import Timeline, advanced
 from hybridctl._strategy.interfaces import Action
 from hybridctl._tolerances import REFEREE
 
@@ -46,7 +46,10 @@ class Referee:
         self._automata: list[tuple[Ruleset, Automaton]] = []
         self._timeline: Timeline | None = None
         self._largest = [0.0] * problem.system.n_inputs  # of each input so far
-        self._own = _stateless(problem.rows) if problem._structure.matrices.n_rows else []
+        structure = problem._structure
+        self._own = (
+            _stateless(problem.rows, self._on_states({})) if structure.matrices.n_rows else []
+        )
         if self._has_rules and steps is not None and steps <= problem.horizon:
             self._automata = problem._rules.automata
         nodes = tuple(automaton.start for _, automaton in self._automata)
@@ -57,6 +60,15 @@ class Referee:
         if self._timeline is None:
             self._timeline = Timeline(self._problem._data)
         return self._timeline
+
+    def _on_states(self, overrides: Profiles) -> set[str]:
+        """Return the names of the rows whose coefficients on the state are not always the same."""
+        return {
+            name
+            for block in self._problem._structure.blocks
+            if block.x is not None and (block.x.moving or f"{block.stem}_x" in overrides)
+            for name in block.names
+        }
 
     def allowed(self, at: LoopState) -> Sequence[int]:
         """Return the modes that the rules admit."""
@@ -82,9 +94,7 @@ class Referee:
             )
             nodes = nodes if all(alive) else None
         if overrides:
-            overrides = {
-                name: rows[1:] if len(rows) > 1 else rows for name, rows in overrides.items()
-            }
+            overrides = advanced(overrides)
         return tuple.__new__(
             LoopState, (k + 1, mode, history, nodes, overrides)
         )  # at half the time
@@ -113,11 +123,11 @@ class Referee:
         if (at.overrides and (self._own or len(u))) or (
             self._own and at.k >= self._problem.horizon
         ):
-            rows = self.timeline.at(at.k, 1, at.overrides).rows
-            mine = _stateless(rows) if at.overrides else self._own
+            rows = self.timeline.at(at.k, 1, at.overrides).rows.at(0)
+            mine = _stateless(rows, self._on_states(at.overrides)) if at.overrides else self._own
             u = self._within_limits(at, rows, 0, mine, Action(mode, u), states)
         elif self._own:
-            rows = self._problem.rows
+            rows = self._problem.rows.at(at.k)
             u = self._within_limits(at, rows, at.k, self._own, Action(mode, u), states)
         return mode, u
 
@@ -167,7 +177,10 @@ class Referee:
         return fault(f"At step {at.k}, the controller {self._controller!r} {what}.")
 
 
-def _stateless(rows: Rows) -> list[int]:
-    """Return the hard rows in which no state takes part: only the controller can break those."""
-    found = ~rows.on_state & ~rows.H.any(axis=1) & (rows.soft == np.inf)
-    return list(np.flatnonzero(found).tolist())
+def _stateless(rows: Rows, others: set[str]) -> list[int]:
+    """Return the hard rows in which no state takes part: only the controller can break those.
+
+    It leaves out those whose names are among the `others`.
+    """
+    found = ~rows.on_state & ~rows.has_state & (rows.soft == np.inf)
+    return [j for j in np.flatnonzero(found).tolist() if rows.names[j] not in others]

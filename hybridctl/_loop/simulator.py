@@ -41,8 +41,8 @@ from hybridctl._loop.stepper import Moment, Stepper, read_delay
 from hybridctl._loop.view import Lowerable, check_problem
 from hybridctl._model.features import Feature
 from hybridctl._model.system import SwitchedSystem
-from hybridctl._problem.data import Timeline
 from hybridctl._problem.problem import Problem
+from hybridctl._problem.timeline import Timeline
 from hybridctl._strategy.default import SECOND_CONTROLLER, make_default, make_second
 from hybridctl._strategy.estimation import Estimator
 from hybridctl._strategy.interfaces import Controller, Policy, check_support

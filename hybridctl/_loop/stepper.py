@@ -60,11 +60,11 @@ def idle_action(problem: Problem, k: int) -> Action:
 
     That is the initial mode, or mode 0, with u as near zero as its bounds allow.
     """
-    mode, profiles = problem.initial_mode, problem._data.profiles
+    mode = problem.initial_mode
     if mode is None:
         own = [x.rules.initial_mode or 0 for x in problem._logic.rulesets[1:]]
         mode = problem.system._numbering.number(own) if own else 0
-    low, high = (profiles[x][min(k, len(profiles[x]) - 1)] for x in ("u_min", "u_max"))
+    low, high = (problem._data.course(x).at(k) for x in ("u_min", "u_max"))
     return Action(mode, frozen(np.clip(0.0, low, high)))
 
 

@@ -30,6 +30,7 @@ class Feature(StrEnum):
     TERMINAL = "terminal constraints"
     GUARDS = "guards"
     SINGULAR_R = "singular R"
+    MOVING_COEFFICIENTS = "moving coefficients"
 
 
 RULES = frozenset(

@@ -121,7 +121,8 @@ class Labels:
         return dataclasses.replace(value, **parts)
 
     def _stack(self, name: str, stack: Stack, axes: Any) -> Stack:
-        items = stack.items
+        if hasattr(items := stack.items, "shape"):  # one plain array
+            return stack
         if self._by_time and stack.unit == "step" and stack.index is not None:
             values = sys.modules["pandas"].Series(items, stack.index)
             series: Any = from_pandas(name, values)

@@ -12,7 +12,8 @@ import numpy as np
 from hybridctl._arrays import Array, as_array, frozen
 from hybridctl._errors import ProblemError
 from hybridctl._model.features import Feature
-from hybridctl._model.profiles import ProfileSpec, check_order, read_profile
+from hybridctl._model.profiles import ProfileSpec, check_order, read_course, read_profile
+from hybridctl._model.steps import Steps, by_step, read_steps
 from hybridctl._model.switching import check_type
 from hybridctl._model.system import SwitchedSystem
 
@@ -47,9 +48,10 @@ class Constraint:
     Parameters
     ----------
     x, u, levels : (r, n), (r, m) and (r, devices) array_like, optional
-        A 1-D one is one row.
+        A 1-D one is one row. As `per_step([...])` or `periodic([...])` of such, it moves in time.
     min, max : float, (r,) or one row a step
-        ``None`` or an infinity leaves a side free.
+        ``None`` or an infinity leaves a side free. A terminal constraint takes rows only as
+        `per_step([...])` or `periodic([...])`: row k is for a plan that ends at time k.
     soft : float or (r,) array_like
         A price for each unit by which a row is outside, at each step. ``None`` is hard.
     """
@@ -64,17 +66,22 @@ class Constraint:
 
 Constraints: TypeAlias = Sequence[Constraint] | Constraint
 Guards: TypeAlias = Mapping[Any, Constraints]
+COLUMNS = {"x": "state", "u": "input", "levels": "device"}
 
 
 class Block(NamedTuple):
-    """Rows whose two limits are the profiles that `keys` names."""
+    """Rows whose two limits are the profiles that `keys` names.
+
+    Each of `x`, `u` and `levels` has a matrix (r, columns) for each time. The coefficients of a
+    terminal constraint are those for the end of the horizon.
+    """
 
     feature: Feature
     keys: tuple[str, str]
     names: tuple[str, ...]  # of the rows
-    x: Array | None
-    u: Array | None
-    levels: Array | None
+    x: Steps | None
+    u: Steps | None
+    levels: Steps | None
     soft: Array  # (r,), with inf for a hard row
     mode: int = -1  # the mode that they guard
 
@@ -87,9 +94,20 @@ class Block(NamedTuple):
         low = ProfileSpec(len(self.soft), "row", self.on_states, self.feature, -np.inf)
         return {self.keys[0]: low, self.keys[1]: low._replace(free=np.inf)}
 
-    def constraint(self, low: Array, high: Array) -> Constraint:
-        soft = soft_argument(self.soft)
-        return Constraint(x=self.x, u=self.u, levels=self.levels, min=low, max=high, soft=soft)
+    @property
+    def stem(self) -> str:
+        """What the names of its profiles start with, such as "constraints_0"."""
+        return self.keys[0].removesuffix("_min")
+
+    @property
+    def coefficients(self) -> dict[str, Steps]:
+        """Those of "x", "u" and "levels" that it has."""
+        parts = {"x": self.x, "u": self.u, "levels": self.levels}
+        return {key: steps for key, steps in parts.items() if steps is not None}
+
+    def constraint(self, low: Any, high: Any) -> Constraint:
+        parts = {key: steps.argument() for key, steps in self.coefficients.items()}
+        return Constraint(**parts, min=low, max=high, soft=soft_argument(self.soft))
 
 
 def soft_argument(soft: Array) -> Array | None:
@@ -114,23 +132,29 @@ def read_constraints(
     constraints: Constraints | None,
     terminal: Constraints | None,
     guards: Guards | None,
-) -> tuple[tuple[Block, ...], dict[str, Array]]:
-    """Return the blocks of all the `Constraint`s, and the profiles of their limits."""
-    blocks, profiles = [], dict[str, Array]()
+) -> tuple[tuple[Block, ...], dict[str, Steps]]:
+    """Return the blocks of all the `Constraint`s, and the profiles of their limits.
+
+    A terminal block has its coefficients for every end yet.
+    """
+    blocks, profiles = [], dict[str, Steps]()
     for feature, mode, label, key, given in each_constraint(system, constraints, terminal, guards):
         check_type(label, given, Constraint)
-        x, u, levels = matrices = _read_matrices(label, given, system)
+        on_states = given.u is None and given.levels is None and mode < 0
+        x, u, levels = matrices = _read_matrices(label, given, system, horizon, on_states)
         if feature is Feature.TERMINAL and (u is not None or levels is not None):
             raise ProblemError(f"{label} holds on x(N), so it takes neither u nor levels.")
         if given.min is None and given.max is None:
             raise ProblemError(f"{label} has neither min nor max.")
-        count = next(len(matrix) for matrix in matrices if matrix is not None)
+        count = next(matrix.rows.shape[1] for matrix in matrices if matrix is not None)
         names = tuple(f"row {j} of {label}" if count > 1 else label for j in range(count))
         soft = read_soft(f"soft of {label}", given.soft, count, "row")
         block = Block(feature, (f"{key}_min", f"{key}_max"), names, x, u, levels, soft, mode)
-        span, specs = None if feature is Feature.TERMINAL else horizon, block.specs().values()
+        ending, specs = feature is Feature.TERMINAL, block.specs().values()
         sides = {
-            f"{label}.{side}": read_profile(f"{label}.{side}", getattr(given, side), spec, span)
+            f"{label}.{side}": read_course(
+                f"{label}.{side}", getattr(given, side), spec, horizon, ending
+            )
             for side, spec in zip(("min", "max"), specs, strict=True)
         }
         check_order(sides, (f"{label}.min", f"{label}.max"), next(iter(specs)))
@@ -171,21 +195,37 @@ def _listed(given: Any) -> list[Any]:
     return [] if given is None else [given]
 
 
-def _read_matrices(label: str, given: Constraint, system: SwitchedSystem) -> list[Array | None]:
+def read_coefficients(
+    name: str, value: Any, width: int, unit: str, horizon: int, on_states: bool
+) -> Steps:
+    """Return a constraint's matrices (times, rows, width), whose columns are `unit`s."""
+
+    def read(item: Any) -> Array:
+        array = as_array(name, item)
+        matrix = frozen(np.atleast_2d(array))
+        if matrix.shape[1:] != (width,) or not matrix.size:
+            raise ProblemError(
+                f"{name} has shape {array.shape}; the system has {width} {unit}s, so it must be "
+                f"({width},) for one row, or (rows, {width})."
+            )
+        return matrix
+
+    if not by_step(value):
+        return Steps(read(value)[None])
+    return read_steps(name, value, read, on_states).covering(name, horizon + on_states)
+
+
+def _read_matrices(
+    label: str, given: Constraint, system: SwitchedSystem, horizon: int, on_states: bool
+) -> list[Steps | None]:
     widths = {"x": system.n_states, "u": system.n_inputs, "levels": len(system.devices)}
-    units = {"x": "states", "u": "inputs", "levels": "devices"}
-    matrices = {}
-    for key, width in widths.items():
-        if (value := getattr(given, key)) is not None:
-            array = as_array(f"{label}.{key}", value)
-            matrices[key] = matrix = frozen(np.atleast_2d(array))
-            if matrix.shape[1:] != (width,) or not matrix.size:
-                raise ProblemError(
-                    f"{label}.{key} has shape {array.shape}; the system has {width} {units[key]}, "
-                    f"so it must be ({width},) for one row, or (rows, {width})."
-                )
-    if len({len(matrix) for matrix in matrices.values()}) != 1:
-        counts = ", ".join(f"{key} has {len(matrix)}" for key, matrix in matrices.items())
+    matrices = {
+        key: read_coefficients(f"{label}.{key}", value, width, COLUMNS[key], horizon, on_states)
+        for key, width in widths.items()
+        if (value := getattr(given, key)) is not None
+    }
+    if len({matrix.rows.shape[1] for matrix in matrices.values()}) != 1:
+        counts = ", ".join(f"{key} has {x.rows.shape[1]}" for key, x in matrices.items())
         raise ProblemError(
             f"{label} needs x, u or levels, each with the same number of rows"
             + (f": {counts}." if counts else ".")

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import reprlib
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridctl._arrays import Array, as_array
+from hybridctl._arrays import Array, as_array, compact, frozen
 from hybridctl._errors import ProblemError
+from hybridctl._model.stacks import Stack
+from hybridctl._model.steps import Steps, by_step, read_steps
 
 _NOT_A_FORECAST = "c does not change in time: give what does as Problem(forecast=), through E."
 
@@ -22,6 +26,29 @@ def count_modes(counts: dict[str, int]) -> int:
             f"in a list) that all modes share. {_NOT_A_FORECAST if 'c' in counts else ''}".strip()
         )
     return next(iter(counts.values()), 1)
+
+
+def read_moving(name: str, value: Any, read: Callable[[Any], Array]) -> Steps:
+    """Return a matrix that may be marked as one a step. `read` checks one step's."""
+    if by_step(value):
+        return read_steps(name, value, read)
+    return Steps(read(value)[None])
+
+
+def with_mode_axis(steps: Steps) -> Steps:
+    """Return matrices with the axes (steps, 1 or q, rows, columns)."""
+    rows = steps.rows if steps.rows.ndim == 4 else steps.rows[:, None]
+    return steps._replace(rows=frozen(compact(rows.swapaxes(0, 1)).swapaxes(0, 1)))
+
+
+def check_still(**values: object) -> None:
+    """Refuse the mark of steps on those parts of a plant that take none."""
+    for name, value in values.items():
+        if isinstance(value, Stack):
+            raise ProblemError(
+                f"{name} cannot be {value.mark}(...). Of a plant, only A and B take a mark. Give "
+                "an offset that changes in time as Problem(forecast=), through E."
+            )
 
 
 def read_A(value: ArrayLike) -> Array:

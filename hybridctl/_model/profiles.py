@@ -1,7 +1,8 @@
 """Profiles: what may change from step to step.
 
 A checked profile has the shape (rows, width). Row k belongs to time k, and the last row goes on
-for ever, so a constant has one row.
+for ever, so a constant has one row. A periodic one is written out as far as the horizon needs it.
+A price that is the same in every mode may have a single column.
 """
 
 from __future__ import annotations
@@ -15,6 +16,8 @@ from hybridctl._arrays import Array, as_array, compact, frozen
 from hybridctl._errors import ProblemError, TooLargeError
 from hybridctl._model.features import Feature
 from hybridctl._model.modes import MAX_LISTED
+from hybridctl._model.stacks import Stack
+from hybridctl._model.steps import Steps, by_step, common_length
 from hybridctl._model.system import SwitchedSystem
 
 Profiles: TypeAlias = Mapping[str, Array]
@@ -58,17 +61,52 @@ def profile_specs(system: SwitchedSystem) -> dict[str, ProfileSpec]:
     }
 
 
+def read_course(
+    name: str, value: object, spec: ProfileSpec, horizon: int, marked: bool = False
+) -> Steps:
+    """Return a profile that covers a horizon. If it must be `marked`, it is otherwise constant."""
+    if not by_step(value):
+        return Steps(read_profile(name, value, spec, None if marked else horizon))
+    given = as_array(name, value.items, stack=(2, "step"), free=spec.free or None)
+    if not spec.width:
+        return Steps(read_profile(name, given, spec, horizon))
+    rows = given[:, None] if given.ndim == 1 else given
+    if spec.scalar and rows.shape[1:] != (1,):
+        raise _by_mode_refused(name, given)
+    if rows.shape[1:] not in ((1,), (spec.width,)) or not len(rows):
+        raise ProblemError(
+            f"{name} is {value.mark}(...) of shape {given.shape}. Each row must be one number, or "
+            f"have one for each of the {spec.width} {spec.unit}s."
+        )
+    steps = Steps.of(rows, value.unit == "period", _unread(spec))
+    if not (name == "mode_price" and steps.moving):
+        full = np.broadcast_to(steps.rows, (len(steps.rows), spec.width))
+        steps = steps._replace(rows=frozen(full.copy()))
+    return steps.covering(name, horizon + spec.on_states)
+
+
+def _unread(spec: ProfileSpec) -> int:
+    """Return how many rows at the start count for nothing, as x(0) is a fact."""
+    return int(spec.on_states and spec.feature is not Feature.REFERENCES)
+
+
+def _by_mode_refused(name: str, given: Array) -> TooLargeError:
+    return TooLargeError(
+        f"{name} has shape {given.shape}, but above {MAX_LISTED:,} modes it can only be one "
+        "number, or per_step([...]) of numbers. Put the prices on the devices, by level_price."
+    )
+
+
 def read_profile(name: str, value: object, spec: ProfileSpec, horizon: int | None) -> Array:
     """Return a profile that covers a horizon, or with None, one that must be constant."""
     width = spec.width
     if value is None:
         return frozen(np.full((1, width), spec.free))
+    if isinstance(value, Stack):
+        raise ProblemError(f"{name} cannot be {value.mark}(...); {_wanted(spec, horizon)}.")
     given = as_array(name, value, stack=(2, "step"), free=spec.free or None)
     if spec.scalar and given.size != 1:
-        raise TooLargeError(
-            f"{name} has shape {given.shape}, but above {MAX_LISTED:,} modes it can only be one "
-            "number. Put the prices on the devices, by level_price."
-        )
+        raise _by_mode_refused(name, given)
     if not width:
         if given.size and not (name == "u_ref" and given.ndim == 0):
             raise ProblemError(f"{name} is given, but the system has no {_LACKS[spec.unit]}.")
@@ -80,27 +118,28 @@ def read_profile(name: str, value: object, spec: ProfileSpec, horizon: int | Non
         short = spec.on_states and rows.shape == (horizon, width)
         hint = " Add a row for the time at which the last step ends." * short
         raise ProblemError(f"{name} has shape {given.shape}; {_wanted(spec, horizon)}.{hint}")
-    unread = spec.on_states and spec.feature is not Feature.REFERENCES  # x(0) is a fact
-    return rows if len(constant := compact(rows[int(unread) :])) > 1 else constant
+    return rows if len(constant := compact(rows[_unread(spec) :])) > 1 else constant
 
 
 def _wanted(spec: ProfileSpec, horizon: int | None) -> str:
     constant = f"give a scalar, or one entry for each of the {spec.width} {spec.unit}s"
     if horizon is None:
-        return f"{constant}. It takes no rows by step"
+        ending = spec.feature is Feature.TERMINAL or (
+            spec.on_states and spec.feature is Feature.PRICES
+        )
+        return f"{constant}. It takes no rows by step" + ", unless as per_step([...])" * ending
     rows = horizon + spec.on_states
     span = f"the times 0 to {rows - 1}"
     return f"{constant}, or ({rows}, {spec.width}) with a row for each of {span} (or more rows)"
 
 
-def check_order(profiles: Profiles, names: tuple[str, str], spec: ProfileSpec) -> None:
+def check_order(profiles: Mapping[str, Steps], names: tuple[str, str], spec: ProfileSpec) -> None:
     """Refuse a lower limit that is above its upper limit at some step."""
-    low, high = (profiles[name] for name in names)
-    count = max(len(low), len(high))
-    steps = np.arange(int(spec.on_states and count > 1), count)
-    low, high = low.take(steps, 0, mode="clip"), high.take(steps, 0, mode="clip")
+    sides = [profiles[name] for name in names]
+    first = int(spec.on_states and common_length(sides) > 1)
+    low, high = np.broadcast_arrays(*(side.span(first, common_length(sides)) for side in sides))
     for k, j in np.argwhere(low > high)[:1]:
-        when = f" at step {steps[k]}" if count > 1 else ""
+        when = f" at step {first + k}" if len(low) > 1 else ""
         raise ProblemError(
             f"{names[0]} of {spec.unit} {j} ({low[k, j]:g}) exceeds its {names[1]} "
             f"({high[k, j]:g}){when}."

@@ -10,7 +10,7 @@ from hybridctl._arrays import Array, BoolArray, check_number
 from hybridctl._errors import ProblemError
 
 
-def hold(A: Array, dt: float) -> tuple[Array, Array]:
+def hold(A: Array, dt: float, unit: str = "mode") -> tuple[Array, Array]:
     """Return exp(A dt), and its integral over one period, for each A (count, n, n)."""
     from scipy.linalg import expm
 
@@ -22,7 +22,7 @@ def hold(A: Array, dt: float) -> tuple[Array, Array]:
     generator[:, :n, n:-2] = np.eye(n)
     generator[:, -1, -2] = generator[:, -2, -1] = 0.5
     with np.errstate(all="ignore"):
-        units = np.array([_units(matrix * dt) for matrix in A])
+        units = _units(A * dt)
         ratio = units[:, None, :] / units[:, :, None]
         generator[:, :n, :n] = A * dt * ratio
         step = expm(generator)[:, :n]
@@ -30,8 +30,19 @@ def hold(A: Array, dt: float) -> tuple[Array, Array]:
         sampled = step[:, :, :n] / ratio, step[:, :, n:-2] / ratio * dt
     for part in sampled:
         for i in np.flatnonzero(~np.isfinite(part).all(axis=(1, 2))):
-            raise ProblemError(f"Sampling A of mode {i} at dt = {dt:g} overflows. Shorten dt.")
+            raise ProblemError(f"Sampling A of {unit} {i} at dt = {dt:g} overflows. Shorten dt.")
     return sampled
+
+
+def same_at_all_steps(name: str, sampled: Array) -> Array:
+    """Return a sampled offset (steps, ...) without its first axis, if it does not move."""
+    if not np.allclose(sampled, sampled[0], rtol=1e-13, atol=0):
+        raise ProblemError(
+            f"A moves, so {name} would move too once sampled, and only A and B can. State the "
+            "plant as a Model, or give that term as an input whose u_min and u_max are equal."
+        )
+    first: Array = sampled[0]
+    return first
 
 
 def _linked(A: Array) -> BoolArray:
@@ -43,16 +54,15 @@ def _linked(A: Array) -> BoolArray:
 
 
 def _units(A: Array) -> Array:
-    """Return powers of two (n,) for the states, in which no coupling dwarfs A's own rates."""
-    if not np.isfinite(A).all():
-        return np.ones(len(A))
+    """Return powers of two (count, n) for the states, in which no coupling dwarfs A's rates."""
+    A = np.where(np.isfinite(A).all(axis=(1, 2), keepdims=True), np.abs(A), 0)
     # With r above the spectral radius of |A|, the solution u of (r I - |A|) u = 1 is positive,
     # and in those units each row of |A| sums to less than r. The series finds it well enough.
-    size = np.abs(A) / (2 * np.abs(np.linalg.eigvals(np.abs(A))).max() + 1)
-    units = np.ones(len(A))
-    for _ in range(min(len(A), 30)):
+    size = A / (2 * np.abs(np.linalg.eigvals(A)).max(axis=1) + 1)[:, None, None]
+    units = np.ones((*A.shape[:2], 1))
+    for _ in range(min(A.shape[1], 30)):
         units = np.minimum(1 + size @ units, 1e100)
-    return np.asarray(2.0 ** np.floor(np.log2(units)))
+    return np.asarray(2.0 ** np.floor(np.log2(units[..., 0])))
 
 
 def common_timebase(systems: list[Any], dt: float | None) -> tuple[bool, float | None]:

@@ -17,17 +17,36 @@ from hybridctl._arrays import (
     Sealed,
     as_array,
     cached_property,
+    check_count,
     check_flag,
     check_number,
     compact,
     frozen,
 )
-from hybridctl._errors import ProblemError, TooLargeError
+from hybridctl._errors import ProblemError, TooLargeError, UnsupportedProblemError
 from hybridctl._model.devices import Device, read_devices
 from hybridctl._model.labels import Labels, in_order, plant_in_order
-from hybridctl._model.matrices import count_modes, read_A, read_B, read_C, read_c, read_E
+from hybridctl._model.matrices import (
+    check_still,
+    count_modes,
+    read_A,
+    read_B,
+    read_C,
+    read_c,
+    read_E,
+    read_moving,
+    with_mode_axis,
+)
 from hybridctl._model.modes import BY_DEVICE, MAX_LISTED, Numbering
-from hybridctl._model.sampling import aligned, aligned_outputs, common_timebase, hold
+from hybridctl._model.sampling import (
+    aligned,
+    aligned_outputs,
+    common_timebase,
+    hold,
+    same_at_all_steps,
+)
+from hybridctl._model.stacks import Stack
+from hybridctl._model.steps import Steps, common_length
 
 MAX_SIZE = 1_000  # states, inputs or modes
 MAX_ENTRIES = 30_000_000  # numbers in the matrices of all modes and steps
@@ -55,7 +74,8 @@ class SwitchedSystem(Sealed):
     Parameters
     ----------
     A : (q, n, n) or (n, n) array_like
-        One matrix a mode, or one that all modes share.
+        One matrix a mode, or one that all modes share. As `per_step([...])` or `periodic([...])`
+        of such, it moves in time.
     B : (q, n, m) or (n, m) array_like, optional
         Likewise. A 1-D entry is a column. Without it the plant has no continuous input (m = 0).
     c : (q, n) or (n,) array_like, optional
@@ -78,6 +98,8 @@ class SwitchedSystem(Sealed):
     Devices that share A, B, c and E may make up to 2^62 modes. Above 16,384, the attributes with
     an entry for each mode (`A`, `B`, `c`, `E`, `C`, `levels` and `mode_names`) raise
     `TooLargeError`. `matrices`, `levels_of` and `mode_of` work at every size.
+
+    An `A` or a `B` that moves is not an attribute. `matrices` and `step` then need the step `k`.
     """
 
     devices: tuple[Device, ...]
@@ -86,8 +108,8 @@ class SwitchedSystem(Sealed):
     input_names: tuple[str, ...]
     forecast_names: tuple[str, ...]
     _numbering: Numbering
-    _A: Array  # (1 or q, n, n)
-    _B: Array  # (1 or q, n, m)
+    _A_steps: Steps  # (steps, 1 or q, n, n)
+    _B_steps: Steps  # (steps, 1 or q, n, m)
     _E: Array  # (1 or q, n, p)
     _own_c: Array  # (1 or q, n): c less the devices' effects
     _effects: Array  # (devices, n)
@@ -97,8 +119,8 @@ class SwitchedSystem(Sealed):
 
     def __init__(
         self,
-        A: ArrayLike,
-        B: ArrayLike | None = None,
+        A: ArrayLike | Stack,
+        B: ArrayLike | Stack | None = None,
         c: ArrayLike | None = None,
         *,
         E: ArrayLike | None = None,
@@ -111,9 +133,10 @@ class SwitchedSystem(Sealed):
         C: ArrayLike | None = None,
         output_names: Sequence[str] | None = None,
     ) -> None:
-        states = A.index if hasattr(A, "iloc") else ()  # type: ignore[union-attr]
+        check_still(c=c, E=E, C=C)
+        states = getattr(A, "index", ()) if hasattr(A, "iloc") else ()
         A, B, c, E, devices = plant_in_order(dict(locals()))
-        A = read_A(A)
+        A = (A_steps := read_moving("A", A, read_A)).rows[0]
         n = A.shape[-1]
         c, E, devices = read_c(c, n), read_E(E, n), read_devices(devices, n)
         named = {"state": states if state_names is None else state_names, "output": output_names}
@@ -122,7 +145,8 @@ class SwitchedSystem(Sealed):
         counts = {"devices": math.prod(len(device.levels) for device in devices)} if devices else {}
         stacks = {"A": A, "c": c[..., None], "E": E, "C": C}
         counts |= {key: len(x) for key, x in stacks.items() if x.ndim > 2}
-        B = read_B(B, n, next(iter(counts.values()), None), bool(devices))
+        known = next(iter(counts.values()), None)
+        B = (B_steps := read_moving("B", B, lambda x: read_B(x, n, known, bool(devices)))).rows[0]
         counts |= {"B": len(B)} if B.ndim == 3 else {}
         q, confirmed = count_modes(counts), len(counts) > 1 or devices or mode_names is not None
         m, p = B.shape[-1], E.shape[-1]
@@ -150,6 +174,9 @@ class SwitchedSystem(Sealed):
                 return matrix if matrix.ndim == 3 else frozen(matrix[None])
             return frozen(np.broadcast_to(matrix, (q, *matrix.shape[-2:])).copy())
 
+        def by_step(steps: Steps) -> Steps:
+            return with_mode_axis(steps) if steps.moving else Steps(stack(steps.rows[0])[None])
+
         self._set(
             devices=devices,
             dt=None if dt is None else check_number("dt", dt, strict=True),
@@ -157,8 +184,8 @@ class SwitchedSystem(Sealed):
             input_names=_read_names("input_names", input_names, m, "u[{}]"),
             forecast_names=_read_names("forecast_names", forecast_names, p, "w[{}]"),
             _numbering=numbering,
-            _A=stack(A),
-            _B=stack(B),
+            _A_steps=by_step(A_steps),
+            _B_steps=by_step(B_steps),
             _E=stack(E),
             _own_c=frozen(c.reshape(-1, n)),
             _effects=frozen(np.reshape([device.effect for device in devices], (-1, n))),
@@ -172,8 +199,8 @@ class SwitchedSystem(Sealed):
     @classmethod
     def from_continuous(
         cls,
-        A: ArrayLike,
-        B: ArrayLike | None = None,
+        A: ArrayLike | Stack,
+        B: ArrayLike | Stack | None = None,
         c: ArrayLike | None = None,
         *,
         dt: float,
@@ -186,15 +213,26 @@ class SwitchedSystem(Sealed):
 
         The other arguments are those of the constructor. Where A differs by mode, so does a
         device's sampled effect: it is then all in `c`, and the device's own `effect` is zero.
+        Where A moves, `c`, `E` and the effects are refused if they would move too once sampled.
         """
         dt = check_number("dt", dt, strict=True)
         flow = cls(A, B, c, E=E, devices=devices, C=C, **names)
-        A, integral = hold(compact(flow._A), dt)
-        shared = len(A) == 1
-        B, E = (integral @ compact(matrices) for matrices in (flow._B, flow._E))
-        c = (integral @ (flow._own_c if shared else flow.c)[..., None])[..., 0]
-        devices = [replace(x, effect=integral[0] @ x.effect * shared) for x in flow.devices]
-        sampled = cls(**_stacks(flow, A, B, c, E, flow._C), devices=devices, dt=dt, **names)
+        rates, gains = with_mode_axis(flow._A_steps), with_mode_axis(flow._B_steps)
+        shape, shared = rates.rows.shape, rates.rows.shape[1] == 1
+        unit = "mode" if not rates.moving else "step" if shared else "step and mode, number"
+        held = hold(rates.rows.reshape(-1, *shape[2:]), dt, unit)
+        A_steps, integrals = (rates._replace(rows=x.reshape(shape)) for x in held)
+        integral = integrals.rows
+        E = same_at_all_steps("E", integral @ compact(flow._E))
+        c = same_at_all_steps("c", integral @ (flow._own_c if shared else flow.c)[..., None])[
+            ..., 0
+        ]
+        effects = integral[:, 0] @ flow._effects.T * shared
+        effects = same_at_all_steps("a device's effect", effects).T
+        devices = [replace(x, effect=y) for x, y in zip(flow.devices, effects, strict=True)]
+        B_steps = _combined(np.matmul, integrals, gains)
+        stacks = _stacks(flow, A_steps, B_steps, c, E, flow._C)
+        sampled = cls(**stacks, devices=devices, dt=dt, **names)
         sampled._set(_counted_by=flow._counted_by)
         return sampled
 
@@ -234,12 +272,12 @@ class SwitchedSystem(Sealed):
     @property
     def n_states(self) -> int:
         """The number of states, n."""
-        return int(self._B.shape[1])
+        return int(self._B_steps.rows.shape[2])
 
     @property
     def n_inputs(self) -> int:
         """The number of continuous inputs, m."""
-        return int(self._B.shape[2])
+        return int(self._B_steps.rows.shape[3])
 
     @property
     def n_outputs(self) -> int:
@@ -255,6 +293,34 @@ class SwitchedSystem(Sealed):
     def _sizes(self) -> tuple[int, int, int]:
         """The numbers of modes, states and inputs: q, n and m."""
         return self.n_modes, self.n_states, self.n_inputs
+
+    @cached_property
+    def _moving(self) -> bool:
+        """Whether A or B changes from step to step."""
+        return self._A_steps.moving or self._B_steps.moving
+
+    @cached_property
+    def _A(self) -> Array:
+        """A (1 or q, n, n), unless it moves."""
+        return _still("A", self._A_steps)
+
+    @cached_property
+    def _B(self) -> Array:
+        """B (1 or q, n, m), unless it moves."""
+        return _still("B", self._B_steps)
+
+    @cached_property
+    def _largest(self) -> tuple[Array, Array]:
+        """The greatest size of each entry of A (n, n) and of B (n, m), over the steps and modes."""
+        A, B = (np.abs(x.rows).max(axis=(0, 1)) for x in (self._A_steps, self._B_steps))
+        return A, B
+
+    def _with(self, A: Steps, B: Steps) -> SwitchedSystem:
+        """Return the system with other matrices, which are checked already."""
+        other = SwitchedSystem.__new__(SwitchedSystem)
+        kept = {key: x for key, x in vars(self).items() if key in ("c", "_offsets", "_sizes")}
+        other._set(**self.__getstate__() | kept | {"_A_steps": A, "_B_steps": B})
+        return other
 
     def _by_mode(self, name: str, stack: Array) -> Array:
         self._numbering.require_list(f"system.{name}", _ONE_MODE)
@@ -313,23 +379,41 @@ class SwitchedSystem(Sealed):
             raise ProblemError("mode_of takes the levels of devices, and the system has none.")
         return self._numbering.of_levels("levels", in_order("levels", levels, self, "device"))
 
-    def matrices(self, mode: int | str) -> tuple[Array, Array, Array, Array]:
-        """Return one mode's A (n, n), B (n, m), c (n,) with the devices' effects, and E (n, p)."""
-        return self._matrices(self._numbering.read("mode", mode))
+    def matrices(
+        self, mode: int | str, *, k: int | None = None
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return one mode's A (n, n), B (n, m), c (n,) with the devices' effects, and E (n, p).
 
-    def _matrices(self, mode: int) -> tuple[Array, Array, Array, Array]:
+        Where A or B moves, they are those of step `k`.
+        """
+        return self._matrices(
+            self._numbering.read("mode", mode), k if k is None else check_count("k", k)
+        )
+
+    def _matrices(self, mode: int, k: int | None = None) -> tuple[Array, Array, Array, Array]:
+        A, B = (self._A, self._B) if k is None else (self._A_steps.at(k), self._B_steps.at(k))
         if self._numbering.listed:
-            return self.A[mode], self.B[mode], self.c[mode], self.E[mode]
-        c = self._own_c[0] + self._numbering.levels(mode) @ self._effects
-        return self._A[0], self._B[0], frozen(c), self._E[0]
+            c = self.c[mode]
+        else:
+            c = frozen(self._own_c[0] + self._numbering.levels(mode) @ self._effects)
+        return A[mode % len(A)], B[mode % len(B)], c, self._E[mode % len(self._E)]
 
     @cached_property
     def _maps(self) -> _Maps:
         return _Maps(self._matrices)
 
-    def step(self, x: Array, mode: int, u: Array, w: Array | None = None) -> Array:
-        """Return the state (n,) after `x` (n,) in a mode, under `u` (m,) and forecast `w` (p,)."""
-        following: Array = self._maps[mode].dot(np.concatenate((x, u, ONE)))
+    def step(
+        self, x: Array, mode: int, u: Array, w: Array | None = None, *, k: int | None = None
+    ) -> Array:
+        """Return the state (n,) after `x` (n,) in a mode, under `u` (m,) and forecast `w` (p,).
+
+        Where A or B moves, that is over step `k`.
+        """
+        if self._moving and k is not None:
+            A, B, c, _ = self._matrices(mode, k)
+            following: Array = A.dot(x) + B.dot(u) + c
+        else:
+            following = self._maps[mode].dot(np.concatenate((x, u, ONE)))
         return following if w is None else following + self._E[mode % len(self._E)].dot(w)
 
     def with_input_rates(self) -> SwitchedSystem:
@@ -340,9 +424,14 @@ class SwitchedSystem(Sealed):
         if not (m := self.n_inputs):
             raise ProblemError("with_input_rates needs a continuous input, and there is no B.")
         n, rest = self.n_states, ((0, 0), (0, m), (0, 0))
-        B = np.pad(compact(self._B), rest)
-        B[:, n:] = np.eye(m)
-        A = np.pad(compact(self._A), (*rest[:2], (0, m))) + np.pad(B, (rest[0], rest[0], (n, 0)))
+        old_A, old_B, same = with_mode_axis(self._A_steps), with_mode_axis(self._B_steps), (0, 0)
+        B = old_B._replace(rows=np.pad(old_B.rows, (same, *rest)))
+        B.rows[:, :, n:] = np.eye(m)
+        A = _combined(
+            np.add,
+            old_A._replace(rows=np.pad(old_A.rows, (same, same, (0, m), (0, m)))),
+            B._replace(rows=np.pad(B.rows, (same, same, same, (n, 0)))),
+        )
         c, E = np.pad(self._own_c, rest[:2]), np.pad(compact(self._E), rest)
         return SwitchedSystem(
             **_stacks(self, A, B, c, E, np.pad(self._C, ((0, 0), (0, 0), (0, m)))),
@@ -365,24 +454,56 @@ class SwitchedSystem(Sealed):
 
 
 def _stacks(
-    like: SwitchedSystem, A: Array, B: Array, c: Array, E: Array, C: Array
+    like: SwitchedSystem, A: Steps, B: Steps, c: Array, E: Array, C: Array
 ) -> dict[str, Any]:
     """Return stacks of 1 or q as arguments with one reading, for the modes of a system."""
-    stacks = {"A": A, "B": B, "c": c, "E": E}
-    outputs = {"C": C[0] if len(C) == 1 else C}
-    if like.devices:
-        return {key: x[0] if len(x) == 1 else x for key, x in stacks.items()} | outputs
-    q = like.n_modes
-    return {key: np.broadcast_to(x, (q, *x.shape[1:])) for key, x in stacks.items()} | outputs
+
+    def by_mode(stack: Array) -> Array:
+        if like.devices:
+            return stack[0] if len(stack) == 1 else stack
+        return np.broadcast_to(stack, (like.n_modes, *stack.shape[1:]))
+
+    def by_step(steps: Steps) -> Array | Stack:
+        if not steps.moving:
+            return by_mode(steps.rows[0])
+        rows = by_mode(steps.rows.swapaxes(0, 1))
+        return steps._replace(rows=rows.swapaxes(0, 1) if rows.ndim == 4 else rows).argument()
+
+    outputs = C[0] if len(C) == 1 else C
+    return {"A": by_step(A), "B": by_step(B), "c": by_mode(c), "E": by_mode(E), "C": outputs}
+
+
+def _still(name: str, steps: Steps) -> Array:
+    if steps.moving:
+        raise UnsupportedProblemError(
+            f"{name} moves from step to step, and this needs one {name} for all steps. That of "
+            "step k is in system.matrices(mode, k=k)."
+        )
+    stack: Array = steps.rows[0]
+    return stack
+
+
+def _combined(join: Callable[[Array, Array], Array], first: Steps, second: Steps) -> Steps:
+    """Return what `join` makes of two series of matrices at each step."""
+    moving = [x for x in (first, second) if x.moving]
+    count = common_length((first, second))
+    if any(x.periodic for x in moving) and any(
+        not x.periodic or count % len(x.rows) for x in moving
+    ):
+        raise ProblemError(
+            "A and B both move, and have no common period. Make both periodic, or neither."
+        )
+    return Steps(join(first.span(0, count), second.span(0, count)), any(x.periodic for x in moving))
 
 
 def arguments_of_system(system: SwitchedSystem) -> dict[str, Any]:
     """Return the constructor's arguments that give this system again."""
-    parts = map(compact, (system._A, system._B, system._own_c, system._E, system._C))
+    A, B = with_mode_axis(system._A_steps), with_mode_axis(system._B_steps)
+    c, E, C = map(compact, (system._own_c, system._E, system._C))
     same = ("devices", "dt", "state_names", "input_names", "forecast_names", "output_names")
     names = {"mode_names": system.mode_names if system._numbering.listed else None}
     kept = {name: getattr(system, name) for name in same}
-    return _stacks(system, *parts) | names | kept
+    return _stacks(system, A, B, c, E, C) | names | kept
 
 
 def _read_names(what: str, names: Any, count: int, pattern: str) -> tuple[str, ...]:

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, BoolArray, as_array, compact, frozen, rows_from
 from hybridctl._errors import ProblemError
-from hybridctl._model.factors import Factors, factor, semidefinite
+from hybridctl._model.factors import Factors, factor, psd_root, semidefinite
 from hybridctl._model.features import Feature, present
 from hybridctl._model.modes import MAX_LISTED, too_many
 from hybridctl._model.profiles import trimmed
 from hybridctl._model.stacks import Stack, per_mode, per_step
+from hybridctl._model.steps import Steps, by_step, common_length, read_steps
 
 Weight: TypeAlias = ArrayLike | Stack
+WEIGHTS = ("Q", "R", "S", "Qf")
 
 
 class Weights(NamedTuple):
@@ -64,23 +67,29 @@ class Weights(NamedTuple):
         factors = self.factors._replace(**moved)  # type: ignore[arg-type]
         return Weights(cut(self.Q), cut(self.R), cut(self.S), self.Qf, factors, self.own_final)
 
-    def arguments(self) -> dict[str, Weight]:
-        """Return Q, R, S and Qf as arguments of `Problem`."""
+    def ending_in(self, Qf: Array) -> Weights:
+        """Return them with another final weight (n, n), which is checked already."""
+        return self._replace(Qf=Qf, factors=self.factors._replace(Gf=frozen(psd_root(Qf))))
 
-        def by_mode(w: Array) -> Weight:
-            return per_mode(w) if len(w) > 1 else w[0]
+    def series(self) -> dict[str, Steps]:
+        """Return "Q", "R", "S" and "Qf", each with a row a time."""
+        return dict(zip(WEIGHTS, map(Steps, (*self[:3], self.Qf[None])), strict=True))
 
-        stage = {
-            name: per_step(map(by_mode, w)) if len(w) > 1 else by_mode(w[0])
-            for name, w in zip("QRS", self[:3], strict=True)
-        }
-        return stage | {"Qf": self.Qf}
+
+def weight_argument(steps: Steps) -> Weight:
+    """Return a weight as an argument of `Problem`."""
+    if steps.rows.ndim == 3 or steps.rows.shape[1] == 1:
+        return steps._replace(
+            rows=steps.rows.reshape(len(steps.rows), *steps.rows.shape[-2:])
+        ).argument()
+    items = tuple(map(per_mode, steps.rows))
+    return Stack("period" if steps.periodic else "step", items) if steps.moving else items[0]
 
 
 def read_weights(
     given: Mapping[str, Weight | None], N: int, q: int, n: int, idle: BoolArray, limited: BoolArray
-) -> Weights:
-    """Check and factor "Q", "R", "S" and "Qf".
+) -> tuple[Weights, dict[str, Steps]]:
+    """Check and factor "Q", "R", "S" and "Qf". Return those of N steps, and each that says more.
 
     `idle` (1 or q, m) marks the inputs that nothing but a weight could depend on in a mode, and
     `limited` (m,) those that a limit may hold back.
@@ -91,17 +100,42 @@ def read_weights(
             f"R is missing, and the system has {m} input(s). Give R, say R=1, or put a limit on "
             "each input. Otherwise the cost, or the best input, could be unbounded."
         )
-    Q, R, S = (
-        _read_weight(name, 0 if (value := given[name]) is None else value, shape, N, q)
-        for name, shape in (("Q", (n, n)), ("R", (m, m)), ("S", (n, m)))
-    )
-    Q, R, own_final = semidefinite("Q", Q), semidefinite("R", R), given["Qf"] is not None
-    if not own_final and Q.shape[:2] != (1, 1):
+    stage = {x: read_weight(x, 0 if given[x] is None else given[x], N, (q, n, m)) for x in "QRS"}
+    if not (own_final := given["Qf"] is not None) and stage["Q"].rows.shape[:2] != (1, 1):
         raise ProblemError("Qf is missing. It defaults to Q only where Q is one matrix.")
-    Qf = semidefinite("Qf", read_matrix("Qf", given["Qf"], (n, n))[None, None]) if own_final else Q
+    Qf = read_weight("Qf", given["Qf"], N, (q, n, m)) if own_final else Steps(stage["Q"].rows[0])
+    more = {name: x for name, x in stage.items() if x.periodic or len(x.rows) > N}
+    count = max(common_length(stage.values()), N) if more else N
+    Q, R, S = (x.span(0, count) for x in stage.values())
+    weights = factored(Q, R, S, Qf.at(N), idle, limited)._replace(own_final=own_final)
+    return weights.steps(0, N) if more else weights, more | ({"Qf": Qf} if Qf.moving else {})
+
+
+def factored(
+    Q: Array, R: Array, S: Array, Qf: Array, idle: BoolArray, limited: BoolArray
+) -> Weights:
+    """Factor weights that are each checked already."""
     with np.errstate(all="ignore"):
-        factors = factor(Q, R, S, Qf[0, 0], compact(idle), limited)
-    return Weights(Q, R, frozen(S), Qf[0, 0], factors, own_final)
+        return Weights(Q, R, S, Qf, factor(Q, R, S, Qf, compact(idle), limited), True)
+
+
+def read_weight(name: str, value: Any, N: int, sizes: tuple[int, int, int]) -> Steps:
+    """Return "Q", "R" or "S" with rows (steps, 1 or q, ...), or "Qf" with rows (times, n, n)."""
+    q, n, m = sizes
+    shape, final = {"R": (m, m), "S": (n, m)}.get(name, (n, n)), name == "Qf"
+    if final:
+        read = functools.partial(read_matrix, name, shape=shape)
+        steps = read_steps(name, value, read, 1) if by_step(value) else Steps(read(value)[None])
+        steps = steps.covering(name, N + 1)._replace(rows=steps.rows[:, None])
+    elif by_step(value) and len(value.items) and (value.unit == "period" or len(value.items) > N):
+        rows = _read_stack(
+            name, Stack("step", value.items), shape, {"step": len(value.items), "mode": q}
+        )
+        steps = Steps.of(rows, value.unit == "period")
+    else:
+        steps = Steps(_read_weight(name, value, shape, N, q))
+    rows = frozen(steps.rows) if name == "S" else semidefinite(name, steps.rows)
+    return steps._replace(rows=rows[:, 0] if final else rows)
 
 
 def _read_weight(name: str, value: Weight, shape: tuple[int, int], N: int, q: int) -> Array:
@@ -134,10 +168,16 @@ def _read_stack(name: str, value: object, shape: tuple[int, int], units: dict[st
         return read_matrix(name, value, shape)[None, None]
     if value.unit not in units:
         raise ProblemError(
-            f"{name} cannot be per_{value.unit}. A weight is per_mode([...]), per_step([...]), or "
-            "one of these inside the other."
+            f"{name} cannot be {value.mark}. A weight is per_mode([...]), per_step([...]), or "
+            "one of these inside the other. periodic goes outside."
         )
     _check_listed(name, units["mode"] if value.unit == "mode" else 1)
+    if isinstance(value.items, np.ndarray) and len(value.items) == units["step"] > 0:
+        array = as_array(name, value.items, stack=(value.items.ndim, "step"))
+        if array.shape[1:] == shape:
+            return array[:, None]
+        if name[0] != "S" and array.shape[1:] in ((), shape[:1]):
+            return np.asarray(array.reshape(len(array), 1, -1, 1) * np.eye(shape[0]))
     inner = {unit: count for unit, count in units.items() if unit != value.unit}
     items = [
         _read_stack(f"{name} of {value.unit} {i}", item, shape, inner)

@@ -70,7 +70,7 @@ def plot(
     """
     runs = _labelled(results)
     problem = next(iter(runs.values())).problem
-    known = signals_of(problem)
+    known = signals_of(problem, max(len(run.modes) for run in runs.values()))
     panels = _panels(problem, known, signals, None if ax is None else np.size(ax))
     scaled = _scaled(known, log)
     axes = np.ravel(_new_axes(panels, runs) if ax is None else ax)

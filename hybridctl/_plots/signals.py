@@ -12,6 +12,8 @@ from hybridctl._arrays import Array, rows_from
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._loop.result import Result
 from hybridctl._model.features import Feature
+from hybridctl._model.stacks import Stack
+from hybridctl._problem.data import HorizonData
 from hybridctl._problem.problem import Problem, arguments_of
 
 LANES = ("device", "mode")  # the kinds that are not drawn as curves
@@ -62,13 +64,17 @@ def held(values: Any, length: int, known: int | None = None) -> Any:
     return rows_from(values, 0, length) if len(values) else np.full(length, np.nan)
 
 
-def signals_of(problem: Problem) -> list[Signal]:
-    """Return all the signals, from the top of a picture to its bottom."""
+def signals_of(problem: Problem, steps: int = 0) -> list[Signal]:
+    """Return all the signals, from the top of a picture to its bottom, for runs of `steps`."""
     system, given = problem.system, arguments_of(problem)
     soft = np.broadcast_to(
         np.inf if given["bounds"].soft is None else given["bounds"].soft, system.n_states
     )
     given |= vars(given["bounds"])
+    data = problem._data.over(max(steps, problem.horizon))
+    for key, spec in data.structure.specs.items():
+        if isinstance(given.get(key), Stack):
+            given[key] = np.broadcast_to(rows := data.profile(key), (len(rows), spec.width))
 
     def column(key: str, j: int) -> Array:
         rows = np.atleast_2d(given[key])[:, j]
@@ -82,7 +88,7 @@ def signals_of(problem: Problem) -> list[Signal]:
             tracked = np.any(given[f"{letter}_ref"]) and _weighed(problem, kind)[j]
             aim = column(f"{letter}_ref", j) if tracked else None
             signals.append(Signal(name, kind, j, aim, limits, kind == "state" and soft[j] < np.inf))
-    signals += _constraints(problem)
+    signals += _constraints(problem, data)
     devices = [device.name for device in system.devices]
     signals += [Signal(name, "device", j) for j, name in enumerate(devices)]
     signals.append(Signal("mode", "mode", 0))
@@ -96,16 +102,18 @@ def signals_of(problem: Problem) -> list[Signal]:
     return signals + [Signal(name, "forecast", j, column("forecast", j)) for j, name in forecasts]
 
 
-def _constraints(problem: Problem) -> list[Signal]:
+def _constraints(problem: Problem, data: HorizonData) -> list[Signal]:
     """Return the value of each row of the constraints, with its limits."""
-    data, signals = problem._data, list[Signal]()
+    signals = list[Signal]()
     for block in (x for x in problem._structure.blocks if x.feature is Feature.CONSTRAINTS):
+        if any(x.moving for x in block.coefficients.values()):
+            continue
         parts = {"states": block.x, "inputs": block.u, "levels": block.levels}
         sides = [data.profiles[key] for key in block.keys]
         if block.on_states:  # row 0 is not read
             sides = [np.vstack([x[1:2], x[1:]]) if len(x) > 1 else x for x in sides]
         for j, name in enumerate(block.names):
-            terms = tuple((field, x[j]) for field, x in parts.items() if x is not None)
+            terms = tuple((field, x.rows[0, j]) for field, x in parts.items() if x is not None)
             limits, soft = tuple(x[:, j] for x in sides), block.soft[j] < np.inf
             signals.append(Signal(name, "constraint", len(signals), None, limits, soft, terms))
     return signals

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 from hybridctl._arrays import Array, compact
 from hybridctl._form.terms import Terms
+from hybridctl._model.matrices import with_mode_axis
 from hybridctl._model.modes import nearest
+from hybridctl._model.steps import Steps
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.problem import Problem
 
@@ -23,7 +25,8 @@ class DeviceForm(NamedTuple):
     Attributes
     ----------
     A, B, c : ndarray
-        Shapes (1 or q, n, n), (1 or q, n, m) and (1 or q, n).
+        Shapes (1 or q, n, n), (1 or q, n, m) and (1 or q, n). If they were asked for by step, A and
+        B have a further first axis of 1 or N.
     effects : (devices, n) ndarray
     terms : Terms
         Its `mode_price` has the shape (N, 1 or q), and leaves out the prices of the levels.
@@ -36,11 +39,20 @@ class DeviceForm(NamedTuple):
     terms: Terms
 
 
-def device_form(problem: Problem) -> DeviceForm:
-    """Return a problem's dynamics and linear terms, with the devices' parts kept apart."""
+def device_form(problem: Problem, *, by_step: bool = False) -> DeviceForm:
+    """Return a problem's dynamics and linear terms, with the devices' parts kept apart.
+
+    Where A or B moves, it must be asked for `by_step`.
+    """
     system = problem.system
-    A, B, c = (compact(x) for x in (system._A, system._B, system._own_c))
-    return DeviceForm(A, B, c, system._effects, problem._data.own_terms)
+    if by_step:
+        A, B = (
+            with_mode_axis(Steps(x.span(0, problem.horizon))).rows
+            for x in (system._A_steps, system._B_steps)
+        )
+    else:
+        A, B = compact(system._A), compact(system._B)
+    return DeviceForm(A, B, compact(system._own_c), system._effects, problem._data.own_terms)
 
 
 def nearest_mode(system: SwitchedSystem, mode: int, allowed: Sequence[int]) -> int:

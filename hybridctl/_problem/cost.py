@@ -47,7 +47,7 @@ def tracking_errors(data: HorizonData, states: Array, inputs: Array) -> tuple[Ar
 def price_terms(data: HorizonData, states: Array, inputs: Array, modes: IntArray) -> list[Array]:
     """Return the products of each price with what it falls on."""
     by_mode, numbering = data.profiles["mode_price"], data.structure.system._numbering
-    own = modes if numbering.listed else 0
+    own = modes % by_mode.shape[1]
     return [
         data.profile("x_price")[1:] * states[1:],
         data.structure.final_price * states[-1],

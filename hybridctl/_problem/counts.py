@@ -30,26 +30,32 @@ def warn_of_counts(
 def _doubts(
     system: SwitchedSystem, N: int, given: Mapping[str, Any], blocks: Sequence[Block]
 ) -> Iterator[str]:
-    if system.n_modes == N and (name := system._counted_by) and not _speaks_of_modes(given):
+    if (
+        system.n_modes == N
+        and not system._moving
+        and (name := system._counted_by)
+        and not _speaks_of_modes(given)
+    ):
         yield (
             f"{name} has {N} entries, as many as the horizon has steps. They are read as {N} "
-            "modes, of which the controller picks any at each step. The matrices do not change in "
-            "time: give what does as forecast=, through E. If modes are meant, give mode_names."
+            "modes, of which the controller picks any at each step. For an A or a B that changes "
+            "in time, write per_step([...]); give an offset that does as forecast=, through E. If "
+            "modes are meant, give mode_names."
         )
     if all(len(block.soft) != N for block in blocks):
         return
     stated = each_constraint(system, given["constraints"], given["terminal"], given["guards"])
     for block, (feature, _, label, _, constraint) in zip(blocks, stated, strict=False):
-        parts = {x: getattr(block, x) for x in ("x", "u", "levels")}
-        (name, matrix), *others = ((x, part) for x, part in parts.items() if part is not None)
+        (name, steps), *others = block.coefficients.items()
         by_row = any(np.size(getattr(constraint, x)) > 1 for x in ("min", "max", "soft"))
-        if len(matrix) == N != matrix.shape[1] and not (
+        by_row |= isinstance(getattr(constraint, name), Stack)
+        if steps.rows.shape[1] == N != steps.rows.shape[2] and not (
             others or by_row or feature is Feature.TERMINAL
         ):
             yield (
                 f"{label}.{name} has {N} rows, as many as the horizon has steps. All {N} hold at "
-                "every step: only min and max can change in time. If that is meant, give min or "
-                "max an entry for each row."
+                "every step. If that is meant, give min or max an entry for each row. For one row "
+                "that changes in time, write per_step([...])."
             )
 
 
@@ -59,5 +65,6 @@ def _speaks_of_modes(given: Mapping[str, Any]) -> bool:
 
 def _by_mode(weight: Any) -> bool:
     if isinstance(weight, Stack):
-        return weight.unit == "mode" or any(map(_by_mode, weight.items))
+        plain = isinstance(weight.items, np.ndarray)
+        return weight.unit == "mode" or (not plain and any(map(_by_mode, weight.items)))
     return np.ndim(weight) == 4

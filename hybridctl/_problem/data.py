@@ -3,39 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from hybridctl._arrays import Array, Sealed, cached_property, rows_from
-from hybridctl._errors import ProblemError, suggest
 from hybridctl._form.history import SwitchingLogic
-from hybridctl._form.rows import RowMatrices, Rows, bounded_entries, stack_rows
+from hybridctl._form.rows import Rows
+from hybridctl._form.stacking import RowMatrices, bounded_entries, stack_rows
 from hybridctl._form.terms import Terms, own_terms, with_level_prices
 from hybridctl._model.features import Feature
-from hybridctl._model.labels import Labels
 from hybridctl._model.limits import Block
 from hybridctl._model.profiles import (
     BOUNDS,
-    PRICES,
     Profiles,
     ProfileSpec,
-    check_order,
     features_of,
-    read_profile,
-    trimmed,
 )
+from hybridctl._model.steps import Steps
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._model.weights import Weights
-
-_CACHE_KEY = {"x_ref": "x_ref", "u_ref": "u_ref"} | dict.fromkeys(("forecast", *PRICES), "terms")
-_INHERITED = ("x_ref", "u_ref", "terms", "rows")  # other cache entries depend on all profiles
 
 
 @dataclass(frozen=True, eq=False)
 class Structure(Sealed):
-    """The parts of a problem that are the same at every step, which all its windows share."""
+    """The parts of a problem that its windows share, unless a coefficient moves or is replaced."""
 
     system: SwitchedSystem
     logic: SwitchingLogic
@@ -81,6 +74,8 @@ class HorizonData(Sealed):
     """The `weights` and `profiles` of a problem, with row 0 its first step, over a `horizon`.
 
     `terms`, `rows` and the references are computed on first use, and kept in `cache`.
+    `stated` has what those do not tell of later times, by name: the periodic profiles, the weights
+    with further rows, and what depends on when a plan ends.
     """
 
     structure: Structure
@@ -88,15 +83,20 @@ class HorizonData(Sealed):
     weights: Weights
     profiles: Profiles
     source: HorizonData | None = None  # the run's data at step 0, if this is a later part of it
+    stated: Mapping[str, Steps] = field(default_factory=dict)
 
     @cached_property
     def cache(self) -> dict[str, Any]:
         return {}
 
     def over(self, horizon: int) -> HorizonData:
-        """Return the same weights and profiles over another horizon."""
+        """Return the data from the same first step, over another horizon."""
         if horizon == self.horizon:
             return self
+        if self.stated:
+            from hybridctl._problem.timeline import Timeline
+
+            return Timeline(self).at(0, horizon, {})
         return HorizonData(self.structure, horizon, self.weights, self.profiles)
 
     def profile(self, name: str) -> Array:
@@ -104,6 +104,10 @@ class HorizonData(Sealed):
         count = self.horizon + self.structure.specs[name].on_states
         rows: Array = rows_from(self.profiles[name], 0, count)
         return rows
+
+    def course(self, name: str) -> Steps:
+        """Return a profile for all times."""
+        return self.stated.get(name) or Steps(self.profiles[name])
 
     def reference(self, name: str) -> Array:
         rows: Array | None = self.cache.get(name)
@@ -135,74 +139,3 @@ class HorizonData(Sealed):
         if rows is None:
             rows = self.cache["rows"] = self.structure.matrices.lower(self.profiles, self.horizon)
         return rows
-
-
-class Timeline:
-    """Gives the `HorizonData` from any step of a run. `overrides` replace profiles by name."""
-
-    def __init__(self, data: HorizonData) -> None:
-        self._first = self._last = data
-        profiles = {name: trimmed(rows) for name, rows in data.profiles.items()}
-        self._ends = {name: rows[-1:] for name, rows in profiles.items()}
-        self._moving = {name: rows for name, rows in profiles.items() if len(rows) > 1}
-        self._warned: set[tuple[str, str]] = set()  # the warnings that this run has had
-        self._weights = data.weights.trimmed()
-        self._end_weights = self._weights.steps(self._weights.length - 1)
-
-    def _profiles(self, k: int, overrides: Profiles) -> dict[str, Array]:
-        profiles = self._ends.copy()
-        for name, rows in self._moving.items():
-            if k < len(rows) - 1:
-                profiles[name] = rows[k:]
-        profiles.update(overrides)
-        return profiles
-
-    def at(self, k: int, horizon: int, overrides: Profiles) -> HorizonData:
-        """Return the data of `horizon` steps from step k.
-
-        It inherits the last result's cache entries whose profiles have not changed.
-        """
-        last, profiles = self._last, self._profiles(k, overrides)
-        settled = k >= self._weights.length - 1
-        weights = self._end_weights if settled else self._weights.steps(k, horizon)
-        old = last.profiles
-        moved = {_CACHE_KEY.get(name, "rows") for name, x in profiles.items() if x is not old[name]}
-        structure = self._first.structure
-        if overrides:
-            structure = (
-                structure.extended(overrides, profiles, last.structure) if moved else last.structure
-            )
-        alike = structure is last.structure and horizon == last.horizon
-        if alike and not moved and weights is last.weights:
-            return last
-        self._last = data = HorizonData(
-            structure, horizon, weights, profiles, None if overrides else self._first
-        )
-        cache = last.cache if alike else {}
-        data.cache = {x: cache[x] for x in _INHERITED if x in cache and x not in moved}
-        return data
-
-    def read(self, k: int, horizon: int, overrides: Profiles, given: Mapping[str, Any]) -> Profiles:
-        """Check the profiles `given` at step k, and return `overrides` updated with them."""
-        structure, weights = self._first.structure, self._first.weights
-        ending = {key for x in structure.blocks if x.feature is Feature.TERMINAL for key in x.keys}
-        new, labels = dict(overrides), Labels.of(structure.system)
-        for name, value in given.items():
-            if name not in structure.specs:
-                raise ProblemError(f"{name!r} is no profile. {suggest(name, structure.specs)}")
-            if value is not None:
-                span, spec = None if name in ending else horizon, structure.specs[name]
-                value = labels.ordered(name, value, ("step", spec.unit))
-                new[name] = read_profile(name, value, spec, span)
-        profiles = self._profiles(k, new)
-        for pair in (BOUNDS[:2], BOUNDS[2:], *(block.keys for block in structure.blocks)):
-            if not given.keys().isdisjoint(pair):
-                sides = {name: profiles[name][: horizon + 1] for name in pair}
-                check_order(sides, (pair[0], pair[1]), structure.specs[pair[0]])
-        if "u_price" in given and (weights.factors.held & profiles["u_price"].any(axis=0)).any():
-            raise ProblemError(
-                "u_price falls on an input that has neither effect nor weight in some mode. Give "
-                "the Problem itself a u_price on it."
-            )
-        labels.warn_of_times(structure.system.dt, self._warned)
-        return new

@@ -7,10 +7,11 @@ import time
 
 import numpy as np
 
-from hybridctl._arrays import Array, BoolArray, compact
+from hybridctl._arrays import Array, BoolArray
 from hybridctl._errors import TooLargeError
 from hybridctl._form.rows import Rows
 from hybridctl._model.system import MAX_ENTRIES
+from hybridctl._problem.by_device import device_form
 from hybridctl._problem.problem import Problem
 from hybridctl._problem.sizes import scales
 from hybridctl._tolerances import FEASIBLE
@@ -27,26 +28,28 @@ def explain_infeasible(problem: Problem, x0: Array) -> str | None:
     if not (rows.soft == np.inf).any():
         return None
     deadline, size = time.perf_counter() + _SECONDS, scales(problem, x0)
-    A, B = compact(system._A), compact(system._B)
+    A, B = device_form(problem, by_step=True)[:2]
     # Modes that are too many to list count as one, whose offsets and shifts are intervals.
     by_mode = system._numbering.listed and problem.horizon * system.n_modes <= MAX_ENTRIES
-    offsets, shifts = (
-        (system.c[None], rows.shift[None])
-        if by_mode
-        else (np.sort(system._offsets, axis=0)[[0, -1], None], rows.shift_range()[:, None])
-    )
+    offsets = system.c[None] if by_mode else np.sort(system._offsets, axis=0)[[0, -1], None]
     candidates = _open_modes(problem) if by_mode else np.ones((problem.horizon + 1, 1), bool)
-    box, limits = np.array([x0, x0]), _Limits(rows, shifts, size)
+    box = np.array([x0, x0])
     drift = problem._data.own_terms.drift
     with np.errstate(all="ignore"):
         for k, modes in enumerate(candidates):
             step = min(k, problem.horizon - 1)
+            if not k or rows.moving:
+                now = rows.at(k)
+                limits = _Limits(
+                    now, now.shift[None] if by_mode else now.shift_range()[:, None], size
+                )
             box = np.hstack([box[:, :n], [rows.u_low[step], rows.u_high[step]]])
             sentence, modes = limits.check(k, box, modes)
             if sentence or k == problem.horizon or time.perf_counter() > deadline:
                 return sentence
             box = limits.narrowed(k, box)
-            ends = _image(A, box[:, :n]) + _image(B, box[:, n:]) + offsets + drift[k]
+            ends = _image(A[k % len(A)], box[:, :n]) + _image(B[k % len(B)], box[:, n:])
+            ends = ends + offsets + drift[k]
             margin = FEASIBLE * (size[:n] + np.abs(ends[:, modes]).max(axis=1))
             box = np.array(
                 [ends[0, modes].min(axis=0) - margin[0], ends[1, modes].max(axis=0) + margin[1]]

@@ -29,7 +29,12 @@ from hybridctl._model.system import SwitchedSystem
 from hybridctl._model.weights import Weight
 from hybridctl._problem.cost import cost_parts
 from hybridctl._problem.data import HorizonData, Structure
-from hybridctl._problem.reading import limit_arguments, profile_arguments, read_data
+from hybridctl._problem.reading import (
+    limit_arguments,
+    profile_arguments,
+    read_data,
+    weight_arguments,
+)
 from hybridctl._problem.timing import Timing, read_timing
 from hybridctl._time.clock import Clock
 
@@ -57,7 +62,8 @@ class Problem(Sealed):
     with ``e = x - x_ref`` and ``v = u - u_ref``.
 
     A profile is a scalar, a vector, or one row a step: N + 1 rows for one on x, and otherwise N.
-    It may have more, which a longer run reads on.
+    It may have more, which a longer run reads on. As `periodic(rows)` it repeats for ever. In that
+    and in `per_step(rows)`, a row may be one number for all columns.
 
     Parameters
     ----------
@@ -69,7 +75,8 @@ class Problem(Sealed):
         diagonal. R is positive definite, except on inputs that have a limit, or that have
         neither effect nor cost in a mode.
     Qf : array_like, optional
-        Shape (n, n). It defaults to Q where that is one matrix.
+        Shape (n, n). It defaults to Q where that is one matrix. As `per_step([...])`, like
+        `final_price` and the parts of a terminal constraint, row k is for a plan that ends at k.
     x_ref, u_ref, forecast : profile, optional
         Widths n, m and p.
     x_price, u_price, mode_price, level_price : profile, optional
@@ -123,16 +130,16 @@ class Problem(Sealed):
         Q: Weight | None = None,
         R: Weight | None = None,
         *,
-        Qf: ArrayLike | None = None,
+        Qf: ArrayLike | Stack | None = None,
         S: Weight | None = None,
-        x_ref: ArrayLike | None = None,
-        u_ref: ArrayLike | None = None,
-        forecast: ArrayLike | None = None,
-        x_price: ArrayLike | None = None,
-        u_price: ArrayLike | None = None,
-        mode_price: ArrayLike | None = None,
-        level_price: ArrayLike | None = None,
-        final_price: ArrayLike | None = None,
+        x_ref: ArrayLike | Stack | None = None,
+        u_ref: ArrayLike | Stack | None = None,
+        forecast: ArrayLike | Stack | None = None,
+        x_price: ArrayLike | Stack | None = None,
+        u_price: ArrayLike | Stack | None = None,
+        mode_price: ArrayLike | Stack | None = None,
+        level_price: ArrayLike | Stack | None = None,
+        final_price: ArrayLike | Stack | None = None,
         switch_cost: ArrayLike | Stack | None = None,
         switching: Switching | Stack | None = None,
         bounds: Bounds | None = None,
@@ -224,7 +231,9 @@ class Problem(Sealed):
     def mode_price(self) -> Array:
         """The prices on the modes, shape (N, q)."""
         check_table("problem.mode_price", self.system, self.horizon, "Use problem.level_price.")
-        return self._data.profile("mode_price")
+        return np.broadcast_to(
+            self._data.profile("mode_price"), (self.horizon, self.system.n_modes)
+        )
 
     @property
     def final_price(self) -> Array:
@@ -344,7 +353,7 @@ class Problem(Sealed):
         """Return the cost of a run: `states` (K + 1, n), `inputs` (K, m) and `modes` (K,).
 
         The terminal cost falls on the last state. Past their ends, the last row of each profile
-        and the last per-step weight go on.
+        and the last per-step weight go on, unless they are periodic.
         """
         return sum(self.cost_parts(states, inputs, modes).values())
 
@@ -396,7 +405,7 @@ def arguments_of(problem: Problem) -> dict[str, Any]:
     """
     data, system = problem._data, problem.system
     profiles = {
-        name: rows if name.endswith("_ref") or rows.any() else None
+        name: rows if name.endswith("_ref") or isinstance(rows, Stack) or rows.any() else None
         for name, rows in profile_arguments(data).items()
     }
     if system._E.shape[2] and profiles["forecast"] is None:
@@ -406,4 +415,4 @@ def arguments_of(problem: Problem) -> dict[str, Any]:
         "switch_cost": cost_argument(data.structure.logic.rulesets),
     }
     head = {"system": system, "horizon": problem.horizon, "clock": problem.clock}
-    return head | data.weights.arguments() | profiles | rules | limit_arguments(data)
+    return head | weight_arguments(data) | profiles | rules | limit_arguments(data)

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from hybridctl._arrays import Array, BoolArray, IntArray, frozen
-from hybridctl._form.rows import Rows, stack_rows
+from hybridctl._form.rows import Rows
+from hybridctl._form.stacking import stack_rows
 from hybridctl._model.features import Feature
 from hybridctl._model.limits import Block
 from hybridctl._model.profiles import PRICES, Profiles
@@ -22,7 +23,7 @@ _INPUT_SHARE = 1e-6  # of the violation that an input can undo, is what using it
 
 
 def _relaxable(rows: Rows) -> BoolArray:
-    return np.asarray((rows.soft == np.inf) & (rows.mode < 0) & rows.H.any(axis=1))
+    return np.asarray((rows.soft == np.inf) & (rows.mode < 0) & rows.has_state)
 
 
 def least_violation(window: Problem, x: Array) -> Problem | None:
@@ -60,25 +61,26 @@ def _without_prices(data: HorizonData) -> Profiles:
 
 
 def _softened(block: Block) -> Block:
-    relaxable = block.mode < 0 and block.x is not None and block.x.any(axis=1)
+    relaxable = block.mode < 0 and block.x is not None and block.x.rows.any(axis=(0, 2))
     return block._replace(soft=np.where(block.soft < np.inf, 0.0, np.where(relaxable, 1.0, np.inf)))
 
 
 def _regularising_weights(window: Problem, x: Array) -> Weights:
     (q, n, m), rows = window.system._sizes, window.rows
     size = scales(window, x)[n:]
-    gains = (np.abs(rows.H) @ couplings(window._data).gains + np.abs(rows.G))[_relaxable(rows)]
+    M = np.abs(rows.coefficients()).max(axis=0)[_relaxable(rows)]
+    gains = M[:, :n] @ couplings(window._data).gains + M[:, n:]
     size, gain = (np.where(part > 0, part, 1.0) for part in (size, gains.max(axis=0)))
     R = _INPUT_SHARE * gain / size * (not window.factors.singular)
     given = {"Q": None, "R": R, "S": None, "Qf": None}
-    return read_weights(given, window.horizon, q, n, np.zeros((1, m), bool), np.ones(m, bool))
+    return read_weights(given, window.horizon, q, n, np.zeros((1, m), bool), np.ones(m, bool))[0]
 
 
 def widened(window: Problem, states: Array, inputs: Array, modes: IntArray) -> Problem:
     """Return the window with its state limits moved out as far as a run of it passes them."""
     rows, outside = window.rows, np.array(window.rows.outside(states, inputs, modes))
     sizes = scales(window, states[0])
-    room = RESTING * (rows.sizes(sizes) + np.abs(rows.shift_in(modes)).max(axis=0))
+    room = RESTING * (rows.sizes_by_time(sizes) + np.abs(rows.shift_along(modes)).max(axis=0))
     data = _moved_out(window._data, (outside + room) * (outside > 0) * _relaxable(rows))
     return assemble(data, window._rules, window.origin, window._x0_scale)
 

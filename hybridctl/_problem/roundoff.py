@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hybridctl._arrays import Array, IntArray, compact
+from hybridctl._arrays import Array, IntArray
 from hybridctl._form.rows import Rows
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.data import HorizonData
@@ -24,10 +24,18 @@ def term_sizes(data: HorizonData, states: Array, inputs: Array, modes: IntArray)
     x = np.abs(states) + np.abs(data.reference("x_ref"))
     u = np.abs(inputs) + np.abs(data.reference("u_ref"))
     causes = np.hstack([x[:-1], u, np.ones((len(u), 1)), np.abs(data.profile("forecast"))])
+    width = x.shape[1] + u.shape[1]
     for mode in np.unique(modes).tolist():
-        steps = np.flatnonzero(modes == mode)
-        effects = system._maps[mode], system._E[mode % len(system._E)]
-        x[steps + 1] += causes[steps] @ np.abs(np.hstack(effects)).T
+        steps, (A, B, c, E) = np.flatnonzero(modes == mode), system._matrices(mode, 0)
+        first = width * system._moving  # the terms of an A and a B that move are added below
+        effects = np.concatenate((A, B, c[:, None], E), axis=1)[:, first:]
+        x[steps + 1] += causes[steps, first:] @ np.abs(effects).T
+    if system._moving:
+        parts = np.split(causes[:, :width], [x.shape[1]], axis=1)
+        for series, values in zip((system._A_steps, system._B_steps), parts, strict=True):
+            M = series.span(0, len(modes))
+            M = M[np.arange(len(modes)) % max(len(M), 1), modes % M.shape[1]]
+            x[1:] += (np.abs(M) @ values[..., None])[..., 0]
     return np.hstack([x, np.vstack([u, np.zeros(u.shape[1])])])
 
 
@@ -37,7 +45,7 @@ def resting_sizes(system: SwitchedSystem, rows: Rows, largest: Array) -> Array:
     An input takes the size that would move a state by all of its own, or that of its bounds. A
     state takes the size of what drives it.
     """
-    A, B = (np.abs(compact(M)).max(axis=0) for M in (system._A, system._B))
+    A, B = system._largest
     x, gains = largest[: len(A)], B
     bounds = np.abs([rows.u_low[0], rows.u_high[0]])
     with np.errstate(all="ignore"):
@@ -68,8 +76,8 @@ def outside(
     if not (excess := below + above).any() or not len(modes):  # x0 alone has no round-off
         return excess
     largest = term_sizes(data, states, inputs, modes)
-    terms = rows.sizes(np.maximum.accumulate(largest))
-    terms[:-1] += np.abs(rows.shift_in(modes))
+    terms = rows.sizes_by_time(np.maximum.accumulate(largest))
+    terms[:-1] += np.abs(rows.shift_along(modes))
     resting = rows.sizes(resting_sizes(data.structure.system, rows, largest.max(axis=0)))
     limits = np.where(below > 0, rows.low, rows.high)
     return np.where(excess > allowance(share, terms, limits, resting), excess, 0.0)

@@ -40,10 +40,8 @@ def couplings(data: HorizonData) -> Couplings:
     """Return how strongly each state and input acts on the states and on the cost."""
     cache, system, weights = data.structure.cache, data.structure.system, data.weights
     if "couplings" not in cache:
-        A, B, c, E = (
-            np.abs(compact(x)).max(axis=0)
-            for x in (system._A, system._B, system._offsets, system._E)
-        )
+        A, B = system._largest
+        c, E = (np.abs(compact(x)).max(axis=0) for x in (system._offsets, system._E))
         gains = B
         for _ in range(min(len(A), _DEPTH) * (not B.all())):
             gains = np.where(gains > 0, gains, A @ gains)
@@ -73,7 +71,8 @@ def _floor(data: HorizonData) -> _Floor:
             np.abs(data.profiles[name]).max(axis=0)
             for name in ("x_ref", "u_ref", "forecast", "u_price", "x_price")
         )
-        n, weights = len(x), np.abs(np.hstack([rows.H, rows.G]))
+        by_time = np.abs(rows.coefficients())
+        n, weights = len(x), by_time.max(axis=0)
         alone = (weights > 0) & (np.count_nonzero(weights, axis=1) == 1)[:, None]
         always = (rows.mode < 0) & (rows.soft == np.inf) & ~shifts.any(axis=0)
         own = alone & always[:, None]
@@ -86,7 +85,8 @@ def _floor(data: HorizonData) -> _Floor:
             least = stated.min(axis=0, where=stated > 0, initial=np.inf)[:, None] / weights
             nearest = least.min(axis=0, initial=np.inf)
             nearest[n:] = np.fmin(nearest[n:], np.where(price > 0, price / links.R, np.inf))
-        widest = far.min(axis=0, where=own, initial=np.inf)[n:]
+        steady = (by_time == weights).all(axis=0)
+        widest = far.min(axis=0, where=own & steady, initial=np.inf)[n:]
         caps = (sides.max(axis=0)[:, None] / np.where(alone, weights, np.inf)).max(0, initial=0)[:n]
         data.cache["floor"] = _Floor(
             np.maximum(np.append(x + links.c + links.E @ w, u), near.max(0, where=own, initial=0)),

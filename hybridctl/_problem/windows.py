@@ -17,11 +17,12 @@ from hybridctl._form.horizon_rules import HorizonRules, RuleState
 from hybridctl._model.features import Feature
 from hybridctl._model.modes import ModeSet
 from hybridctl._model.profiles import Profiles
-from hybridctl._problem.data import HorizonData, Timeline
+from hybridctl._problem.data import HorizonData
 from hybridctl._problem.memory import history_from, history_to, read_array
 from hybridctl._problem.problem import Problem, assemble
 from hybridctl._problem.reading import by_mode, read_horizon
 from hybridctl._problem.sizes import couplings, memory_caps
+from hybridctl._problem.timeline import Timeline
 from hybridctl._problem.timing import Timing
 from hybridctl._tolerances import ROUND_OFF
 
@@ -167,7 +168,7 @@ class Windows:
                     sizes, np.minimum(window._x0_scale, links.A.dot(window._x0_scale))
                 )
             sizes = np.minimum(sizes, memory_caps(data))
-            self._expected = np.array([window.system.step(x, mode, u, w), sizes])
+            self._expected = np.array([window.system.step(x, mode, u, w, k=0), sizes])
 
     def memory(self) -> dict[str, Any]:
         """Return the step, the prediction and the state of the rules, as numbers and arrays."""

@@ -56,7 +56,7 @@ class FixedSequence(hc.Controller):
     """
 
     name = "fixed-sequence"
-    supports = _SUPPORTS
+    supports = _SUPPORTS | {hc.Feature.MOVING_COEFFICIENTS}
 
     modes: Sequence[int] | None = None
 

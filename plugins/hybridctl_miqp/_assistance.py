@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import make_default
+from hybridctl.kit import device_form, make_default
 from hybridctl_plan import PlanPolicy, Pricer
 from hybridctl_plan.structure import level_counts, strides
 
@@ -23,8 +23,8 @@ def searchable(problem: hc.Problem) -> bool:
 
 def needs_a_box(problem: hc.Problem) -> bool:
     """Whether the modes multiply the state or the input differently, or have guards."""
-    tables = problem.system.A, problem.system.B, problem.factors.stage.swapaxes(0, 1)
-    return hc.Feature.GUARDS in problem.features or any((x != x[0]).any() for x in tables)
+    tables = *device_form(problem, by_step=True)[:2], problem.factors.stage
+    return hc.Feature.GUARDS in problem.features or any((x != x[:, :1]).any() for x in tables)
 
 
 def plain_schedules(problem: hc.Problem, x0: hc.Array) -> Iterator[hc.IntArray]:

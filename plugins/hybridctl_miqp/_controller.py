@@ -57,6 +57,7 @@ class MIQP(hc.Controller):
             hc.Feature.CONSTRAINTS,
             hc.Feature.TERMINAL,
             hc.Feature.GUARDS,
+            hc.Feature.MOVING_COEFFICIENTS,
             hc.Feature.SINGULAR_R,
         }
     )

@@ -28,8 +28,8 @@ class MPC(hc.Controller):
     """At each step, design the inner controller from the measured state and take its first action.
 
     Dwell times carry over from plan to plan. `max_switches` and `max_uses` hold over every N
-    steps in a row, where N is the problem's horizon. Past their ends, profiles and per-step
-    weights keep their last row.
+    steps in a row, where N is the problem's horizon. Past their ends, profiles, weights and
+    coefficients keep their last row, unless they are periodic.
 
     Parameters
     ----------
@@ -75,6 +75,7 @@ class MPC(hc.Controller):
             Feature.TERMINAL,
             Feature.GUARDS,
             Feature.SINGULAR_R,
+            Feature.MOVING_COEFFICIENTS,
         }
     )
 
@@ -132,7 +133,10 @@ class MPC(hc.Controller):
         """Return the policy, which makes its first plan at its first step."""
         eager_compilation.set()
         windows, first, inner = self._parts(problem)
-        policy = Replanner(Planner(inner, self.time_limit, self.on_infeasible == "relax"), windows)
+        planner = Planner(
+            inner, self.time_limit, self.on_infeasible == "relax", self._default_options()
+        )
+        policy = Replanner(planner, windows)
         if self.shrinking:
             policy.horizon = problem.horizon
         else:

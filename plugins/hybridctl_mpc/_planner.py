@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import Windows, check_support, least_violation, replay, widened
+from hybridctl.kit import Windows, check_support, least_violation, make_default, replay, widened
 from hybridctl_mpc._schedule import Schedule
 
 # Shares of the time that is left: for the first try where a relaxed plan may have to follow, and
@@ -53,12 +53,27 @@ class Plan(NamedTuple):
 
 
 class Planner:
-    """Makes plans with an inner controller, each within `time_limit` if there is one."""
+    """Makes plans with an inner controller, each within `time_limit` if there is one.
 
-    def __init__(self, inner: hc.Controller, time_limit: float | None, relax: bool) -> None:
-        self._inner, self._limit, self.relaxes = inner, time_limit, relax
+    If that is the default one, with some `defaults` for its options, it is chosen anew for a window
+    that it refuses.
+    """
+
+    def __init__(
+        self,
+        inner: hc.Controller,
+        time_limit: float | None,
+        relax: bool,
+        defaults: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._limit, self.relaxes, self._defaults = time_limit, relax, defaults
         self._checked: frozenset[hc.Feature] | None = None
-        self._first = self._timed(time_limit and time_limit * _FIRST_SHARE) if relax else inner
+        self._use(inner)
+
+    def _use(self, inner: hc.Controller) -> None:
+        self._inner = self._first = inner
+        if self.relaxes:
+            self._first = self._timed(self._limit and self._limit * _FIRST_SHARE)
 
     def _timed(self, seconds: float | None) -> hc.Controller:
         inner: Any = self._inner
@@ -82,6 +97,8 @@ class Planner:
         started, previous = perf_counter(), last and last.policy
         window = windows.current(step.allowed_modes, x=step.x, profiles=overrides)
         if window.features is not self._checked:  # a new profile can bring a new feature
+            if self._defaults is not None and not window.features <= self._inner.supports:
+                self._use(make_default(window, **self._defaults))
             check_support(self._inner, window)
             self._checked = window.features
         try:

@@ -56,7 +56,8 @@ class Schedule(hc.Policy):
 
     def _clipped(self, k: int, mode: int, u: hc.Array) -> hc.Array:
         """Move an input inside the rows of a mode that limit one of its entries alone."""
-        rows, u, shift = self._window.rows, np.array(u), self._window.rows.shift_in(mode)
+        rows = self._window.rows.at(k)
+        u, shift = np.array(u), rows.shift_in(mode)
         alone = ~rows.H.any(axis=1) & (np.count_nonzero(rows.G, axis=1) == 1)
         for j in np.flatnonzero(alone & self._holding(mode)):
             entry = np.flatnonzero(rows.G[j])[0]
@@ -71,7 +72,7 @@ class Schedule(hc.Policy):
 
         Its input is `u`, clipped for the mode.
         """
-        rows, u = self._window.rows, self._clipped(step.k, mode, u)
+        rows, u = self._window.rows.at(step.k), self._clipped(step.k, mode, u)
         values = rows.H @ step.x + rows.G @ u + rows.shift_in(mode)
         outside = np.maximum(rows.low[step.k] - values, values - rows.high[step.k]).clip(0)
         outside = np.where(self._holding(mode) & ~rows.on_state, outside, 0)

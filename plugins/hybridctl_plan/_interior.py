@@ -81,7 +81,7 @@ def _sweep(newton: _Newton) -> None:
 
 
 def _newton(model: Model, plan: Plan, dual: Dual, steps: slice) -> _Newton:
-    loop, rows = dual.loop[steps], model.rows[plan.modes[steps] % len(model.rows)]
+    loop, rows = dual.loop[steps], model.rows_along(plan.modes[steps], steps.start)
     (K, count, _), (_, m, width) = rows.shape, plan.pivots.shape
     entries, after = rows[..., :width], rows[..., AFTER, None]
     direct = entries * (1 - after) * (np.arange(width) >= m)
@@ -181,7 +181,7 @@ def interior_point(
     )
     corrections[:], dual.seen[steps] = 0, -np.inf
     measure(model, plan, dual, first, last)
-    sizes = model.rows[plan.modes[steps] % len(model.rows), :, SIZE]
+    sizes = model.rows_along(plan.modes[steps], first)[..., SIZE]
     iterate = _Iterate(newton, dual.seen[steps], sizes, _start(dual.seen[steps], free))
     cost, bound, best, square = math.inf, 0.0, corrections.copy(), 0.0
     for _ in range(_ITERATIONS):

@@ -193,10 +193,10 @@ class PlanPolicy(hc.Policy):
         """Yield ever weaker limits, each with the step up to which it is to hold."""
         N, rows = len(self.modes), self._pricer.problem.rows
         yield self._model.limits, N
-        if not len(rows.H):
+        if not len(rows.mode):
             return
         yield self._wider, N
-        guards, on_states = rows.mode >= 0, rows.H.any(axis=1) & (rows.soft == np.inf)
+        guards, on_states = rows.mode >= 0, rows.has_state & (rows.soft == np.inf)
         if guards.any():
             yield self._freed(guards, k + 1), N
         yield self._wider, k + 1
@@ -217,8 +217,10 @@ class PlanPolicy(hc.Policy):
         """The limits, with those on states moved out by less than the Simulator allows."""
         problem, limits = self._pricer.problem, self._model.limits.copy()
         rows = problem.rows
-        resting = tolerances.RESTING * rows.sizes(scales(problem, self._pricer.x0))
-        moved = rows.H.any(axis=1) & (rows.soft == np.inf)
+        resting = tolerances.RESTING * by_step(
+            rows, rows.sizes_by_time(scales(problem, self._pricer.x0))
+        )
+        moved = rows.has_state & (rows.soft == np.inf)
         for side, given in enumerate((rows.low, rows.high)):
             room = _WIDER * (tolerances.REFEREE * np.abs(by_step(rows, given)) + resting)
             limits[:, :-1, side] += (2 * side - 1) * np.where(moved, room, 0)

@@ -71,7 +71,7 @@ class Pricer:
         if (
             form.origin is not self.form.origin
             or problem.horizon != self.problem.horizon
-            or (problem.rows is not self.problem.rows and (limited or len(problem.rows.H)))
+            or (problem.rows is not self.problem.rows and (limited or len(problem.rows.mode)))
         ):
             return Pricer(problem, x0)
         return Pricer(problem, x0, self.model.sized(problem, x0))

@@ -19,7 +19,7 @@ import numpy as np
 from hybridctl.kit import tolerances
 from hybridctl_plan.jit import Cube, Matrix, Vector, kernel
 from hybridctl_plan.linalg import EPS, TINY
-from hybridctl_plan.model import Model, Plan, slots
+from hybridctl_plan.model import Model, Plan, rows_at, slots
 from hybridctl_plan.rows import AFTER, PLACE, SIZE, SOFT
 
 FEASIBLE, ROUND_OFF = tolerances.FEASIBLE, tolerances.ROUND_OFF
@@ -83,7 +83,7 @@ def close_loop(model: Model, plan: Plan, dual: Dual, first: int, last: int) -> N
         for s in range(dual.y.shape[1]):
             y = dual.y[k, s]
             if y != 0.0:
-                row = model.rows[i % len(model.rows), s]
+                row = model.rows[rows_at(model, k, i), s]
                 holds = abs(model.limits[k, int(row[PLACE]), 1 if y > 0.0 else 0]) < math.inf
                 kept = holds and abs(y) < math.inf and s < slots(model, k)
                 dual.y[k, s] = math.copysign(min(abs(y), row[SOFT]), y) if kept else 0.0
@@ -113,7 +113,7 @@ def measure(model: Model, plan: Plan, dual: Dual, first: int, last: int) -> floa
                 plan.states[k + 1, a - m] = out[a]
         for j in range(m):
             now[j] = out[j]
-        i = plan.modes[k] % len(model.rows)
+        i = rows_at(model, k, plan.modes[k])
         for s in range(slots(model, k)):
             after = model.rows[i, s, AFTER] > 0.0
             value, own, noise = 0.0, model.rows[i, s, SIZE], 0.0
@@ -141,7 +141,7 @@ def pull(
     for c in range(width):
         now[c] = 0.0
     for k in range(last - 1, first - 1, -1):
-        i = plan.modes[k] % len(model.rows)
+        i = rows_at(model, k, plan.modes[k])
         for c in range(width):
             later[c], now[c] = 0.0 if c < m or abs(now[c]) < TINY else now[c], 0.0
         for s in range(slots(model, k)):

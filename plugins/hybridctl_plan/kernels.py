@@ -6,7 +6,7 @@ import math
 
 from hybridctl_plan.jit import Cube, IndexTable, Indices, Mask, Matrix, Stack, Vector, kernel
 from hybridctl_plan.linalg import EPS, TINY, absorb, apply, copy, dot, quadratic, triangularise
-from hybridctl_plan.model import Model, Plan, slots
+from hybridctl_plan.model import Model, Plan, rows_at, slots
 from hybridctl_plan.rows import charges
 
 
@@ -258,7 +258,7 @@ def charged(model: Model, plan: Plan, first: int, last: int) -> float:
     """Return what the rows charge for the trajectory: inf if a hard one is broken."""
     total, z = 0.0, plan.states
     for k in range(first, last if len(model.rows) else first):
-        rows = model.rows[plan.modes[k] % len(model.rows)]
+        rows = model.rows[rows_at(model, k, plan.modes[k])]
         total += charges(rows, slots(model, k), model.limits[k], plan.inputs[k], z[k], z[k + 1])
     return total
 

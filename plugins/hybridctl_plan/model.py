@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 import hybridctl as hc
 from hybridctl.kit import Automaton, NormalForm, Rows, scales
 from hybridctl_plan.jit import Cube, IndexTable, Indices, Matrix, Stack, inlined
-from hybridctl_plan.rows import PLACE, limits_of, table_of, with_sizes
+from hybridctl_plan.rows import PLACE, by_step, limits_of, table_of, with_sizes
 
 _NONE = np.empty((0, 0, 0))
-_NO_ROWS = _NONE, _NONE, 0
+_NO_ROWS = _NONE, _NONE, 0, 0
 
 
 class Model(NamedTuple):
@@ -31,6 +31,7 @@ class Model(NamedTuple):
     rows: Cube  # the table of `hybridctl_plan.rows`, on z with its constant; empty if there is none
     limits: Cube
     early: int  # the number of slots that count before the last step
+    stride: int  # the entries of `rows` that each step has to itself; 0 if all steps share them
 
     @classmethod
     def of(cls, problem: hc.Problem, x0: hc.Array) -> Model:
@@ -64,24 +65,36 @@ class Model(NamedTuple):
         return self._replace(successor=successor, edge_cost=cost)._with_rows(rows)
 
     def _with_rows(self, rows: Rows) -> Model:
-        if not len(rows.H):
+        if not len(rows.mode):
             return self
         limits = limits_of(rows, self.x_ref)
         late = np.isinf(limits[:-1, :-1]).all(axis=(0, 2)) & (rows.mode < 0)
         table = table_of(rows, self.A.shape[1], late)
-        return self._replace(rows=table, limits=limits, early=table.shape[1] - int(late.sum()))
+        early, stride = table.shape[1] - int(late.sum()), len(table) // len(limits) * rows.moving
+        return self._replace(rows=table, limits=limits, early=early, stride=stride)
 
     def sized(self, problem: hc.Problem, x0: hc.Array, own: Rows | None = None) -> Model:
         """Return the model with the sizes that its rows, or its `own`, have from `x0` (n,)."""
         if not len(self.rows):
             return self
-        sizes = (problem.rows if own is None else own).sizes(scales(problem, x0))
+        rows = problem.rows if own is None else own
+        sizes = by_step(rows, rows.sizes_by_time(scales(problem, x0)))
         return self._replace(rows=with_sizes(self.rows, sizes))
+
+    @property
+    def tables(self) -> hc.Array:
+        """The `rows` with the axes (1 or N, 1 or q, slots, columns)."""
+        return self.rows.reshape(-1, self.stride or len(self.rows), *self.rows.shape[1:])
+
+    def rows_along(self, modes: hc.IntArray, first: int = 0) -> hc.Array:
+        """Return the rows (K, slots, columns) of K steps from `first` on, in some modes."""
+        steps = np.arange(first, first + len(modes))
+        return np.asarray(self.rows[steps * self.stride + modes % (self.stride or len(self.rows))])
 
     @property
     def slot_limits(self) -> hc.Array:
         """The low and high (N, q or 1, slots, 2) of each mode's rows."""
-        return self.limits[:, self.rows[..., PLACE].astype(np.int64)]
+        return self.limits[:, self.tables[0, ..., PLACE].astype(np.int64)]
 
     @property
     def plain(self) -> bool:
@@ -120,6 +133,12 @@ class Plan(NamedTuple):
             np.empty((m + d + 1, 2 * d + m + 1)),
             np.empty((m + d + 1, m + d + 1)),
         )
+
+
+@inlined
+def rows_at(model: Model, k: int, i: int) -> int:
+    """Return where `rows` has those of step k in mode i."""
+    return k * model.stride + i % (model.stride if model.stride else len(model.rows))
 
 
 @inlined

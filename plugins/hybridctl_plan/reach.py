@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import hybridctl as hc
-from hybridctl.kit import Automaton, Rows, scales, tolerances
+from hybridctl.kit import Automaton, Rows, device_form, scales, tolerances
 from hybridctl_plan.jit import Cube, IndexTable, Matrix, Stack, brief, kernel
 from hybridctl_plan.rows import by_step
 
@@ -152,29 +152,30 @@ def step_rows(
 
     In a case, x(k+1) is ``AB [x; u]`` (1 or N, s, n, n + m) and an offset within `offsets`
     (1 or N, s, n, 2). The hard `rows` that `holds` (s, r) marks have a shift within `shifts`
-    (s, r, 2). `size` (n + m,) is that of the states and inputs.
+    (1 or N, s, r, 2). `size` (n + m,) is that of the states and inputs.
     """
-    (T, s, n, _), N, room = AB.shape, len(rows.u_low), _WIDER * rows.sizes(size)
+    (_, s, n, _), N, M = AB.shape, len(rows.u_low), by_step(rows, rows.coefficients())
+    T, room = max(len(AB), len(M)), _WIDER * (np.abs(M) @ size)
     ends = np.stack([by_step(rows, rows.low) - room, by_step(rows, rows.high) + room], axis=2)
     cases, holds = np.arange(s)[:, None], holds & (rows.soft == np.inf)
     js = np.argsort(~holds, axis=1, kind="stable")[:, : holds.sum(axis=1).max()]
     real, after = holds[cases, js][..., None], rows.on_state[js, None]  # the others are padding
-    dynamics = np.concatenate([-AB, np.broadcast_to(np.eye(n), (T, s, n, n))], axis=3)
+    dynamics = np.concatenate([-AB, np.broadcast_to(np.eye(n), (len(AB), s, n, n))], axis=3)
     moves = np.broadcast_to(offsets, (N, s, n, 2))
-    now = np.hstack([rows.H, rows.G])[js] * (real & ~after)
-    direct = np.concatenate([now, rows.H[js] * (real & after)], axis=2)
-    shifts = shifts[cases, js][..., ::-1]
+    now = M[:, js] * (real & ~after)
+    direct = np.concatenate([now, M[:, js, :n] * (real & after)], axis=3)
+    shifts = shifts[:, cases, js][..., ::-1]
     sides = ends[:, js] - shifts + _WIDER * np.abs(shifts) * [-1, 1]
-    C = [dynamics, np.broadcast_to(direct, (T, *direct.shape))]
+    C = [np.broadcast_to(x, (T, *x.shape[1:])) for x in (dynamics, direct)]
     limits = [moves, np.where(real, sides, EVERYTHING[:, 0])]
-    if (mixed := now[..., :n].any(axis=(0, 2))).any():
+    if (mixed := now[..., :n].any(axis=(0, 1, 3))).any():
         # Any multiple of the dynamics may be added to a row. The one that cancels most of it shows
         # where a row on x and u is one on the next state, which a box could not tell.
         units = np.where(size > 0, size, 1.0)
         scaled = np.nan_to_num(AB * units / units[:n, None], posinf=0, neginf=0).clip(-1e99, 1e99)
-        L = np.nan_to_num(now[:, mixed] * units @ np.linalg.pinv(scaled) / units[:n], posinf=0)
+        L = np.nan_to_num(now[:, :, mixed] * units @ np.linalg.pinv(scaled) / units[:n], posinf=0)
         shifted = sides[:, :, mixed] + L.clip(0) @ moves + L.clip(None, 0) @ moves[..., ::-1]
-        C.append(direct[:, mixed] + L @ dynamics)
+        C.append(direct[:, :, mixed] + L @ dynamics)
         limits.append(np.where(L.any(axis=3)[..., None], shifted, EVERYTHING[:, 0]))
     return StepRows(*(np.ascontiguousarray(np.concatenate(x, axis=2)) for x in (C, limits)))
 
@@ -182,13 +183,13 @@ def step_rows(
 def mode_rows(problem: hc.Problem, size: hc.Array) -> StepRows:
     """Return the rows of a step in each mode, for states and inputs of that `size` (n + m,)."""
     system, rows, modes = problem.system, problem.rows, np.arange(problem.system.n_modes)
-    AB, offsets = np.concatenate([system.A, system.B], axis=2), system.c + problem.terms.drift
-    shifts, holds = (
-        rows.shift[modes % len(rows.shift)],
-        (rows.mode < 0) | (rows.mode == modes[:, None]),
-    )
+    A, B = device_form(problem, by_step=True)[:2]
+    lead, offsets = (max(len(A), len(B)), len(modes)), system.c + problem.terms.drift
+    AB = np.concatenate([np.broadcast_to(x, (*lead, *x.shape[2:])) for x in (A, B)], axis=3)
+    shifts = rows.shifts(modes)[: problem.horizon]
+    holds = (rows.mode < 0) | (rows.mode == modes[:, None])
     both = (np.stack([x, x], axis=-1) for x in (offsets, shifts))
-    return step_rows(rows, AB[None], next(both), next(both), holds, size)
+    return step_rows(rows, AB, next(both), next(both), holds, size)
 
 
 def reachable(

@@ -75,6 +75,7 @@ class BranchAndBound(hc.Controller):
             hc.Feature.CONSTRAINTS,
             hc.Feature.TERMINAL,
             hc.Feature.GUARDS,
+            hc.Feature.MOVING_COEFFICIENTS,
         }
     )
 

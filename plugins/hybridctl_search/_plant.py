@@ -86,6 +86,11 @@ class PlantArrays(NamedTuple):
         return Plant._make((*self.matrices, *self.linear, table, self.limits, *own))
 
 
+def is_discrete(problem: hc.Problem) -> bool:
+    """Whether a `Plant` can hold a problem: it has no input, and no coefficient that moves."""
+    return not problem.system.n_inputs and hc.Feature.MOVING_COEFFICIENTS not in problem.features
+
+
 def _own(array: NDArray[Any]) -> NDArray[Any]:
     return array if array.flags.carray else array.copy()
 

@@ -12,7 +12,7 @@ import numpy as np
 import hybridctl as hc
 from hybridctl_plan import Pricer
 from hybridctl_search._budget import Budget
-from hybridctl_search._plant import Plant, PlantArrays, schedule_cost
+from hybridctl_search._plant import Plant, PlantArrays, is_discrete, schedule_cost
 from hybridctl_search._settings import Settings
 
 _CONTRADICTED = 1e-6  # a general solver's bound is wrong if it is this share above a cost
@@ -35,7 +35,7 @@ class Search:
     source : str
         The name of what gave `bound`.
     discrete : bool
-        Whether the plant has no continuous input.
+        Whether the plant has no continuous input, and no coefficient moves.
     margin : float
         The share of the cost by which a bound may fall short of it.
     second_core : bool
@@ -63,7 +63,7 @@ class Search:
         self.modes: hc.IntArray | None = None
         self.cost, self.bound, self.source, self.tables = math.inf, -math.inf, "", 0
         self.certified_bound, self._certified_source = -math.inf, ""
-        self.discrete, self.second_core = not problem.system.n_inputs, settings.threads > 1
+        self.discrete, self.second_core = is_discrete(problem), settings.threads > 1
         self._plant: Plant | None = None
         # A little inside the gap, so that round-off in the run cannot carry it outside.
         self.margin = max(settings.gap * 0.98, 2e-13)

@@ -65,7 +65,8 @@ def test_heuristics_are_legal_and_no_cheaper(seed, name):
 
 def test_the_mixtures_have_every_feature_negative_costs_and_infeasible_problems():
     draws = [draw(seed) for seed in range(150)]
-    assert frozenset().union(*(build(d)[0].features for d in draws)) == set(hc.Feature)
+    found = frozenset().union(*(build(d)[0].features for d in draws))
+    assert found == set(hc.Feature) - {hc.Feature.MOVING_COEFFICIENTS}
     costs = [enumerator.optimum(d) for d in draws if len(enumerator.sequences(d))]
     assert len(costs) < len(draws)
     assert min(costs) < 0

@@ -23,6 +23,11 @@ def at(profile, k, default=0.0):
     return profile[min(k, len(profile) - 1)] if np.ndim(profile) == 2 else profile
 
 
+def of_step(matrices, k):
+    """Those of step k, if they are a list with one a step, which keeps its last."""
+    return matrices[min(k, len(matrices) - 1)] if isinstance(matrices, list) else matrices
+
+
 def _indices(d):
     """The index (q, devices) of each device's level in each mode; the last varies fastest."""
     ranges = (range(len(levels)) for _, levels in d.devices)
@@ -111,7 +116,8 @@ def trajectory(d, modes, one):
         push = d.c[i % len(d.c)] + levels[i] @ effects
         if d.E is not None:
             push = push + d.E[i % len(d.E)] @ at(d.forecast, k)
-        x.append(d.A[i % len(d.A)] @ x[k] + d.B[i % len(d.B)] @ u[k] + push[..., None] * one)
+        A, B = of_step(d.A, k), of_step(d.B, k)
+        x.append(A[i % len(A)] @ x[k] + B[i % len(B)] @ u[k] + push[..., None] * one)
     return x, u, v
 
 
@@ -123,7 +129,7 @@ def _objective(d, modes, one, x, u, v):
         return (np.zeros(values.shape[1]) + at(price, k)) @ values
 
     e = error(x[d.N], d.x_ref, d.N)
-    H, g = e.mT @ d.Qf @ e, priced(d.final_price, 0, x[d.N])
+    H, g = e.mT @ of_step(d.Qf, d.N) @ e, priced(d.final_price, d.N, x[d.N])
     g[:, -1] += _switching_cost(d, modes)
     for k, i in enumerate(modes.T):
         ev = np.concatenate([error(x[k], d.x_ref, k), error(u[k], d.u_ref, k)], axis=1)
@@ -139,7 +145,7 @@ def _limits(d, modes, x, u, v):
 
     def values(row, k):
         parts = {"x": x, "u": u, "levels": v}
-        return sum(row[name] @ part[k] for name, part in parts.items() if name in row)
+        return sum(of_step(row[name], k) @ part[k] for name, part in parts.items() if name in row)
 
     always, box = np.ones(len(modes), bool), d.bounds
     on_x = {"min": box.get("x_min"), "max": box.get("x_max"), "soft": box.get("soft")}
@@ -153,7 +159,7 @@ def _limits(d, modes, x, u, v):
             for row in rows:
                 yield values(row, k), row, k, modes[:, k] == mode
     for row in d.terminal:
-        yield values(row, d.N), row, 0, always
+        yield values(row, d.N), row, d.N, always
 
 
 def programs(d, modes):

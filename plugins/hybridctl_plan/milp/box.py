@@ -71,7 +71,7 @@ def _reach(
     for group, own, marks in zip(groups, cases, open_settings, strict=True):
         AB = AB + group.pick(group.AB)[:, own]
         offsets = offsets + group.span(group.offset)[:, own]
-        shifts = shifts + group.span(group.shift[None])[0, own]
+        shifts = shifts + group.span(group.shift)[:, own]
         possible = possible & group.span(marks)[:, own, 1]
     holds = (rows.mode < 0) | groups[0].guards[groups[0].firsts[cases[0]]]
     steps = step_rows(rows, AB, offsets, shifts, holds, sizes)
@@ -85,11 +85,15 @@ def _reach(
 def _stated(data: ProblemData) -> hc.Array:
     """Return the boxes (N + 1, first group's disjuncts, 2, w) of hard rows on one entry."""
     rows, M, joint = data.rows, data.M, data.groups[0]
-    boxes = np.tile(EVERYTHING, (data.horizon + 1, len(joint.firsts), 1, M.shape[1]))
-    shifted = np.any([x.shift.any(axis=0) for x in data.groups], axis=0)
-    for j in np.flatnonzero((np.count_nonzero(M, axis=1) == 1) & ~shifted & (rows.soft == np.inf)):
-        a, own = np.flatnonzero(M[j])[0], joint.guards[joint.firsts, j] | (rows.mode[j] < 0)
-        low, high = np.sort([rows.low[:, j, None] / M[j, a], rows.high[:, j, None] / M[j, a]], 0)
+    boxes = np.tile(EVERYTHING, (data.horizon + 1, len(joint.firsts), 1, M.shape[2]))
+    shifted, used = (
+        np.any([x.shift.any(axis=(0, 1)) for x in data.groups], axis=0),
+        np.asarray(M.any(axis=0)),
+    )
+    for j in np.flatnonzero((used.sum(axis=1) == 1) & ~shifted & (rows.soft == np.inf)):
+        a, own = np.flatnonzero(used[j])[0], joint.guards[joint.firsts, j] | (rows.mode[j] < 0)
+        ends = np.sort([rows.low[:, j] / M[:, j, a], rows.high[:, j] / M[:, j, a]], 0)
+        low, high = np.where(M[:, j, a] != 0, ends, EVERYTHING)[..., None]
         boxes[:, own, 0, a] = np.maximum(boxes[:, own, 0, a], low)
         boxes[:, own, 1, a] = np.minimum(boxes[:, own, 1, a], high)
     return boxes
@@ -142,10 +146,11 @@ class _SeparableBound:
 
 def _sizes(data: ProblemData, sizes: hc.Array, hull: hc.Array, radius: hc.Array) -> hc.Array:
     """Return how large (w,) each entry can be expected to get, from a first estimate."""
-    n, rows, M = len(data.x0), data.rows, np.abs(data.M)
+    n, rows, M = len(data.x0), data.rows, np.abs(data.M).max(axis=0)
     # What a row demands of its entries together, any one of them may have to give.
-    least, most = (np.sum([f(x.shift, axis=0) for x in data.groups], 0) for f in (np.min, np.max))
-    demands = np.maximum(rows.low - most, least - rows.high).max(axis=0)
+    least, most = (np.sum([f(x.shift, axis=1) for x in data.groups], 0) for f in (np.min, np.max))
+    times = np.arange(data.horizon + 1) % len(least)  # no row with a shift holds at time N
+    demands = np.maximum(rows.low - most[times], least[times] - rows.high).max(axis=0)
     demands = np.where((rows.mode < 0) & (rows.soft == np.inf), demands, 0)[:, None] / M
     demands = demands.min(axis=0, where=(demands > 0) & (M > 0), initial=np.inf)
     extent = np.abs(hull).max(axis=(0, 1))

@@ -50,7 +50,7 @@ class ProblemData(NamedTuple):
     def of(cls, problem: hc.Problem, x0: hc.Array) -> ProblemData:
         """Take a problem apart, for a run from `x0` (n,)."""
         (groups, drift), Gf, last = groups_of(problem), problem.factors.Gf, ((0, 1), (0, 0))
-        terms = device_form(problem).terms
+        terms = device_form(problem, by_step=True).terms
         return cls(
             x0,
             groups,
@@ -71,8 +71,8 @@ class ProblemData(NamedTuple):
 
     @property
     def M(self) -> hc.Array:
-        """The rows' coefficients (r, w)."""
-        return np.hstack([self.rows.H, self.rows.G])
+        """The rows' coefficients (1 or N + 1, r, w)."""
+        return self.rows.coefficients()
 
     def settings(self, modes: hc.IntArray) -> list[hc.IntArray]:
         """Return each group's settings in some modes."""
@@ -90,7 +90,7 @@ class ProblemData(NamedTuple):
 
         Its cost leaves out the prices of the modes and of switching.
         """
-        steps, rows, joint = np.arange(first, len(modes)), self.rows, self.groups[0]
+        steps, rows, joint = np.arange(first, len(modes)), self.rows.since(first), self.groups[0]
         each = list(zip(self.groups, self.settings(modes[first:]), strict=True))
 
         def taken(table: hc.Array, own: hc.IntArray) -> hc.Array:
@@ -98,22 +98,20 @@ class ProblemData(NamedTuple):
 
         AB = np.sum([taken(x.AB, own) for x, own in each], axis=0)
         offset = np.sum([taken(x.offset, own) for x, own in each], axis=0)
-        shifts = np.pad([x.shift[own] for x, own in each], ((0, 0), (0, 1), (0, 0)))
+        shifts = np.pad([taken(x.shift, own)[:, 0] for x, own in each], ((0, 0), (0, 1), (0, 0)))
         shift, terms = shifts.sum(axis=0), np.abs(shifts).sum(axis=0)
         shift *= np.abs(shift) > 1e-14 * terms
         # Where no input can make up for it, a limit gives way by the round-off of its shift.
-        share = tolerances.ROUND_OFF * (not rows.G.shape[1])
-        room = terms * np.where(self.M.any(axis=1), share, tolerances.FEASIBLE)
+        share = tolerances.ROUND_OFF * (len(self.sizes) == len(x))
+        room = terms * np.where(rows.coefficients().any(axis=2), share, tolerances.FEASIBLE)
         holds = (rows.mode < 0) | np.pad(joint.guards[each[0][1]], ((0, 1), (0, 0)))
         rows = rows._replace(
             mode=np.full(len(rows.mode), -1),
-            low=np.where(holds, rows.low[first:] - shift - room, -np.inf),
-            high=np.where(holds, rows.high[first:] - shift + room, np.inf),
-            u_low=rows.u_low[first:],
-            u_high=rows.u_high[first:],
+            low=np.where(holds, rows.low - shift - room, -np.inf),
+            high=np.where(holds, rows.high - shift + room, np.inf),
         )
         none, free = np.zeros((1, len(rows.mode))), np.zeros((len(steps), 1))
-        tables = AB, taken(joint.root, each[0][1]), offset, free, none, free == 0, none > 0
+        tables = AB, taken(joint.root, each[0][1]), offset, free, none[None], free == 0, none > 0
         only = Group((), np.zeros((1, 0), np.int64), *tables, np.zeros(1, np.int64))
         course = self.drift[first:], self.final, self.reference[first:], self.y_price[first:]
         return ProblemData(x, [only], [], (), *course, rows, self.sizes)

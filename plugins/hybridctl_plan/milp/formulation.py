@@ -43,6 +43,11 @@ class _Squares(NamedTuple):
     apart: bool
 
 
+def _sized(M: hc.Array, units: hc.Array) -> hc.Array:
+    """Return the size (times, rows) of ``M y``, for M (1 or times, rows, w) and `units` of y."""
+    return np.asarray((np.abs(M) @ units[..., None])[..., 0])
+
+
 class Formulation:
     """A problem posed in a `builder`, over the expressions `y` (N + 1, w) and a `choice`.
 
@@ -61,7 +66,7 @@ class Formulation:
             self.choice.indicator(j, x.disjunct, len(x.firsts)) for j, x in enumerate(groups)
         ]
         self._split = [x.split for x in groups]
-        boxed = np.any(self._split, axis=0) | data.M[data.rows.mode >= 0].any(axis=0)
+        boxed = np.any(self._split, axis=0) | data.M[:, data.rows.mode >= 0].any(axis=(0, 1))
         self._apart = bool(
             hull is Hull.PERSPECTIVE
             and (joint.root.size or data.final.size)
@@ -227,25 +232,27 @@ class Formulation:
         """Add the rows that hold in every mode, and mark the entries (w,) whose box that took."""
         data, box, rows, N = self._data, self._box, self._data.rows, self._data.horizon
         always, steps = rows.mode < 0, [*range(N), 0]  # no row with a shift holds at time N
-        size = np.abs(data.M) @ box.sizes
-        shifts = np.abs(np.vstack([x.shift for x in data.groups]))
-        big = always & (size > 0) & (shifts.max(axis=0) > MODERATE * size)
-        size += np.where(size > 0, np.minimum(shifts.max(axis=0), size), shifts.max(axis=0))
+        coefficients = data.M
+        size = np.abs(coefficients) @ box.sizes
+        shifts = np.abs(np.hstack([x.shift for x in data.groups])).max(axis=1)
+        shifts = shifts if len(shifts) == 1 else shifts[steps]
+        big = always & ((size > 0) & (shifts > MODERATE * size)).any(axis=0)
+        size = size + np.where(size > 0, np.minimum(shifts, size), shifts)
         if (plain := always & ~big & (rows.soft == np.inf)).any():
-            shift = self.choice.select(x.shift[None][..., plain] for x in data.groups)[steps]
-            values = self.y.mapped(data.M[plain]) + shift
-            self.builder.require(values, rows.low[:, plain], rows.high[:, plain], size[plain])
+            shift = self.choice.select(x.shift[..., plain] for x in data.groups)[steps]
+            values = self.y.mapped(coefficients[:, plain]) + shift
+            self.builder.require(values, rows.low[:, plain], rows.high[:, plain], size[:, plain])
         if (rest := always & ~plain).any():
             for side, sign in ((rows.low, -1), (rows.high, 1)):
-                M, limit = sign * data.M[rest], sign * side[:, rest]
-                tables = [sign * x.shift[None][..., rest] for x in data.groups]
+                M, limit = sign * coefficients[:, rest], sign * side[:, rest]
+                tables = [sign * x.shift[..., rest] for x in data.groups]
                 if big.any():
-                    tables = self._tightened(tables, M, limit, big[rest])
-                unit = box.units @ np.abs(M.T) + np.where(M.any(axis=1), 0, size[rest])
+                    tables = self._tightened(tables, M[:N], limit, big[rest])
+                unit = _sized(M, box.units) + np.where(M.any(axis=2), 0, size[:, rest])
                 slack = self._slack(rows.soft[rest], limit < np.inf, unit)
                 values = self.y.mapped(M) + self.choice.select(tables)[steps] - slack
-                self.builder.require(values, high=limit, size=size[rest])
-        return data.M[big].any(axis=0)
+                self.builder.require(values, high=limit, size=size[:, rest])
+        return coefficients[:, big].any(axis=(0, 1))
 
     def _tightened(
         self, shifts: list[hc.Array], M: hc.Array, limit: hc.Array, big: Any
@@ -271,7 +278,7 @@ class Formulation:
         limited = np.isfinite(limits).any(axis=1)
         limits = np.minimum(limits, np.maximum(*ends).sum(axis=3))
         limits = np.where(box.possible[0][..., None], limits, 0)
-        sizes = np.abs(M).max(axis=0)
-        slack = self._slack(soft, limited, box.units[:-1] @ sizes.T)
-        excess = self._image(0, M[None]) - self._shares[0].mapped(limits.mT) - slack
+        sizes = np.abs(M).max(axis=1)
+        slack = self._slack(soft, limited, _sized(sizes, box.units[:-1]))
+        excess = self._image(0, M) - self._shares[0].mapped(limits.mT) - slack
         self.builder.require(excess, high=np.where(limited, 0, np.inf), size=sizes @ box.sizes)

@@ -31,7 +31,7 @@ class Group(NamedTuple):
     AB, root, offset : ndarray
         Shapes (1 or N, 1 or s, n, w), (1 or N, 1 or s, rows, w) and (1 or N, s, n).
     price, shift : ndarray
-        Shapes (N, s) and (s, r).
+        Shapes (N, s) and (1 or N, s, r).
     open : (N, s) ndarray of bool
         Whether the rules leave a setting.
     guards : (s, r) ndarray of bool
@@ -115,13 +115,14 @@ def groups_of(problem: hc.Problem) -> tuple[list[Group], hc.Array]:
     The devices' effects, prices and coefficients in the rows add up by construction. The modes are
     listed only if something else is given by mode.
     """
-    system, rows, N, form = problem.system, problem.rows, problem.horizon, device_form(problem)
+    system, rows, N = problem.system, problem.rows, problem.horizon
+    form = device_form(problem, by_step=True)
     root, counts = problem.factors.stage, level_counts(system)
     root = _shared(root.take(range(N), axis=0, mode="clip") if len(root) > 1 else root)
     root = root[:, :, root.any(axis=(0, 1, 3))]
-    A, B, drift = (_shared(x) for x in (form.A[None], form.B[None], form.terms.drift))
-    stacked = max(A.shape[1], B.shape[1])
-    AB = np.concatenate([np.broadcast_to(x, (1, stacked, *x.shape[2:])) for x in (A, B)], axis=3)
+    A, B, drift = (_shared(x) for x in (form.A, form.B, form.terms.drift))
+    lead = np.broadcast_shapes(A.shape[:2], B.shape[:2])
+    AB = np.concatenate([np.broadcast_to(x, (*lead, *x.shape[2:])) for x in (A, B)], axis=3)
     common = drift[:, 0] * (drift.shape[1] == 1)
     offset = form.c[None] + drift if drift.shape[1] > 1 else form.c[None]
     price, few = _shared(form.terms.mode_price), system.n_modes <= _FEW_MODES
@@ -141,13 +142,14 @@ def groups_of(problem: hc.Problem) -> tuple[list[Group], hc.Array]:
             taken: hc.Array = table[:, modes % table.shape[1]]
             return taken if first else taken - table[:, :1]
 
-        levels, shift = system.levels_of(modes), rows.shift_in(modes)
+        levels, shift = system.levels_of(modes), rows.shifts(modes)[:N]
         mine = list(devices if system.devices else ())
         prices = np.zeros((N, len(modes))) + own(price) + level_price[:, mine] @ levels[:, mine].T
         if not first:  # setting 0 is mode 0, which the first group accounts for
-            levels, shift = levels - levels[0], shift - shift[0]
+            levels, shift = levels - levels[0], shift - shift[:, :1]
         guards = (rows.mode == modes[:, None]) & first
-        tables = _shared(own(AB)), _shared(own(root)) if first else root[:1, :1, :0]
+        seen = AB if first or AB.shape[1] > 1 else AB[:1]  # the zeros of one step will do
+        tables = _shared(own(seen)), _shared(own(root)) if first else root[:1, :1, :0]
         linear = own(offset) + levels @ form.effects, prices, shift, np.ones(prices.shape, bool)
         return Group(devices, digits, *tables, *linear, guards, _disjuncts(tables, guards))
 

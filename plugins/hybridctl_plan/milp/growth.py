@@ -30,13 +30,22 @@ def errors_stay_small(data: ProblemData, modes: hc.IntArray | None, every_state:
     `every_state`, it leaves out those that an input can bring back.
     """
     own = np.flatnonzero(every_state | ~_driven(data))
-    if not (len(own) and data.rows.H.any()):
+    if not (len(own) and data.rows.has_state.any()):
         return True
     groups = data.groups if modes is None else data.along(modes, 0, data.x0).groups
-    A = np.zeros((1, len(own), len(own)))
+    A: hc.Array = np.zeros((1, 1, len(own), len(own)))
     for group in groups:  # a mode's A is the sum of one setting's from each group
-        added = group.AB[..., own[:, None], own].reshape(-1, 1, *A.shape[1:])
-        A = (A + added).reshape(-1, *A.shape[1:])
+        A = A[:, None] + group.AB[..., own[:, None], own][:, :, None]
+        A = A.reshape(len(A), -1, *A.shape[3:])
+    if len(data.groups[0].AB) > 1 and (A[0] != A).any():  # a later step may undo what has grown
+        rates = np.log(np.abs(np.linalg.eigvals(A)).max(axis=(1, 2)).clip(1e-30))
+        grown = np.append(0, rates.cumsum())
+        if (grown - np.minimum.accumulate(grown)).max() >= np.log(_MOST_GROWTH):
+            return False
+        if A.shape[1] > 1:
+            return True
+        modes = np.zeros(len(A), np.int64)
+    A = A.reshape(-1, *A.shape[2:])
     if modes is None or (A[0] == A).all():
         return bool(
             np.abs(np.linalg.eigvals(A if modes is None else A[0])).max() ** data.horizon

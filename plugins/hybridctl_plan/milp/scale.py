@@ -34,7 +34,7 @@ class Scale(NamedTuple):
         squares = np.square(joint.root * units[:-1, None, None]).sum(axis=(2, 3)).max(axis=1).sum()
         squares = float(squares + np.square(data.final * units[-1]).sum())
         if not (linear.any() or squares):
-            linear = np.nan_to_num(data.rows.soft, posinf=0) * (np.abs(data.M) @ box.sizes)
+            linear = np.nan_to_num(data.rows.soft, posinf=0) * data.rows.sizes(box.sizes)
         linear = linear[linear > 0]
         if self.cost_terms is None:
             typical = float(np.median(linear)) * data.horizon if len(linear) else 0.0

@@ -101,9 +101,9 @@ def _unbounded(data: ProblemData) -> hc.ProblemError:
 
 def _excess(data: ProblemData, y: hc.Array, share: float | hc.Array) -> hc.Array:
     """Return how far (N + 1, r) y is outside each row, or 0 within a `share` of the row's size."""
-    values, sizes = y @ data.M.T, np.maximum(np.abs(y).max(axis=0), data.sizes)
+    values, sizes = (data.M @ y[..., None])[..., 0], np.maximum(np.abs(y).max(axis=0), data.sizes)
     outside = np.maximum(data.rows.low - values, values - data.rows.high)
-    return np.where(outside > share * (data.rows.sizes(sizes) + np.abs(values)), outside, 0)
+    return np.where(outside > share * (data.rows.sizes_by_time(sizes) + np.abs(values)), outside, 0)
 
 
 def _run_of(data: ProblemData, y: hc.Array) -> Run:
@@ -133,7 +133,7 @@ def _softened(data: ProblemData) -> ProblemData:
     rows, sizes = data.rows, np.where(data.sizes > 0, data.sizes, 1.0)
     weights = np.square(data.groups[0].root * sizes).sum() + np.square(data.final * sizes).sum()
     stakes = weights + np.abs(data.y_price * sizes).sum() or 1.0
-    changed, soft = rows.H.any(axis=1) & (rows.soft == np.inf), rows.soft.copy()
+    changed, soft = rows.has_state & (rows.soft == np.inf), rows.soft.copy()
     soft[changed] = _DEAR * stakes / rows.sizes(sizes)[changed]
     return data._replace(rows=rows._replace(soft=soft))
 
@@ -169,7 +169,7 @@ class SchedulePolicy(hc.Policy):
 
     def _rest(self, modes: hc.IntArray, k: int, x: hc.Array, planned: hc.Array) -> hc.Array:
         data = self._data.along(modes, k, x)
-        past = ~data.rows.G.any(axis=1)  # no input can mend these at this step
+        past = ~data.rows.at(0).G.any(axis=1)  # no input can mend these at this step
         data.rows.low[0, past], data.rows.high[0, past] = -np.inf, np.inf
         for attempt in (data, _softened(data)):
             with contextlib.suppress(hc.SolverError):

@@ -37,11 +37,12 @@ def with_whole_steps(data: ProblemData) -> ProblemData:
 
     If each setting adds a whole multiple of g to it, it always lies on a grid of spacing g.
     """
-    rows, M, n = data.rows, data.M, len(data.x0)
+    rows, M, n = data.rows, data.M[0], len(data.x0)
     low, high = rows.low.copy(), rows.high.copy()
-    kept = rows.on_state & (rows.soft == np.inf) & rows.H.any(axis=1)
+    kept = rows.on_state & (rows.soft == np.inf) & rows.has_state
+    kept &= (data.M == M).all(axis=(0, 2))
     for j, group in enumerate(data.groups if kept.any() else ()):
-        kept &= (M * (j == 0) == rows.H @ group.AB).all(axis=(0, 1, 3))
+        kept &= (M * (j == 0) == M[:, :n] @ group.AB).all(axis=(0, 1, 3))
     for j in np.flatnonzero(kept).tolist():
         added = [group.offset @ M[j, :n] for group in data.groups]
         if g := _common_measure(np.concatenate([x - x[:, :1] for x in added], axis=None)):
@@ -59,18 +60,20 @@ def with_whole_steps(data: ProblemData) -> ProblemData:
 def add_step_hulls(builder: Builder, choice: Choice, data: ProblemData) -> None:
     """Keep each step's settings in the convex hull of those that its rows on the levels admit."""
     rows = data.rows
-    own = ~data.M.any(axis=1) & (rows.mode < 0) & (rows.soft == np.inf)
-    touched = np.array([np.ptp(group.shift, axis=0) > 0 for group in data.groups]) & own
+    own = ~data.M.any(axis=(0, 2)) & (rows.mode < 0) & (rows.soft == np.inf)
+    touched = np.array([np.ptp(group.shift, axis=1).any(axis=0) for group in data.groups]) & own
     shared = touched.sum(axis=0) > 1
     members = np.flatnonzero(touched[:, shared].any(axis=1))
-    sizes = [len(data.groups[j].shift) for j in members]
+    sizes = [data.groups[j].shift.shape[1] for j in members]
     # On devices that are only on or off, a solver's own cover cuts do as well, and sooner.
     if max(sizes, default=0) <= 2 or math.prod(sizes) > _MOST_COMBINATIONS:
         return
     settings = np.zeros((len(data.groups), math.prod(sizes)), np.int64)
     settings[members] = np.indices(sizes).reshape(len(sizes), -1)
     own &= ~np.delete(touched, members, axis=0).any(axis=0)
-    terms = np.array([x.shift[mine][:, own] for x, mine in zip(data.groups, settings, strict=True)])
+    terms = np.array(
+        [x.shift[:, mine][..., own] for x, mine in zip(data.groups, settings, strict=True)]
+    )
     values, room = terms.sum(axis=0), 100 * tolerances.FEASIBLE * np.abs(terms).sum(axis=0)
     inside = (values + room >= rows.low[:-1, None, own]) & (
         values - room <= rows.high[:-1, None, own]

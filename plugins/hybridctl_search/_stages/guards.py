@@ -43,7 +43,9 @@ class Guards(Stage):
         search, problem = self.search, self.search.problem
         if search.discrete or hc.Feature.GUARDS not in problem.features or problem.tracks:
             return None
-        model, rows = search.pricer.model, problem.rows
+        if (rows := problem.rows).moving:
+            return None
+        model = search.pricer.model
         tables = model.BA, model.G, model.U, model.slopes, rows.shift[None, :, rows.mode < 0]
         if search.pricer.swamped or any((x != x[:, :1]).any() for x in tables):
             return None

@@ -27,7 +27,7 @@ _LEAST_SECONDS = 0.03  # with less time left, it could not even pose its program
 def _applies(problem: hc.Problem) -> bool:
     """Whether limits or prices give the linear relaxation something to see."""
     return bool(problem.features) and (
-        hc.Feature.PRICES in problem.features or len(problem.rows.H) > 0
+        hc.Feature.PRICES in problem.features or len(problem.rows.mode) > 0
     )
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import hybridctl as hc
 from hybridctl_plan.jit import load
 from hybridctl_plan.reach import sweep
+from hybridctl_search._plant import is_discrete
 from hybridctl_search._stages import Share, Stage
 from hybridctl_search._stages.grid.beam import advance
 from hybridctl_search._stages.grid.first_level import Aims, first_level
@@ -22,7 +23,11 @@ _MOST_WINDOWS, _MOST_EDGES = 250_000, 20_000  # nodes × steps, and nodes × mod
 def _applies(problem: hc.Problem) -> bool:
     """Whether there are few states, with a weight and no input, and many schedules."""
     system, factors = problem.system, problem.factors
-    if system.n_inputs or system.n_states > _MOST_STATES or problem.horizon < _LEAST_HORIZON:
+    if (
+        not is_discrete(problem)
+        or system.n_states > _MOST_STATES
+        or problem.horizon < _LEAST_HORIZON
+    ):
         return False
     automaton, weighted = problem.automaton, bool(factors.G.any() or factors.Gf.any())
     small = automaton.live.size <= _MOST_WINDOWS and automaton.successor.size <= _MOST_EDGES

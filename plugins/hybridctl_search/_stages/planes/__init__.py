@@ -10,6 +10,7 @@ import numpy as np
 import hybridctl as hc
 from hybridctl_plan.jit import load
 from hybridctl_plan.reach import reachable_states, sweep
+from hybridctl_search._plant import is_discrete
 from hybridctl_search._search import Search
 from hybridctl_search._stages import Share, Stage
 from hybridctl_search._stages.planes.planes import FAILED, MOST_STATES, Envelope, recede
@@ -39,7 +40,7 @@ class Planes(Stage):
         system = problem.system
         if (
             hc.Feature.PRICES in problem.features
-            and not system.n_inputs
+            and is_discrete(problem)
             and np.ptp(system.A, 0).any()
         ):
             load(recede, sweep)

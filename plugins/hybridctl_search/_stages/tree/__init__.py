@@ -123,7 +123,7 @@ class TreeStage(Stage):
     def _narrow(self) -> bool:
         """Go on with what the limits leave reachable, if that is less; return whether it is."""
         search, context, rows = self.search, self._context, self.search.problem.rows
-        on_states = ((rows.soft == np.inf) & rows.H.any(axis=1)).any()
+        on_states = ((rows.soft == np.inf) & rows.has_state).any()
         if not (context.with_qps and on_states and search.tuning.narrowing):
             return False
         if (pricer := narrowed(context.pricer)) is None and search.modes is None:

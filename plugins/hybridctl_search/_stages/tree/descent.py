@@ -10,7 +10,7 @@ import numpy as np
 from hybridctl_plan.jit import Cube, Indices, Mask, Matrix, Stack, Vector, kernel
 from hybridctl_plan.kernels import evaluate, half_square, switching_cost
 from hybridctl_plan.linalg import EPS
-from hybridctl_plan.model import Model, Plan, slots
+from hybridctl_plan.model import Model, Plan, rows_at, slots
 from hybridctl_plan.rows import charges
 from hybridctl_search._stages.tree.prefix import charge, join, join_signed, move, rank
 from hybridctl_search._stages.tree.table import Table
@@ -135,7 +135,7 @@ def expand(
         counters[JOINS] += 1  # the move is work too, even if a limit then closes the child
         extra = 0.0
         if checked:
-            rows, count = model.rows[i % len(model.rows)], slots(model, k)
+            rows, count = model.rows[rows_at(model, k, i)], slots(model, k)
             extra = charges(rows, count, model.limits[k], Z[0, :0], Z[0], children[i, 0])
             if extra == math.inf:
                 continue

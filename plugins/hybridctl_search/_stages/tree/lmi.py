@@ -81,10 +81,11 @@ def _row_terms(model: Model, wz: hc.Array) -> tuple[hc.Array, hc.Array]:
     t, m = np.arange(len(wz)) % len(model.A), model.U.shape[2]
     u, z, one = model.U[t] @ wz, wz[:, :, m:], wz[:, :1, -1:]
     now, later = (np.concatenate([u, state], axis=2) for state in (z, model.BA[t].mT @ wz))
-    rows = np.broadcast_to(model.rows, (now.shape[1], *model.rows.shape[1:]))
-    entries, soft = rows[..., : now.shape[2]], rows[..., SOFT]
+    tables = model.tables[: len(wz)]
+    rows = np.broadcast_to(tables, (len(tables), now.shape[1], *tables.shape[2:]))
+    entries, soft = rows[..., : now.shape[2]], rows[0, ..., SOFT]
     values = np.where(rows[..., AFTER, None], entries @ later, entries @ now)
-    limits = model.limits[:, rows[..., PLACE].astype(np.int64)]
+    limits = model.limits[:, rows[0, ..., PLACE].astype(np.int64)]
     known, hard = np.isfinite(limits), soft == np.inf
     # A row may be a constant that lies round-off past its limit, and scaling would blow that up.
     room = 2 * FEASIBLE * (rows[..., SIZE, None] + np.abs(np.where(known, limits, 0)))

@@ -13,7 +13,7 @@ from hybridctl_plan import Pricer
 from hybridctl_plan.jit import Cube, IndexTable, Indices, Mask, Matrix, Vector, kernel
 from hybridctl_plan.kernels import switching_tails
 from hybridctl_plan.linalg import copy
-from hybridctl_plan.model import Model, Plan, slots
+from hybridctl_plan.model import Model, Plan, rows_at, slots
 from hybridctl_plan.rows import charges
 from hybridctl_search._budget import Budget
 from hybridctl_search._stages.tree.prefix import charge, join, move, start, step_seconds
@@ -42,7 +42,7 @@ def advance(model: Model, live: Mask, plan: Plan, walk: _Walk, which: int, k: in
     paid = charge(model.G[t, i % model.G.shape[1]], Z, before, plan.W, plan.R)
     move(model.A[t, i], model.BA[t, i], before, Z, plan.W)
     if len(model.rows) and len(Z) == 1:
-        rows = model.rows[i % len(model.rows)]
+        rows = model.rows[rows_at(model, k, i)]
         paid += charges(rows, slots(model, k), model.limits[k], Z[0, :0], before[0], Z[0])
     walk.cost[which] += paid + model.edge_cost[node, i]
     walk.node[which] = target

@@ -25,9 +25,9 @@ def by_mode(pricer: Pricer) -> hc.Array:
     Those of a row with states are the same in all modes, and zero if it holds in one alone.
     """
     model, plan, y = pricer.model, pricer.plan, pricer.dual.y
-    rows, m = model.rows, model.U.shape[2]
-    direct = np.all(rows[..., m : model.BA.shape[2] - 1] == 0, axis=2)
-    shared = y * ((rows[..., PLACE] == rows[0, :, PLACE]) & ~direct).all(axis=0)
+    rows, m = model.tables, model.U.shape[2]
+    direct = np.all(rows[..., m : model.BA.shape[2] - 1] == 0, axis=3)
+    shared = y * ((rows[..., PLACE] == rows[:, :1, :, PLACE]) & ~direct).all(axis=1)
     # With the costates as prices, a step costs ½ |w|² + slope·w, and its rows are a w + b.
     a = rows[..., :m] @ model.U[..., :m]
     b = (rows[..., :m] @ model.U[..., m:] + rows[..., m:SOFT]) @ plan.states[:-1, None, :, None]
@@ -42,7 +42,7 @@ def _costates(pricer: Pricer) -> hc.Array:
     """Return the gradients (N + 1, d) of the schedule's Lagrangian in each state, from there on."""
     model, plan, m = pricer.model, pricer.plan, pricer.model.U.shape[2]
     t, modes = np.arange(len(plan.modes)) % len(model.A), plan.modes
-    rows, G = model.rows[modes % len(model.rows)], model.G[t, modes % model.G.shape[1]]
+    rows, G = model.rows_along(modes), model.G[t, modes % model.G.shape[1]]
     now, after = (
         np.einsum("ks,ksc->kc", pricer.dual.y * (rows[..., AFTER] == flag), rows[..., :SOFT])
         for flag in (0, 1)
@@ -65,7 +65,7 @@ def _ascend(model: Model, a: hc.Array, values: hc.Array) -> hc.Array:
     """
     limits = model.slot_limits
     curvature = np.square(a).sum(axis=3)
-    reach = np.where(curvature > 0, model.rows[..., SOFT], 0)
+    reach = np.where(curvature > 0, model.tables[..., SOFT], 0)
     y, first = np.zeros(values.shape), None
     for _ in range(min(_FEWEST_MOVES + _WORK // y.size, _MOST_MOVES)):
         low, high = (y + (values - limits[..., side]) / curvature for side in (0, 1))

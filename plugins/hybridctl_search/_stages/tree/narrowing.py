@@ -49,8 +49,12 @@ def narrowed(pricer: Pricer) -> Pricer | None:
 
     It is the same one if that would take too long or gain nothing, and None if no run is left.
     """
-    problem, whole = pricer.problem, pricer.form.automaton
-    (q, n, m), N, rows = problem.system.B.shape, problem.horizon, problem.rows
+    problem, system, whole = pricer.problem, pricer.problem.system, pricer.form.automaton
+    (q, n, m), N, rows = (
+        (system.n_modes, system.n_states, system.n_inputs),
+        problem.horizon,
+        problem.rows,
+    )
     guarded = bool((rows.mode >= 0).any())
     work = N * (n + 2 * pricer.model.rows.shape[1]) * (2 * n + m)  # for each edge
     if max(whole.successor.size, guarded * q * q) * work > _MAX_WORK:
@@ -63,7 +67,7 @@ def narrowed(pricer: Pricer) -> Pricer | None:
     live = _connected(automaton.successor, boxes[:, :, 0, 0] < np.inf)
     if not live[-1].any():
         return None
-    more = _as_rows(rows, boxes, reached, last, size[:n])
+    more = rows if rows.moving else _as_rows(rows, boxes, reached, last, size[:n])
     if more is rows and (live == automaton.live).all():
         return pricer
     return pricer.within(replace(automaton, live=live, viable=live, forced=None), more)

@@ -21,12 +21,15 @@ from hybridctl_search._stages.tree.table import Table, cheap_table, gain
 
 def _terms(model: Model, y: hc.Array) -> tuple[hc.Array, hc.Array, hc.Array, hc.Array]:
     """Return the prices (N, q, m) on u(k), (N, n) on e(k) and on e(k+1), and constants (N, q)."""
-    rows, m, width = model.rows, model.U.shape[2], model.BA.shape[2] - 1
+    rows, m, width = model.tables, model.U.shape[2], model.BA.shape[2] - 1
     limits = model.slot_limits
     limit = np.where(y > 0, limits[..., 1], np.where(y < 0, limits[..., 0], 0))
     room = tolerances.FEASIBLE * np.abs(y) * (rows[..., SIZE] + np.abs(limit))
     constants = (y * (rows[..., width] - limit) - room).sum(axis=2)
-    now, after = ((y[:, 0] * (rows[0, :, AFTER] == flag)) @ rows[0, :, m:width] for flag in (0, 1))
+    now, after = (
+        ((y[:, :1] * (rows[:, :1, :, AFTER] == flag)) @ rows[:, 0, :, m:width])[:, 0]
+        for flag in (0, 1)
+    )
     return (y[:, :, None] @ rows[..., :m])[:, :, 0], now, after, constants
 
 
