@@ -124,7 +124,7 @@ class Timeline:
         return data
 
     def rest(self, k: int, horizon: int) -> HorizonData:
-        """Like `at`, with no overrides, and with the rows of all later times for a run from there."""
+        """Like `at` with no overrides, but with the rows of all later times, for a run on."""
         data, stated = self.at(k, horizon, {}), self._first.stated
         later = {
             name: x.since(k, horizon + 1) for name, x in (self._changing | self._periodic).items()
