@@ -267,7 +267,8 @@ _CHECKS: dict[str, tuple[Callable[..., None], dict[str, Callable[..., None]]]] =
     "relaxation": (_check_relaxation, {"order of scores": _check_score_order}),
     "projection": (_check_projection, {"clear scores": _check_clear_scores}),
 }
-_PAST_PARTS = {Feature.GUARDS, Feature.SINGULAR_R}  # no relaxation or projection is given these
+# No relaxation or projection is given these.
+_PAST_PARTS = {Feature.GUARDS, Feature.SINGULAR_R, Feature.MOVING_COEFFICIENTS}
 
 
 def _asserted(check: Callable[..., None], *arguments: Any) -> None:

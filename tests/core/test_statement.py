@@ -194,7 +194,7 @@ def test_each_addition_is_a_feature_that_an_older_controller_refuses(changes, fe
         ),
         ({"Q": hc.per_device([1, 1])}, "cannot be per_device"),
         ({"Qf": hc.per_mode([1, 1])}, r"per_mode\(\[1, 1\]\)"),
-        ({"x_ref": hc.per_step([1, 1])}, r"per_step\(\[1, 1\]\)"),
+        ({"x_ref": hc.per_step([1, 2])}, "x_ref has 2 rows, but needs one for each"),
     ],
 )
 def test_a_bad_statement_is_named(changes, message):
