@@ -30,9 +30,10 @@ from hybridctl.analysis._storage import storage_bound
 from hybridctl.analysis._words import periodic_schedules, within_caps
 
 MAX_PERIOD = 1000
-MAX_PROGRAMS = 20_000  # schedules of one period that need a QP each
+MAX_PROGRAMS = 50_000  # schedules of one period that need a QP each
 _MAX_WORK = 5e9  # schedules × p × the entries of a step's condensed matrices × their height
 _SDP_SECONDS = (0.25, 20)  # the estimates up to which a graph is lifted, and is used at all
+_ZERO = 1e-20  # a smaller cost is round-off, beside the unit of cost
 _TIE = 1e-9  # a longer cycle must be cheaper by this share
 
 
@@ -102,7 +103,7 @@ def best_cycle(problem: Problem | Any, max_period: int = 12) -> Cycle:
     with np.errstate(all="ignore"):
         scaled, unit = stage.scaled(np.zeros(len(sizes)), sizes)
         best = _cheapest(scaled, [(words, costs / unit) for words, costs in schedules])
-        run, cost = best.z[:, :-1] * sizes, best.cost * unit
+        run, cost = best.z[:, :-1] * sizes, best.cost * unit if abs(best.cost) > _ZERO else 0.0
         bound = _lower_bound(problem, stage, graph, run, sizes, cost)
         turn = functools.reduce(lambda M, i: stage.step[i, :, :n] @ M, best.modes, np.eye(n))
     if bound > cost + 1e-6 * (abs(cost) + unit):
@@ -148,13 +149,14 @@ def _schedules(problem: Problem, graph: Edges, max_period: int) -> list[tuple[In
 
 def _cheapest(stage: Stage, schedules: list[tuple[IntArray, Array]]) -> _Best:
     """Solve the schedules of each period in the order of their floors, while those may win."""
-    best, cutoff, undecided = None, np.inf, 0
+    best, cutoff, undecided, ranked = None, np.inf, 0, []
     for p, (words, switching) in enumerate(schedules, 1):
-        if not len(words):
-            continue
-        chunk = max(1_000_000 // (p * stage.step.shape[2]) ** 2, 1)
+        chunk = max(2_000_000 // (p * stage.step.shape[2] * (p + stage.step.shape[2])), 1)
         parts = [floors(stage, words[j : j + chunk]) for j in range(0, len(words), chunk)]
-        least = (np.concatenate(parts) + switching) / p
+        ranked.append((np.concatenate([[], *parts]) + switching) / p)
+        if (ranked[-1] == -np.inf).sum() > MAX_PROGRAMS:
+            raise _too_many(p, "schedules that need a QP each")
+    for p, ((words, switching), least) in enumerate(zip(schedules, ranked, strict=True), 1):
         for tried, j in enumerate(np.argsort(least, kind="stable")):
             if least[j] >= cutoff:
                 break
@@ -168,7 +170,7 @@ def _cheapest(stage: Stage, schedules: list[tuple[IntArray, Array]]) -> _Best:
                 )
             undecided += z is None and status != "PrimalInfeasible"
             if z is not None and (cost := float(total + switching[j]) / p) < cutoff:
-                best, cutoff = _Best(words[j], z, cost, 0), cost - _TIE * abs(cost) - 1e-20
+                best, cutoff = _Best(words[j], z, cost, 0), cost - _TIE * abs(cost) - _ZERO
     if best is not None:
         return best._replace(undecided=undecided)
     if undecided:

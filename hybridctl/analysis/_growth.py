@@ -24,7 +24,7 @@ from hybridctl.analysis._graph import Edges, recurrent_edges
 from hybridctl.analysis._norms import Multinorm, proven_rate, search
 from hybridctl.analysis._stage import STATIONARY, check_features, problem_of
 
-_ENTRIES = 2_000_000  # in the products of one step of a search
+_WORK = 8_000_000  # products × n³, in one step of a search
 _ROUNDS = 40
 _BETTER = 1 + 1e-10
 
@@ -66,11 +66,11 @@ def growth_rate(
         The dwell times and allowed changes that the schedules keep. Caps are refused.
     gap : float
         The ``upper - lower`` to reach. Below a rate of 1 it is a share of the rate, and above 10
-        a share of a tenth of it.
+        a share of a tenth of it. Round-off leaves about 1e-9.
     time_limit : float
         Seconds, after which the bounds so far are returned.
     """
-    gap = check_number("gap", gap)
+    gap = max(check_number("gap", gap), 1e-9)
     deadline = time.monotonic() + check_number("time_limit", time_limit, strict=True)
     problem = _with_rules(system, switching)
     A = compact(problem.system._A)
@@ -132,18 +132,27 @@ class _Part:
         if self._rounds > 1 and sdp_work(norm.graph.n_nodes, len(norm.B), n) < budget:
             norm = norm.tightened(known * (1 + slack), min(deadline, time.monotonic() + 4 * budget))
         self.norm, fan = norm, int(np.bincount(norm.graph.source).max())
-        width = 2 * norm.graph.n_nodes + 16 * 2**self._rounds
-        width = max(min(width, _ENTRIES // (fan * max(n * n, 16))), 1)
+        effort, nodes = 2 ** min(self._rounds, 20), norm.graph.n_nodes
+        widest = max(_WORK // (fan * max(n, 5) ** 3), 1)
         # The first round is for a cycle, as a start for the LMIs.
         stop = deadline if self._rounds > 1 else min(deadline, time.monotonic() + budget / 10)
-        found = search(norm, known, slack, width, self._depth, stop)
+        self._search(known, slack, min(2 * nodes + 16 * effort, widest), self._depth, stop)
+        if self._rounds > 1 and self.upper > max(self.lower, known * self.scale) * (1 + slack):
+            # A narrow, deep search finds the long cycles of finely sampled plants.
+            self._search(known, slack, min(4 + effort // 8, widest), min(64 * effort, 2048), stop)
+        return True
+
+    def _search(self, known: float, slack: float, width: int, depth: int, deadline: float) -> None:
+        known = max(known, self.lower / self.scale)
+        found = search(self.norm, known, slack, width, depth, deadline)
         self.upper = min(self.upper, self.scale * found.upper)
         for rate, cycle in reversed(found.cycles):  # an estimate may be mere round-off
             if rate * self.scale <= self.lower * _BETTER:
                 break
-            if (lower := self.scale * proven_rate(norm, cycle, rate)) > self.lower * _BETTER:
-                self.lower, self.cycle = lower, norm.graph.mode[cycle]
-        return True
+            if (lower := self.scale * proven_rate(self.norm, cycle, rate)) > self.lower * _BETTER:
+                self.lower, self.cycle = lower, self.norm.graph.mode[cycle]
+            if lower and time.monotonic() > deadline:
+                break
 
 
 def _share(rate: float, gap: float) -> float:

@@ -118,7 +118,7 @@ def search(
 
     A walk's value is the least ``|product| ** (1 / length)`` of its prefixes. It is a leaf once
     that is within a share `slack` of the `known` rate or of a faster cycle's, or if it is not
-    among the `width` greatest. Leaves cut every long walk into pieces, so their greatest value
+    among the `width` of the greatest norm. Leaves cut every long walk into pieces, so their greatest value
     bounds the growth. Past `depth` steps, the search ends as soon as that bound cannot fall.
     """
     graph, B = norm.graph, norm.B
@@ -139,15 +139,16 @@ def search(
             if (rates := own[closed] * radii ** (1 / length)).max() > rate * (1 + 1e-10):
                 rate, j = float(rates.max()), closed[rates.argmax()]
                 cycles.append((rate, _walk([*history, (parents, edges)], j)))
-        order = np.argsort(-values, kind="stable")
-        kept = order[: min(width, int((values > max(known, rate) * (1 + slack)).sum()))]
+        beyond = values > max(known, rate) * (1 + slack)
+        order = np.lexsort((-own, ~beyond))
+        kept = order[: min(width, int(beyond.sum()))]
         leaves = max(leaves, values[order[len(kept) :]].max(initial=0))
         products, logs, values = products[kept], logs[kept], values[kept]
         starts, ends = starts[kept], ends[kept]
         history.append((parents[kept], edges[kept]))
-        if not len(kept) or (length > depth and values[0] <= leaves):
+        if not len(kept) or (length > depth and values.max() <= leaves):
             break
-        if time.monotonic() > deadline or length * len(kept) > 1000 * width:
+        if time.monotonic() > deadline or length * len(kept) > max(depth, 1000) * width:
             break
         peaks.append(logs.max())
     bound = max(leaves, values.max(initial=0))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from hybridctl._arrays import Array, IntArray
+from hybridctl._arrays import Array, BoolArray, IntArray
 from hybridctl._tolerances import RESTING
 from hybridctl.analysis._conic import frobenius, minimize
 from hybridctl.analysis._stage import Stage
@@ -28,7 +28,8 @@ def floors(stage: Stage, words: IntArray) -> Array:
     """Return a floor (any,) under the total cost of each schedule (any, p), all at once.
 
     It is the optimum without limits, from the program in the first state and the inputs. With no
-    input, the limits count too. It is -inf where that program is singular or badly conditioned.
+    input, the limits count too. It is -inf where that program is singular or badly conditioned,
+    and inf where no run returns to its start.
     """
     (count, p), (_, n, d) = words.shape, stage.step.shape
     m, size = d - n - 1, n + p * (d - n - 1)
@@ -59,7 +60,22 @@ def floors(stage: Stage, words: IntArray) -> Array:
         if not m and len(stage.soft):
             excess = _excess(stage, modes, z, RESTING + noise[:, None])
             total += (excess * np.where(excess > 0, stage.soft, 0)).sum(axis=1)
-    return np.where(regular & (condition < _CONDITION) & ~np.isnan(total), total, -np.inf)
+    doubtful = ~(regular & (condition < _CONDITION)) | np.isnan(total)
+    total[doubtful] = -np.inf
+    if len(rest := np.flatnonzero(doubtful & np.isfinite(closing).all(axis=(1, 2)))):
+        total[rest[_never_closes(closing[rest])]] = np.inf
+    return total
+
+
+def _never_closes(closing: Array) -> BoolArray:
+    """Mark the equations ``closing [y; 1] = 0`` (any, n, size + 1) that have no solution.
+
+    An integrator that a schedule fills more than it drains is the usual case.
+    """
+    U, values, _ = np.linalg.svd(closing[..., :-1], full_matrices=False)
+    singular, offsets = values <= 1e-13, closing[..., -1]
+    left = np.abs(np.einsum("wij,wi->wj", U, offsets)) * singular
+    return np.asarray(left.max(axis=1) > 1e-6 * (1 + np.abs(offsets).max(axis=1)))
 
 
 def _costs(stage: Stage, modes: IntArray, z: Array) -> Array:

@@ -71,6 +71,8 @@ def check(seed, _=None, starts=4, steps=12):
                 (middle, far) if plan_cost(safe, centre + middle * ray) < np.inf else (near, middle)
             )
         x0 = centre + near * ray * (rng.random() if start % 2 else 1)
+        while plan_cost(safe, x0) == np.inf:  # with several modes, the feasible set has holes
+            x0 = (centre + x0) / 2
         run = hc.Simulator(safe).run({"name": "mpc", "inner": {"gap": 1e-9}}, x0, steps=steps)
         assert not len(run.violations)
         values = np.array([plan_cost(safe, x) for x in run.states])
