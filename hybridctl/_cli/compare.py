@@ -14,7 +14,8 @@ from hybridctl._loop.result import Result
 from hybridctl._loop.simulator import solve
 from hybridctl._strategy.compilation import eager_compilation
 from hybridctl._strategy.registry import available, make_controller
-from hybridctl.study._run import excess_of, label_of
+from hybridctl.study._entrants import label_of
+from hybridctl.study._run import excess_of
 
 _REPLANNING_SECONDS = 10.0  # shared among the steps, unless the user sets a limit
 

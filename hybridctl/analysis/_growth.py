@@ -24,7 +24,7 @@ from hybridctl.analysis._graph import Edges, recurrent_edges
 from hybridctl.analysis._norms import Multinorm, proven_rate, search
 from hybridctl.analysis._stage import STATIONARY, check_features, problem_of
 
-_WORK = 8_000_000  # products × n³, in one step of a search
+_ENTRIES = 1_000_000  # in the products of one step of a search
 _ROUNDS = 40
 _BETTER = 1 + 1e-10
 
@@ -133,7 +133,7 @@ class _Part:
             norm = norm.tightened(known * (1 + slack), min(deadline, time.monotonic() + 4 * budget))
         self.norm, fan = norm, int(np.bincount(norm.graph.source).max())
         effort, nodes = 2 ** min(self._rounds, 20), norm.graph.n_nodes
-        widest = max(_WORK // (fan * max(n, 5) ** 3), 1)
+        widest = max(_ENTRIES // (fan * max(n, 5) ** 2), 1)
         # The first round is for a cycle, as a start for the LMIs.
         stop = deadline if self._rounds > 1 else min(deadline, time.monotonic() + budget / 10)
         self._search(known, slack, min(2 * nodes + 16 * effort, widest), self._depth, stop)

@@ -26,6 +26,7 @@ from hybridctl.analysis._conic import (
 from hybridctl.analysis._graph import Edges
 
 _MAX_DEPTH = 20_000
+_EIGEN_WORK = 4_000_000  # cycles × n³, in one step of a search
 _BISECTIONS = 10
 _FLATTEST = 1e-6  # the least eigenvalue of a new form, in the last one's coordinates
 
@@ -118,8 +119,8 @@ def search(
 
     A walk's value is the least ``|product| ** (1 / length)`` of its prefixes. It is a leaf once
     that is within a share `slack` of the `known` rate or of a faster cycle's, or if it is not
-    among the `width` of the greatest norm. Leaves cut every long walk into pieces, so their greatest value
-    bounds the growth. Past `depth` steps, the search ends as soon as that bound cannot fall.
+    among the `width` of the greatest norm. Leaves cut every long walk into pieces, so their
+    greatest value bounds the growth. Past `depth` steps, it ends as soon as that cannot fall.
     """
     graph, B = norm.graph, norm.B
     starts = ends = np.arange(graph.n_nodes)
@@ -135,6 +136,7 @@ def search(
         own = np.exp(logs / length)
         values = np.minimum(values[parents], own)
         if len(closed := np.flatnonzero((starts == ends) & (own > max(known, rate)))):
+            closed = closed[np.argsort(-own[closed])[: 1 + _EIGEN_WORK // B.shape[1] ** 3]]
             radii = np.abs(np.linalg.eigvals(products[closed])).max(axis=1)
             if (rates := own[closed] * radii ** (1 / length)).max() > rate * (1 + 1e-10):
                 rate, j = float(rates.max()), closed[rates.argmax()]

@@ -15,6 +15,7 @@ from hybridctl._files.documents import document_of
 from hybridctl._files.text import to_json
 from hybridctl._model.labels import read_state
 from hybridctl._problem.problem import Problem
+from hybridctl.study._loops import Loop
 
 SIZES = {"paper": (2, 2, 15), "unstable": (3, 2, 30), "sampled": (4, 3, 50)}  # n, q, N
 
@@ -66,6 +67,11 @@ class Task(NamedTuple):
     label: str
     source: Member | tuple[Problem, Array]
     digest: str
+    loop: Loop | None = None
+
+    @property
+    def horizon(self) -> int:
+        return (self.source if isinstance(self.source, Member) else self.source[0]).horizon
 
     def made(self) -> tuple[Problem, Array]:
         if not isinstance(self.source, Member):
@@ -82,7 +88,7 @@ def digest_of(text: str) -> str:
 
 def tasks_of(problems: Iterable[Any] | Mapping[str, Any]) -> list[Task]:
     """Check and label what the user gave."""
-    if isinstance(problems, str | os.PathLike | Case):
+    if isinstance(problems, str | os.PathLike | Case) or hasattr(problems, "case"):
         problems = [problems]
     if not isinstance(problems, Mapping):
         problems = {
@@ -100,9 +106,10 @@ def _task(label: str, item: Any) -> Task:
         hint = f"Give study.family({item!r}) for that family." if item in SIZES else hint
         raise ProblemError(f"{item!r} is no file and no example. {hint}")
     item = load(item) if isinstance(item, str | os.PathLike) else item
+    item = item.case() if hasattr(item, "case") else item
     pair = (item.problem, item.x0) if isinstance(item, Case) else item
     if not (isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], Problem)):
-        raise ProblemError(f"{label} must be a file, a Case or a pair (problem, x0).")
+        raise ProblemError(f"{label} must be a file, a Case, a Model or a pair (problem, x0).")
     if pair[1] is None:
         raise ProblemError(f"{label} has no x0, and a study needs one.")
     problem, x0 = pair[0], read_state(f"x0 of {label}", pair[1], pair[0].system)

@@ -13,6 +13,9 @@ from hybridctl._errors import ProblemError
 from hybridctl._files import disk
 from hybridctl._files.tables import Column, Table, read_csv
 
+SEED = ", seed "  # between a problem's label and the seed of its draws
+BROKE = "It broke a hard limit"  # the start of a message
+
 
 class Row(NamedTuple):
     """One controller on one problem.
@@ -21,6 +24,9 @@ class Row(NamedTuple):
     ``(cost - reference) / abs(reference)``, where `reference` is the cost that "branch-and-bound"
     found, or "miqp" where that refuses. If it is not `proven` optimal, the excess is only over the
     best known cost. `key` stands for the problem's content and the controller's options.
+
+    In a study of loops, `reference` is the least cost of any controller on the same problem and
+    draws, the seed ends the problem's label, and `message` tells of broken limits.
     """
 
     problem: str
