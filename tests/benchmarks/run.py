@@ -19,6 +19,7 @@ import hybridctl as hc
 from benchmarks import (
     drives,
     embedded,
+    guarantees,
     hard,
     horizons,
     limits,
@@ -84,6 +85,7 @@ def sections(cases, release, peers):
         "Published and finely sampled plants": [hard.cases, hard.sampled],
         "What each stage gains": [stages.gains],
         "Laws for every state": [loops.laws],
+        "Guarantees": [guarantees.growth, guarantees.cycles],
         "Accuracy of the heuristics": [loops.papers_tables],
         "Studies": [loops.studies],
         "Loading tables": [tables.loading],
