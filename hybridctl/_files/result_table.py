@@ -9,6 +9,7 @@ from __future__ import annotations
 import csv
 import io
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,8 +29,13 @@ _CELL = 30_000  # characters; a spreadsheet's cell holds 32,767
 
 
 def cells_of(column: Column) -> list[Any]:
-    """Return a column's values as Python's numbers or texts, with whole levels as integers."""
+    """Return a column's values as Python's numbers or texts, with whole levels as integers.
+
+    A missing reading is None.
+    """
     values = column.values if isinstance(column.values, list) else column.values.tolist()
+    if column.kind == "reading":
+        return [None if math.isnan(x) else x for x in values]
     return [int(x) if x % 1 == 0 else x for x in values] if column.kind == "level" else values
 
 

@@ -33,6 +33,7 @@ from hybridctl._problem.problem import Problem
 _TABLES = (".csv", ".xlsx")
 KINDS = (".json", *_TABLES, *workspaces.KINDS)
 _TRAJECTORY = ("time", "states", "inputs", "modes")
+_SENSED = ("outputs", "estimates")
 _SUMMARY = ("cost", "lower_bound", "gap", "status", "stats", "violations", "controller")
 
 
@@ -44,9 +45,14 @@ def fields_of(result: Result) -> dict[str, Any]:
 def _trajectory(result: Result) -> dict[str, Any]:
     levels = ("levels",) if result.problem.system.devices else ()
     fields = {name: getattr(result, name) for name in (*_TRAJECTORY, *levels)}
+    fields |= _sensed(result)
     if (clock := result.problem.clock) is not None:
         fields["timestamps"] = [x.isoformat() for x in clock._moments(len(result.time))]
     return fields
+
+
+def _sensed(result: Result) -> dict[str, Any]:
+    return {} if result.outputs is None else {x: getattr(result, x) for x in _SENSED}
 
 
 def encode_result(result: Result, kind: str) -> bytes:
@@ -65,7 +71,7 @@ def encode_result(result: Result, kind: str) -> bytes:
         return (text.to_json(rest | trajectory) + "\n").encode()
     if kind in _TABLES and not shows_trajectory(result):
         rest |= {name: trajectory[name] for name in _TRAJECTORY}
-    packed = json.dumps(text.plain(rest), separators=(",", ":"))
+    packed = json.dumps(text.plain(rest | _sensed(result)), separators=(",", ":"))
     if kind in _TABLES:
         return (write_table if kind == ".csv" else write_workbook)(result, packed)
     variables: dict[str, Any] = trajectory | {
@@ -144,7 +150,17 @@ def _result(document: dict[str, Any], problem: Problem) -> Result:
         np.array(document["violations"], np.int64),
         str(document["controller"]),
         problem,
+        *_read_sensed(document, problem, steps),
     )
+
+
+def _read_sensed(document: dict[str, Any], problem: Problem, steps: int) -> list[Array]:
+    """Return the outputs and the estimates, if the run had an estimator. Null is no reading."""
+    if document.get("outputs") is None:
+        return []
+    outputs = np.array(document["outputs"], float).reshape(steps, problem.system.n_outputs)
+    estimates = as_array("estimates", document["estimates"])
+    return [frozen(outputs), estimates.reshape(steps, -1 if steps else problem.system.n_states)]
 
 
 def _number(document: dict[str, Any], key: str) -> float:

@@ -43,6 +43,22 @@ def plain_columns(result: Result) -> list[Column]:
     ]
 
 
+def sensor_columns(result: Result) -> list[Column]:
+    """Return the readings and the estimates of a run that had an estimator."""
+    if result.outputs is None or result.estimates is None:
+        return []
+    system = result.problem.system
+    parts = (
+        ("reading", system.output_names, result.outputs),
+        ("estimate", system.state_names, result.estimates),
+    )
+    return [
+        Column(f"{kind} of {name}", kind, values)
+        for kind, names, rows in parts
+        for name, values in zip(names, rows.T, strict=False)
+    ]
+
+
 def time_index(clock: Clock, count: int) -> Any:
     """Return a clock's times 0 to `count` - 1 as a pandas DatetimeIndex named "time"."""
     pandas = import_extra("pandas", "pandas")

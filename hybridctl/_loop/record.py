@@ -122,4 +122,5 @@ class Record:
             np.flatnonzero(broken.any(axis=1)) if broken.size else np.zeros(0, np.int64),
             self._name,
             problem,
+            *(frozen(rows[:steps].copy()) for rows in self._sensed or ()),
         )

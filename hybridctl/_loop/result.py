@@ -13,7 +13,7 @@ import numpy as np
 
 from hybridctl._arrays import Array, IntArray
 from hybridctl._errors import ProblemError, encodable, import_extra
-from hybridctl._loop.columns import Column, frame_of, plain_columns, time_index
+from hybridctl._loop.columns import Column, frame_of, plain_columns, sensor_columns, time_index
 from hybridctl._model.modes import MAX_EXACT
 from hybridctl._problem.problem import Problem
 
@@ -60,6 +60,9 @@ class Result:
     controller : str
         The controller's name.
     problem : Problem
+    outputs, estimates : (K, r) and (K, n) ndarray, or None
+        With an estimator, each step's readings, NaN where missing, and the estimate that has used
+        them.
     """
 
     time: Array
@@ -74,6 +77,8 @@ class Result:
     violations: IntArray
     controller: str
     problem: Problem
+    outputs: Array | None = None
+    estimates: Array | None = None
 
     @property
     def levels(self) -> Array:
@@ -88,12 +93,13 @@ class Result:
 
     def _columns(self) -> list[Column]:
         """Return the columns of its tables, less the time: for pandas, CSV and .xlsx alike."""
-        return plain_columns(self)
+        return plain_columns(self) + sensor_columns(self)
 
     def to_pandas(self) -> Any:
         """Return a DataFrame of K + 1 rows by time: the states, the inputs, the levels and "mode".
 
-        The last row has only the states. With a clock, the index is `timestamps`.
+        A run with an estimator has its readings and estimates too. The last row has only the
+        states. With a clock, the index is `timestamps`.
         """
         return frame_of(self)
 

@@ -14,7 +14,6 @@ import numpy as np
 from hybridctl._arrays import Array, check_count, frozen
 from hybridctl._errors import TooLargeError, UnsupportedProblemError
 from hybridctl._loop.design import Design, check_horizon, design_from, drifting, with_drift
-from hybridctl._loop.design import design_policy as design_policy
 from hybridctl._loop.observer import Belief, Observer
 from hybridctl._loop.plant import Guards
 from hybridctl._loop.referee import LoopState, Referee

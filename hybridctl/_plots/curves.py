@@ -16,6 +16,8 @@ from hybridctl._tolerances import REFEREE
 _LINES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (8, 2)), (0, (5, 1, 1, 1, 1, 1)), (0, (1, 4)))
 _GREY: dict[str, Any] = {"color": "0.3"}
 _KEYS: dict[str, dict[str, Any]] = {
+    "estimate": {"linestyle": (0, (3, 1, 1, 1)), "lw": 1.1},
+    "reading": {"linestyle": "", "marker": "o", "ms": 3.5, "mew": 0, "alpha": 0.6},
     "reference": {"linestyle": "--", "lw": 0.8},
     "bound": {"linestyle": ":", "lw": 1.2},
     "violation": {"linestyle": "", "marker": "x", "ms": 5, "color": "tab:red"},
@@ -28,6 +30,7 @@ def draw_curves(ax: Any, runs: Mapping[str, Result], panel: Panel, log: bool) ->
     from matplotlib.lines import Line2D
 
     longest, entries, tones = max(runs.values(), key=lambda run: len(run.time)), {}, []
+    sensed = []
     for j, signal in enumerate(panel):
         given = signal.kind in ("price", "forecast")  # the same for all runs
         by_signal = len(runs) == 1 or given
@@ -38,9 +41,10 @@ def draw_curves(ax: Any, runs: Mapping[str, Result], panel: Panel, log: bool) ->
             ax.plot(
                 run.time, signal.values(run), label=literal(signal.name), **line, **_steps(signal)
             )
+            sensed += _draw_sensed(ax, run, signal, line["color"])
         if panel[1:]:
             entries[signal.name] = Line2D([], [], linestyle=style, color=tones[j])
-    keys = _draw_aims(ax, longest, panel, tones if panel[1:] else ["0.3"], log)
+    keys = sensed + _draw_aims(ax, longest, panel, tones if panel[1:] else ["0.3"], log)
     for run in runs.values():
         keys += [key for signal in panel if (key := _mark_outside(ax, run, signal))]
     entries |= {key: Line2D([], [], **(_GREY | _KEYS[key])) for key in keys}
@@ -50,6 +54,16 @@ def draw_curves(ax: Any, runs: Mapping[str, Result], panel: Panel, log: bool) ->
     ax.set_ylabel(literal(textwrap.fill(label, 17, max_lines=3, placeholder="...")), size=size)
     if entries:
         legend_beside(ax, entries)
+
+
+def _draw_sensed(ax: Any, run: Result, signal: Signal, color: str) -> list[str]:
+    """Draw a signal's estimate and readings, and return the keys that the legend needs for them."""
+    drawn = [("estimate", signal.estimates(run)), *(("reading", y) for y in signal.readings(run))]
+    drawn = [(key, values) for key, values in drawn if values is not None]
+    for key, values in drawn:
+        label = literal(f"{key} of {signal.name}")
+        ax.plot(run.time[:-1], values, label=label, color=color, **_KEYS[key])
+    return [key for key, _ in drawn]
 
 
 def _steps(signal: Signal) -> dict[str, str]:
@@ -95,7 +109,7 @@ def _scale_logarithmically(ax: Any) -> None:
     """Where values are zero or negative, the scale is linear in a narrow strip around zero."""
     values = np.concatenate([line.get_ydata() for line in ax.lines])
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-    if (values > 0).all():
+    if not (values <= 0).any():
         ax.set_yscale("log")
     elif sizes.size:
         strip = 10 ** np.floor(np.log10(max(sizes.min(), 1e-8 * sizes.max())))

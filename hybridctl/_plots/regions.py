@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, as_array, check_count
 from hybridctl._errors import InfeasibleError, ProblemError, SolverError
-from hybridctl._loop.stepper import design_policy
+from hybridctl._loop.design import design_policy
 from hybridctl._model.labels import read_state
 from hybridctl._plots.axes import legend_beside, literal, new_axes
 from hybridctl._problem.problem import Problem

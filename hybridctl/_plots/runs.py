@@ -21,6 +21,7 @@ from hybridctl._plots.signals import (
     chosen_panels,
     compact_panels,
     full_panels,
+    measured_states,
     named,
     signals_of,
 )
@@ -46,7 +47,9 @@ def plot(
 ) -> Any:
     """Draw a run, with its references, bands and violations, or several runs over each other.
 
-    If every run has a clock, the axis shows dates and times, in the zone of the first.
+    A run with an estimator has its estimates and readings beside the states, and a panel for each
+    output that is no state. If every run has a clock, the axis shows dates and times,
+    in the zone of the first.
 
     Parameters
     ----------
@@ -55,12 +58,12 @@ def plot(
         One for each panel. Without `signals`, one each for the states, the inputs (if the plant
         has any) and the modes will do.
     signals : sequence, optional
-        One entry a panel: a name, or a list of names. The names are those of the states, inputs,
-        devices and forecasts, "mode", "price of ...", "constraints[0]", and the groups "states",
-        "inputs", "constraints", "devices", "prices" and "forecasts". "all" gives a panel for each
-        state and input, a lane for each device, and beneath them the prices, the forecasts and the
-        constraints that hold a load. That is the default, but for a problem with only weights,
-        rules and constant bounds: "states", "inputs" and "mode".
+        One entry a panel: a name, or a list of names. The names are those of the states, outputs,
+        inputs, devices and forecasts, "mode", "price of ...", "constraints[0]", and the groups
+        "states", "outputs", "inputs", "constraints", "devices", "prices" and "forecasts". "all"
+        gives a panel for each state and input, a lane for each device, and beneath them the prices,
+        the forecasts and the constraints that hold a load. That is the default, but for a problem
+        with only weights, rules and constant bounds: "states", "inputs" and "mode".
     log : bool or sequence of str
         Whether the states, or else the named signals, have a logarithmic scale.
 
@@ -71,7 +74,8 @@ def plot(
     runs = _labelled(results)
     problem = next(iter(runs.values())).problem
     known = signals_of(problem, max(len(run.modes) for run in runs.values()))
-    panels = _panels(problem, known, signals, None if ax is None else np.size(ax))
+    sensed = any(run.outputs is not None for run in runs.values())
+    panels = _panels(problem, known, sensed, signals, None if ax is None else np.size(ax))
     scaled = _scaled(known, log)
     axes = np.ravel(_new_axes(panels, runs) if ax is None else ax)
     clocks = [run.problem.clock for run in runs.values() if run.problem.clock is not None]
@@ -106,13 +110,19 @@ def _labelled(results: Any) -> dict[str, Result]:
     return dict(zip(labels, listed, strict=True))
 
 
-def _panels(problem: Problem, known: list[Signal], choice: Any, count: int | None) -> list[Panel]:
-    """Return the chosen panels, or else the usual ones, for `count` axes if they are given."""
+def _panels(
+    problem: Problem, known: list[Signal], sensed: bool, choice: Any, count: int | None
+) -> list[Panel]:
+    """Return the chosen panels, or else the usual ones, for `count` axes if they are given.
+
+    A run that is `sensed` has readings, of which those that are no state need panels.
+    """
+    outputs = np.flatnonzero(measured_states(problem) < 0).tolist() if sensed else []
     if choice is not None:
-        layouts = [chosen_panels(known, choice)]
+        layouts = [chosen_panels(known, choice, outputs)]
     else:
-        layouts = [compact_panels(known), full_panels(known)]
-        layouts = layouts if problem.features <= _COMPACT else layouts[::-1]
+        layouts = [compact_panels(known), full_panels(known, outputs)]
+        layouts = layouts if problem.features <= _COMPACT and not sensed else layouts[::-1]
         layouts.append(full_panels([x for x in known if x.kind != "constraint"]))
     for panels in layouts:
         if count in (None, len(panels)):
@@ -137,7 +147,9 @@ def _new_axes(panels: list[Panel], runs: Mapping[str, Result]) -> Any:
             return max(1, len(runs) / 5, min(modes / 4, 2.4))
         if panel[0].kind == "device":
             return max(0.7, len(panel) * max(0.3, 0.15 * len(runs)), len(runs) / 5)
-        tall = {"state": 1.5, "input": 1.2, "constraint": 1.2}.get(panel[0].kind, 1.0)
+        tall = {"state": 1.5, "output": 1.5, "input": 1.2, "constraint": 1.2}.get(
+            panel[0].kind, 1.0
+        )
         return max(tall * (1.5 if panel[1:] or len(panels) < 3 else 1), min(len(panel), 10) / 5)
 
     heights = [height(panel) for panel in panels]

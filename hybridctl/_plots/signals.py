@@ -17,14 +17,21 @@ from hybridctl._problem.data import HorizonData
 from hybridctl._problem.problem import Problem, arguments_of
 
 LANES = ("device", "mode")  # the kinds that are not drawn as curves
-_OWN_PANELS = {"state": 6, "input": 3, "constraint": 4, "forecast": 3}  # any more share one
+_OWN_PANELS = {
+    "state": 6,
+    "output": 3,
+    "input": 3,
+    "constraint": 4,
+    "forecast": 3,
+}  # any more share one
 _UNASKED = 10  # the most prices, and the most loads, that are drawn unasked
 
 
 class Signal(NamedTuple):
-    """The state, input, device, forecast, price or constraint's row with a `place` among its kind.
+    """The state, output, input, device, forecast, price or constraint's row with a `place`.
 
-    Or it is the mode. Its profiles have one entry a step, and the last one goes on.
+    That is its place among its kind. Or it is the mode. Its profiles have one entry a step,
+    and the last one goes on.
     """
 
     name: str
@@ -39,16 +46,41 @@ class Signal(NamedTuple):
         """Return its value at each of a run's times. What holds over a step is kept to the end."""
         if self.kind in ("forecast", "price"):
             return held(self.profile, len(run.time), len(run.modes))
+        if self.kind == "output":
+            return self._output(run, run.states)
         if self.terms:
             count = len(run.modes) + self.on_states
             return held(sum(getattr(run, x)[:count] @ row for x, row in self.terms), len(run.time))
         source = {"state": "states", "input": "inputs", "device": "levels"}.get(self.kind)
         return held(getattr(run, source)[:, self.place] if source else run.modes, len(run.time))
 
+    def _output(self, run: Result, states: Array) -> Any:
+        """Return C x for some states from time 0 on, which may lack the last columns."""
+        C, before = run.problem.system._C, np.append(run.problem.initial_mode or 0, run.modes)
+        whole = run.states[: len(states)].copy()
+        whole[:, : states.shape[1]] = states
+        return (C[before[: len(states)] % len(C), self.place] * whole).sum(axis=1)
+
+    def estimates(self, run: Result) -> Any:
+        """Return its estimate at each step of a run, or None if it has none."""
+        if run.estimates is not None and self.kind == "output":
+            return self._output(run, run.estimates)
+        if run.estimates is not None and self.kind == "state":
+            return run.estimates[:, self.place] if self.place < run.estimates.shape[1] else None
+        return None
+
+    def readings(self, run: Result) -> list[Array]:
+        """Return the readings at each step of a run, of each output that is this signal."""
+        if run.outputs is None or self.kind not in ("state", "output"):
+            return []
+        if self.kind == "output":
+            return [run.outputs[:, self.place]]
+        return list(run.outputs.T[measured_states(run.problem) == self.place])
+
     @property
     def on_states(self) -> bool:
         """Whether it has a value at each time, as against one that holds over each step."""
-        return self.kind == "state" or [field for field, _ in self.terms] == ["states"]
+        return self.kind in ("state", "output") or [field for field, _ in self.terms] == ["states"]
 
     @property
     def moves(self) -> bool:
@@ -62,6 +94,13 @@ def held(values: Any, length: int, known: int | None = None) -> Any:
     """Return `length` values, of which those past the `known` ones repeat the last."""
     values = values[:known]
     return rows_from(values, 0, length) if len(values) else np.full(length, np.nan)
+
+
+def measured_states(problem: Problem) -> Any:
+    """Return the state (r,) that each output is in every mode, or -1 if it is none."""
+    C = problem.system._C
+    places = C[0].argmax(axis=1)
+    return np.where((np.eye(C.shape[2])[places] == C).all(axis=(0, 2)), places, -1)
 
 
 def signals_of(problem: Problem, steps: int = 0) -> list[Signal]:
@@ -88,6 +127,7 @@ def signals_of(problem: Problem, steps: int = 0) -> list[Signal]:
             tracked = np.any(given[f"{letter}_ref"]) and _weighed(problem, kind)[j]
             aim = column(f"{letter}_ref", j) if tracked else None
             signals.append(Signal(name, kind, j, aim, limits, kind == "state" and soft[j] < np.inf))
+    signals += [Signal(name, "output", j) for j, name in enumerate(system.output_names)]
     signals += _constraints(problem, data)
     devices = [device.name for device in system.devices]
     signals += [Signal(name, "device", j) for j, name in enumerate(devices)]
@@ -140,12 +180,14 @@ def compact_panels(signals: list[Signal]) -> list[Panel]:
     return [panel for kind in ("state", "input", "mode") if (panel := _of_kind(signals, kind))]
 
 
-def full_panels(signals: list[Signal]) -> list[Panel]:
-    """Return a panel for each state and input, the lanes, the prices, forecasts and loads."""
+def full_panels(signals: list[Signal], outputs: Sequence[int] = ()) -> list[Panel]:
+    """Return a panel for each state, input and of some `outputs`, the lanes, and the data."""
     prices = [signal for signal in _of_kind(signals, "price") if signal.moves][:_UNASKED]
     lanes = _of_kind(signals, "device") or _of_kind(signals, "mode")
     loads = _spread([*filter(_is_load, _of_kind(signals, "constraint"))][:_UNASKED], "constraint")
-    panels = [*_spread(signals, "state"), *_spread(signals, "input"), lanes, prices]
+    measured = [x for x in _of_kind(signals, "output") if x.place in outputs]
+    shown = [[x] for x in measured] if len(measured) <= _OWN_PANELS["output"] else [measured]
+    panels = [*_spread(signals, "state"), *shown, *_spread(signals, "input"), lanes, prices]
     return [panel for panel in (*panels, *_spread(signals, "forecast"), *loads) if panel]
 
 
@@ -159,7 +201,7 @@ def _spread(signals: list[Signal], kind: str) -> list[Panel]:
     return [*([own[j]] for j in alone), [x for x in own if x.place not in alone]]
 
 
-def chosen_panels(signals: list[Signal], choice: Any) -> list[Panel]:
+def chosen_panels(signals: list[Signal], choice: Any, outputs: Sequence[int] = ()) -> list[Panel]:
     """Return a panel for each name, or list of names, in a choice."""
     if isinstance(choice, str):
         choice = [choice]
@@ -168,7 +210,7 @@ def chosen_panels(signals: list[Signal], choice: Any) -> list[Panel]:
     panels = []
     for item in choice:
         if isinstance(item, str) and item == "all" and all(x.name != item for x in signals):
-            panels += full_panels(signals)
+            panels += full_panels(signals, outputs)
             continue
         names = item if isinstance(item, list | tuple) and item else [item]
         panels.append([signal for name in names for signal in named(signals, name)])

@@ -295,3 +295,51 @@ def test_the_kit_passes_a_right_one(estimator):
 def test_the_loop_names_an_estimator_at_fault():
     with pytest.raises(hc.SolverError, match="the estimator 'nudge' returned"):
         hc.Online(PROBLEM, estimator=Nudge(kind=Listing))
+
+
+def sensed_run():
+    noise = np.where(np.arange(24).reshape(12, 2) % 5 < 2, np.nan, NOISE)
+    problem = PROBLEM.replace(system=hc.SwitchedSystem(A, B, C=[C[0], [[1, 0], [1, 2]]], **NAMES))
+    return hc.Simulator(problem, estimator=KALMAN, noise=noise).run("mpc", X0, steps=12), noise
+
+
+def test_a_run_has_its_readings_and_the_estimates_that_used_them():
+    run, noise = sensed_run()
+    exact = np.einsum("kij,kj->ki", run.problem.system.C[[0, *run.modes[:-1]]], run.states[:-1])
+    np.testing.assert_allclose(run.outputs, exact + noise)
+    live = hc.Online(run.problem, estimator=KALMAN, estimate=X0)
+    for y, estimate in zip(run.outputs, run.estimates, strict=True):
+        live.step(y=y)
+        np.testing.assert_allclose(live.estimate, estimate)
+    np.testing.assert_array_equal(run.to_pandas()["reading of z"][:-1], run.outputs[:, 1])
+    plain = hc.solve(PROBLEM, X0)
+    assert plain.outputs is plain.estimates is None
+
+
+def test_a_failed_run_has_its_readings_so_far():
+    loop = hc.Simulator(PROBLEM, estimator="kalman", noise=lambda k, rng: [0, 1 / (3 - k)])
+    with pytest.raises(hc.ProblemError, match="failed at step 3") as caught:
+        loop.run("mpc", X0)
+    assert caught.value.partial.outputs.shape == caught.value.partial.estimates.shape == (3, 2)
+
+
+@pytest.mark.parametrize("kind", ["json", "csv", "xlsx", "npz", "mat"])
+def test_readings_and_estimates_are_saved(kind, tmp_path):
+    run, _ = sensed_run()
+    hc.save(run, tmp_path / f"run.{kind}")
+    again = hc.load_result(tmp_path / f"run.{kind}")
+    np.testing.assert_array_equal(again.outputs, run.outputs)
+    np.testing.assert_array_equal(again.estimates, run.estimates)
+
+
+def test_the_plot_has_readings_and_estimates_beside_the_states():
+    run, _ = sensed_run()
+    axes = hc.plot(run)
+    assert [ax.get_ylabel() for ax in axes] == ["a", "b", "z", "push", "mode"]
+    a, b, z = ({line.get_label(): line.get_ydata() for line in ax.lines} for ax in axes[:3])
+    np.testing.assert_array_equal(a["reading of a"], run.outputs[:, 0])
+    np.testing.assert_array_equal(b["estimate of b"], run.estimates[:, 1])
+    np.testing.assert_array_equal(z["reading of z"], run.outputs[:, 1])
+    assert "reading of b" not in b
+    assert len(hc.plot([run, hc.solve(run.problem, X0)], signals=["outputs"], log=["y"])) == 1
+    assert len(hc.plot(hc.solve(run.problem, X0))) == 3
