@@ -114,7 +114,16 @@ def _rest(problem: Problem, at: LoopState, horizon: int) -> Problem:
     logic = _Resumed(old.rulesets, old.active, old.span, old.features, at.history)
     data = replace(data, structure=replace(data.structure, logic=logic))
     rules = HorizonRules(Graphs(logic, horizon, True), RuleState.of(at.history, horizon), horizon)
-    return assemble(data, rules, object(), None)
+    return _timed(assemble(data, rules, object(), None), problem, at.k)
+
+
+def _timed(part: Problem, problem: Problem, k: int) -> Problem:
+    """Give a part of a problem the clock of that problem's step k."""
+    if (timing := problem._timing) is not None:
+        reaches = tuple((steps - k, source) for steps, source in timing.reaches)
+        timing = timing._replace(arguments={}, reaches=reaches)
+        part._set(_timing=timing, _first_step=problem._first_step + k)
+    return part
 
 
 def with_drift(problem: Problem) -> Problem:
@@ -142,7 +151,7 @@ def with_drift(problem: Problem) -> Problem:
     data = replace(data, structure=structure, profiles={**data.profiles, "forecast": forecast})
     if (w := data.stated.get("forecast")) is not None:
         data.stated = {**data.stated, "forecast": w._replace(rows=forecast[: len(w.rows)])}
-    return assemble(data, problem._rules, object(), None)
+    return _timed(assemble(data, problem._rules, object(), None), problem, 0)
 
 
 def drifting(problem: Problem, at: LoopState, ahead: int, drift: Array) -> Profiles:

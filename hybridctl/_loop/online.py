@@ -173,7 +173,22 @@ class Online:
 
     def _step_at(self, at: Any) -> int:
         """Return the step in which a time lies, if the loop can go on to it."""
-        raise ProblemError("at needs a clock, and the problem has none. Give it one, by clock=.")
+        if (clock := self.problem.clock) is None:
+            raise ProblemError(
+                "at needs a clock, and the problem has none. Give it one, by clock=."
+            )
+        k, last = clock._step_at(at), max(self.steps - 1, 0)
+        if k < last:
+            what = "the step of the last call" if self._last else "the clock's first step"
+            raise ProblemError(
+                f"at is {at}, which is before {what}: that starts at {clock._shifted(last).start}."
+            )
+        if self._last is not None and k - self.steps > MAX_MISSED:
+            raise TooLargeError(
+                f"at is {at}, so {k - self.steps:,} steps have been missed, and the limit is "
+                f"{MAX_MISSED:,}. Check the time, or start a new loop."
+            )
+        return k
 
     def _served(self, last: Moment, k: int, taken: int | None) -> Moment:
         """Return the Moment before the reading of step k, with the last action standing till then.
@@ -182,11 +197,6 @@ class Online:
         """
         stepper, now = self._stepper, last
         assert last.action is not None
-        if k - last.at.k > MAX_MISSED:
-            raise TooLargeError(
-                f"{k - self.steps:,} steps have been missed, and the limit is {MAX_MISSED:,}. "
-                "Check the time, or start a new loop."
-            )
         for _ in range(k - self.steps):
             now = stepper.missed(stepper.after(now, None if stepper.delay else taken), last.action)
         return stepper.after(now, taken)

@@ -17,6 +17,7 @@ from hybridctl._loop.design import Design, check_horizon, design_from, drifting,
 from hybridctl._loop.observer import Belief, Observer
 from hybridctl._loop.plant import Guards
 from hybridctl._loop.referee import LoopState, Referee
+from hybridctl._loop.stamped import by_the_clock
 from hybridctl._loop.view import Given, view_of
 from hybridctl._model.features import RULES, Feature
 from hybridctl._problem.problem import Problem
@@ -254,6 +255,8 @@ class Stepper:
             if not (profiles or view.stale(k, ahead + self.delay, given)):
                 return now
             profiles, given = view.profiles(k, ahead + self.delay, profiles, given)
+        else:
+            profiles = by_the_clock(self.problem, k, ahead + self.delay, profiles)
         return now._replace(at=self.override(now.at, profiles, ahead), given=given)
 
     def override(self, at: LoopState, profiles: Mapping[str, Any], ahead: int) -> LoopState:

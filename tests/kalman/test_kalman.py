@@ -37,8 +37,9 @@ def test_it_is_the_textbooks_filter(seed):
     q, n, m, r = 3, rng.integers(2, 5), 2, rng.integers(1, 4)
     A, B = rng.normal(size=(K, q, n, n)) / n, rng.normal(size=(K, q, n, m))
     c, E, C = rng.normal(size=(q, n)), rng.normal(size=(q, n, 1)), rng.normal(size=(q, r, n))
-    A[:], B[:] = A[0], B[0]
-    system = hc.SwitchedSystem(A[0], B[0], c, E=E, C=C)
+    if seed < 4:
+        A[:], B[:] = A[0], B[0]
+    system = hc.SwitchedSystem(hc.per_step(A), hc.per_step(B), c, E=E, C=C)
     w, before = rng.normal(size=(K, 1)), [None, 2][seed % 2]
     problem = hc.Problem(system, K, 1, 1, forecast=w, switching=hc.Switching(initial_mode=before))
     Q, R, P = covariance(rng, n, 1), covariance(rng, r) + np.eye(r), covariance(rng, n)
