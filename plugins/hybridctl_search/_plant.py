@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 import hybridctl as hc
-from hybridctl.kit import Rows, Terms, scales
+from hybridctl.kit import Rows, Terms, device_form, scales
 from hybridctl_plan.jit import (
     ConstIndices,
     Cube,
@@ -35,7 +35,7 @@ class Plant(NamedTuple):
     Every array is contiguous and writable, as numba's types ask, and none may be written to.
     """
 
-    A: Cube  # (1 or q, n, n)
+    A: Stack  # (1 or N, 1 or q, n, n)
     c: Matrix  # (q, n)
     G: Stack  # (1 or N, 1 or q, r, n): the roots of Q, without their rows of zeros
     Gf: Matrix  # (r, n)
@@ -87,26 +87,35 @@ class PlantArrays(NamedTuple):
 
 
 def is_discrete(problem: hc.Problem) -> bool:
-    """Whether a `Plant` can hold a problem: it has no input, and no coefficient that moves."""
-    return not problem.system.n_inputs and hc.Feature.MOVING_COEFFICIENTS not in problem.features
+    """Whether a `Plant` can hold a problem: it has no input, and no row's coefficient moves."""
+    moving = hc.Feature.MOVING_COEFFICIENTS in problem.features and problem.rows.moving
+    return not (problem.system.n_inputs or moving)
 
 
 def _own(array: NDArray[Any]) -> NDArray[Any]:
     return array if array.flags.carray else array.copy()
 
 
-def _once(stack: hc.Array, axis: int) -> hc.Array:
-    """Keep one entry along an axis, if all are the same."""
-    first = stack[:1] if axis == 0 else stack[:, :1]
-    return first if not stack.strides[axis] or (stack == first).all() else stack
+def _once(stack: hc.Array) -> hc.Array:
+    """Keep one mode of a table by step and mode, if all are the same."""
+    return stack[:, :1] if not stack.strides[1] or (stack == stack[:, :1]).all() else stack
 
 
 def _matrices(problem: hc.Problem) -> tuple[NDArray[Any], ...]:
     system, automaton, Gf = problem.system, problem.automaton, problem.factors.Gf
-    G = _once(problem.factors.G, 1)
+    G = _once(problem.factors.G)
     roots = G[:, :, G.any(axis=(0, 1, 3))], Gf[Gf.any(axis=1)]
     return tuple(
-        map(_own, (_once(system.A, 0), system.c, *roots, automaton.successor, automaton.cost))
+        map(
+            _own,
+            (
+                device_form(problem, by_step=True).A,
+                system.c,
+                *roots,
+                automaton.successor,
+                automaton.cost,
+            ),
+        )
     )
 
 
@@ -142,7 +151,10 @@ def move(plant: Plant, k: int, i: int, x: Vector, out: Vector) -> float:
 
     They include those on x(k+1). The answer is inf if a hard row is broken, and NaN on overflow.
     """
-    A, drift = plant.A[at(i, len(plant.A))], plant.drift[k, at(i, plant.drift.shape[1])]
+    A, drift = (
+        plant.A[at(k, len(plant.A)), at(i, plant.A.shape[1])],
+        plant.drift[k, at(i, plant.drift.shape[1])],
+    )
     cost = plant.mode_price[k, i]
     for a in range(len(x)):
         total = plant.c[i, a] + drift[a]

@@ -100,7 +100,7 @@ class DiscretePolicy(hc.Policy):
         if self._last is None or not step.k or step.previous_mode != self._planned[step.k - 1]:
             return False
         system, w = self._problem.system, self._problem.forecast[step.k - 1]
-        expected = system.step(self._last, self._planned[step.k - 1], np.zeros(0), w)
+        expected = system.step(self._last, self._planned[step.k - 1], np.zeros(0), w, k=step.k - 1)
         return bool((np.abs(step.x - expected) <= tolerances.ROUND_OFF * np.abs(expected)).all())
 
     def _replanned(self, step: hc.Step) -> hc.Policy | None:

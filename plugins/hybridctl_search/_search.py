@@ -35,7 +35,7 @@ class Search:
     source : str
         The name of what gave `bound`.
     discrete : bool
-        Whether the plant has no continuous input, and no coefficient moves.
+        Whether the plant has no continuous input, and no coefficient of a row moves.
     margin : float
         The share of the cost by which a bound may fall short of it.
     second_core : bool

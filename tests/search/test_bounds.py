@@ -9,6 +9,7 @@ import pytest
 import enumerator
 import hybridctl as hc
 import mixtures
+import moving
 from hybridctl import families
 from hybridctl_plan import Pricer, active_set
 from hybridctl_plan.dual import close_loop
@@ -280,6 +281,9 @@ def test_the_meet_is_below_both_and_touches_them(seed):
 
 
 def drawn_with_inputs(seed):
+    if seed % 4 == 3:
+        d = moving.draw(seed, without={"singular R"}, inputs=True)
+        return enumerator.all_costs(d), *moving.build(d)
     d = mixtures.draw(seed, without={"singular R"}, inputs=True, share=0.45)
     return enumerator.all_costs(d), *mixtures.build(d)
 
@@ -318,7 +322,7 @@ def test_each_schedules_qp_matches_a_dense_one(seed, method, monkeypatch):
 @pytest.mark.parametrize("seed", range(200))
 def test_reachable_boxes_shut_out_no_schedule_and_change_no_cost(seed):
     costs, problem, x0 = drawn_with_inputs(7000 + seed)
-    if not costs or not len(problem.rows.H):
+    if not costs or not len(problem.rows.mode):
         return
     pricer, legal = narrowed(Pricer(problem, x0)), {s: c for s, c in costs.items() if c < math.inf}
     assert pricer is not None or not legal

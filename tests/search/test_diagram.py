@@ -10,6 +10,7 @@ from scipy.linalg import expm
 import enumerator
 import hybridctl as hc
 import mixtures
+import moving
 from benchmarks.houses import house
 from discrete import drawn, runs
 from hybridctl_search._plant import schedule_cost
@@ -84,6 +85,21 @@ def test_passes_that_halve_boxes_or_keep_no_graph_bound_a_longer_problem(seed, c
         monkeypatch.setattr(refinement.Refinement, "_with_graphs", lambda _: (yield 0.0) or 2)
     search = searched(problem, np.zeros(2), best, 1e-12, two_core_width=cores, **tuning)
     assert search.bound == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["diagram", "tangent"])
+@pytest.mark.parametrize("seed", range(60))
+def test_an_a_that_moves_is_bounded_at_each_step_by_its_own(seed, name):
+    d = moving.draw(seed, inputs=False, without={"constraints", "guards", "nested weights"})
+    rng = np.random.default_rng(seed)
+    d.A = moving.Timed.of(
+        rng.normal(0, 0.7, (moving.LENGTH, 1 if seed % 4 else d.q, d.n, d.n)), None
+    )
+    if not len(enumerator.sequences(d)) or (best := enumerator.optimum(d)) == math.inf:
+        return
+    search = searched(*moving.build(d), best, 1e-10 * (1 + abs(best)), name=name, **COARSE)
+    assert search is None or search.cost == pytest.approx(best, rel=1e-6, abs=1e-9)
+    assert search is not None or not seed % 4 or d.H.shape[1] > 1
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -22,7 +22,7 @@ def test_no_tangent_exceeds_any_completion(seed):
     tangent.measure_spread(plant, scratch)
     states = runs(problem.system.A, problem.system.c + problem.terms.drift, x0, schedules)
     laid.anchor[:] = np.tensordot(rng.dirichlet(np.full(len(states), 0.02)), states, 1)
-    if len(plant.A) == 1:
+    if plant.A.shape[1] == 1:
         assert (np.ptp(states, axis=0) <= scratch.spread + 1e-12 * abs(states).max(axis=0)).all()
     multipliers = (
         rng.normal(size=(problem.horizon, plant.rows.shape[1])) * room * 10.0 ** rng.integers(6, 13)

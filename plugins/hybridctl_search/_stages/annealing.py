@@ -76,7 +76,7 @@ def anneal(plant: Plant, softened: Plant, chain: _Chain, dice: Matrix, allowed: 
 
 def _softened(plant: Plant, price: float) -> Plant:
     """Cap each row's price at `price` for as much as a change of mode can move that row."""
-    rows, following = plant.rows.copy(), plant.A @ plant.x0 + plant.c + plant.drift[0]
+    rows, following = plant.rows.copy(), plant.A[0] @ plant.x0 + plant.c + plant.drift[0]
     moved = np.abs(rows[..., :SHIFT]) @ np.ptp(following, axis=0) + np.ptp(rows[..., SHIFT], axis=0)
     rows[..., SOFT] = np.fmin(rows[..., SOFT], price / moved)
     return plant._replace(rows=rows)

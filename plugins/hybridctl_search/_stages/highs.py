@@ -83,7 +83,9 @@ class Highs(Stage):
         if seconds > _LEAST_SECONDS or len(search.settings.stages) == 1:
             module = search.budget.imported(_MODULE)
             # With cuts or a hull, its own heuristics are dear, and the other stages do better.
-            large = is_quadratic(search.problem) or (search.discrete and len(search.plant.A) > 1)
+            large = is_quadratic(search.problem) or (
+                search.discrete and search.plant.A.shape[1] > 1
+            )
             options = module.PROVING if large else {}
             solver = module.Background(search.problem, search.x0, options, face=True)
             self._solver = solver

@@ -89,7 +89,7 @@ class Hull(Stage):
         )
         for k in reversed(range(len(steepest))):
             steepest[k, :-1] = 2 * np.abs(slopes).max(axis=0) + np.abs(plant.x_price[k])
-            slopes = np.vstack([*((slopes + plant.x_price[k]) @ plant.A)])
+            slopes = np.vstack([*((slopes + plant.x_price[k]) @ plant.A[0])])
             slopes = slopes[(yield from self._reduced(slopes))]
         return steepest
 
@@ -99,7 +99,7 @@ class Hull(Stage):
         for k, drift in enumerate(plant.drift):
             targets = automaton.successor[nodes]
             parents, modes = np.nonzero((targets >= 0) & automaton.live[k + 1, targets])
-            A, offsets = plant.A[modes], (plant.c + drift)[modes]
+            A, offsets = plant.A[0, modes], (plant.c + drift)[modes]
             x = np.einsum("pab,pb->pa", A, points[parents, :-1]) + offsets
             paid = plant.edge_cost[nodes[parents], modes] + plant.mode_price[k, modes]
             terms = np.einsum("pab,pb->pa", np.abs(A), np.abs(points[parents, :-1])) + np.abs(

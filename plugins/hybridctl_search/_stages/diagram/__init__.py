@@ -35,13 +35,13 @@ class Diagram(Stage):
         affordable = tuning.set_up_share * search.budget.seconds_left() / _EDGE_SECONDS
         if plant.successor.size * N > min(_MOST_EDGES, max(affordable, 1e4)):
             return None
-        if len(plant.A) > 1 and plant.x_price.any():
+        if plant.A.shape[1] > 1 and plant.x_price.any():
             return None
         if search.linear:
             return Share(*tuning.diagram_linear)
         if has_no_time_for_tables(search):
             return None
-        if len(plant.A) == 1:
+        if plant.A.shape[1] == 1:
             limited = plant.rows.size or tuning.short_horizon >= N
             return Share(*(tuning.diagram_limited if limited else tuning.diagram_free))
         weight, delay = tuning.diagram_flat_limited if plant.rows.size else tuning.diagram_flat_free

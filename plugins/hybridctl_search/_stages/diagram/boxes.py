@@ -104,7 +104,7 @@ def carry(plant: Plant, potential: Potential, k: int, i: int, box: Vector, out: 
 
     That is inf if no state of the box keeps the hard rows, and NaN on overflow.
     """
-    n, A, cost = len(plant.x0), plant.A[at(i, len(plant.A))], 0.0
+    n, A, cost = len(plant.x0), plant.A[at(k, len(plant.A)), at(i, plant.A.shape[1])], 0.0
     for a in range(n):
         least, most, terms = _span(A[a], box)
         c, drift = plant.c[i, a], plant.drift[k, at(i, plant.drift.shape[1]), a]

@@ -44,7 +44,7 @@ def multipliers(plant: Plant, run: hc.Array, moved: hc.Array, seconds: float) ->
     States are measured from any `run` (N + 1, n), in units of how far the modes have `moved` (n,)
     them, so that the program's numbers are near 1.
     """
-    N, n, A, rows = len(plant.drift), len(plant.x0), plant.A[0], plant.rows[0]
+    N, n, A, rows = len(plant.drift), len(plant.x0), plant.A[:, 0], plant.rows[0]
     found, sizes = np.zeros((N, len(rows))), np.abs(rows[:, :n]) @ moved
     own = (rows[:, AFTER] > 0) & (sizes > 0)
     if not own.any() or _SET_UP * plant.mode_price.size > seconds:
@@ -61,7 +61,7 @@ def multipliers(plant: Plant, run: hc.Array, moved: hc.Array, seconds: float) ->
     x = builder.variables(-reach + 0 * moved, reach) * moved
     builder.charge(shares * prices)
     builder.charge(x * plant.x_price)
-    offsets = plant.c + plant.drift + (run[:-1] @ A.T - run[1:])[:, None]
+    offsets = plant.c + plant.drift + ((A @ run[:-1, :, None])[..., 0] - run[1:])[:, None]
     builder.require((x[1:] - x[:-1].mapped(A) - shares.mapped(offsets.mT))[:, moved > 0], 0, 0)
     H, limits = rows[own, :n], plant.limits[:, rows[own, PLACE].astype(np.int64)]
     limits = limits - (run[1:] @ H.T)[..., None]

@@ -31,8 +31,8 @@ class Modal(NamedTuple):
 
 def modal(plant: Plant, size: hc.Array) -> Modal | None:
     """Return the plant in z, if its eigenvalues are real and none grows. No run passes `size`."""
-    n, A = len(size), plant.A[0]
-    if len(plant.A) > 1 or plant.G.size or plant.Gf.size or (np.diag(np.diag(A)) == A).all():
+    n, A = len(size), plant.A[0, 0]
+    if plant.A.size > A.size or plant.G.size or plant.Gf.size or (np.diag(np.diag(A)) == A).all():
         return None
     if not ((size > 1e-100) & (size < 1e100)).all():
         return None
@@ -54,5 +54,7 @@ def modal(plant: Plant, size: hc.Array) -> Modal | None:
     hard = rows[..., SOFT] == math.inf
     rows[..., SIZE] = np.maximum(rows[..., SIZE], np.where(hard, abs(H) @ size, n * terms))
     moved = {name: getattr(plant, name) @ T.T for name in ("c", "drift", "x_ref", "x0")}
-    plant = plant._replace(A=np.diag(rates)[None], rows=rows, x_price=plant.x_price @ S, **moved)
+    plant = plant._replace(
+        A=np.diag(rates)[None, None], rows=rows, x_price=plant.x_price @ S, **moved
+    )
     return Modal(plant, T, round_off, eps * terms[0])

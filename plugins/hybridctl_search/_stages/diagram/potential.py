@@ -28,7 +28,7 @@ _REACH = 100  # steps over which a state's effect is followed
 
 def _weights(plant: Plant, moved: hc.Array) -> hc.Array:
     """Return how much (n,) a unit of each state moves the rows and the cost of later steps."""
-    n, A = len(plant.x0), plant.A.mean(axis=0)
+    n, A = len(plant.x0), plant.A.mean(axis=(0, 1))
     seen = np.vstack([*plant.rows[:_MODES, :, :n], plant.G[-1, 0], plant.Gf])
     sizes, weights = np.abs(seen) @ moved, np.zeros(n)
     seen = seen[sizes > 0] / sizes[sizes > 0, None]
@@ -57,7 +57,7 @@ def _relaxed(search: Search, plant: Plant, anchor: hc.Array, moved: hc.Array) ->
 def _rounded(search: Search) -> Plant:
     """Return the plant with its limits on integrators rounded to the values that those can take."""
     plant, rows = search.plant, search.problem.rows
-    if not ((rows.H @ plant.A == rows.H).all(axis=(0, 2)) & rows.on_state).any():
+    if not ((rows.H @ plant.A == rows.H).all(axis=(0, 1, 3)) & rows.on_state).any():
         return plant
     search.budget.imported("hybridctl_plan.milp.strengthening")
     from hybridctl_plan.milp.data import ProblemData
@@ -84,7 +84,7 @@ def first_guide(search: Search) -> tuple[Plant, Guide, float] | None:
     )
     measure_spread(plant, scratch)
     moved = scratch.spread[:_MOVES][-1]
-    if len(plant.A) > 1:
+    if plant.A.shape[1] > 1:
         moved = moved + np.abs(tangent.anchor[:_MOVES]).max(axis=0)
         tangent.anchor[:] = plant.x_ref
     elif np.isfinite(tangent.anchor).all() and np.isfinite(moved).all():
@@ -112,7 +112,7 @@ def refuted(search: Search) -> bool:
     With no costs each schedule that keeps them costs 0, so a tangent's bound above 0 leaves none.
     """
     plant, rows = search.plant, search.plant.rows.copy()
-    if len(plant.A) > 1:
+    if plant.A.shape[1] > 1:
         return False
     rows[rows[..., SOFT] < math.inf, SOFT] = 0
     costless = plant._replace(

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 import hybridctl as hc
 from hybridctl_plan.jit import load
 from hybridctl_plan.reach import sweep
-from hybridctl_search._plant import is_discrete
 from hybridctl_search._stages import Share, Stage
 from hybridctl_search._stages.grid.beam import advance
 from hybridctl_search._stages.grid.first_level import Aims, first_level
@@ -24,7 +23,8 @@ def _applies(problem: hc.Problem) -> bool:
     """Whether there are few states, with a weight and no input, and many schedules."""
     system, factors = problem.system, problem.factors
     if (
-        not is_discrete(problem)
+        system.n_inputs
+        or hc.Feature.MOVING_COEFFICIENTS in problem.features
         or system.n_states > _MOST_STATES
         or problem.horizon < _LEAST_HORIZON
     ):

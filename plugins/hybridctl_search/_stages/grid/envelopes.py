@@ -59,7 +59,7 @@ def _recursion(
 
 def curvatures(plant: Plant) -> Work:
     """Return U (N + 1, n, n): the Hessian of no schedule's cost from step k on is above U_k."""
-    N, A, Q = len(plant.drift), plant.A, plant.G.mT @ plant.G
+    N, A, Q = len(plant.drift), plant.A[0], plant.G.mT @ plant.G
 
     def images(j: int, U: hc.Array) -> hc.Array:
         return np.asarray(Q[(N - 1 - j) % len(Q)] + A.mT @ U @ A)
@@ -73,7 +73,7 @@ def rounding_errors(plant: Plant, cell: hc.Array) -> Work:
     The box lies in the ellipsoid of ``D = n diag(cell²)``, and for any p in (0, 1) the sum of the
     ellipsoids of X and D lies in that of ``X / (1 - p) + D / p``.
     """
-    A, n = plant.A * cell / cell[:, None], len(cell)  # in units of the cell
+    A, n = plant.A[0] * cell / cell[:, None], len(cell)  # in units of the cell
 
     def images(_: int, E: hc.Array) -> hc.Array:
         p = min(n / (n + math.sqrt(E.trace())), 0.99)

@@ -10,7 +10,6 @@ import numpy as np
 import hybridctl as hc
 from hybridctl_plan.jit import load
 from hybridctl_plan.reach import reachable_states, sweep
-from hybridctl_search._plant import is_discrete
 from hybridctl_search._search import Search
 from hybridctl_search._stages import Share, Stage
 from hybridctl_search._stages.planes.planes import FAILED, MOST_STATES, Envelope, recede
@@ -20,10 +19,14 @@ _COMPARISON_SECONDS = 2e-9
 
 
 def has_linear_cost_to_go(search: Search) -> bool:
-    """Whether the cost is linear in a priced state that the modes multiply differently."""
-    if not (search.linear and len(search.plant.A) > 1 and search.plant.x_price.any()):
+    """Whether the cost is linear in a priced state that the modes multiply differently.
+
+    Their A must not move.
+    """
+    if not (search.linear and search.plant.A.shape[1] > 1 and search.plant.x_price.any()):
         return False
-    return search.plant.successor.size * search.problem.horizon <= _MOST_EDGES
+    edges = search.plant.successor.size * search.problem.horizon
+    return len(search.plant.A) == 1 and edges <= _MOST_EDGES
 
 
 class Planes(Stage):
@@ -40,7 +43,8 @@ class Planes(Stage):
         system = problem.system
         if (
             hc.Feature.PRICES in problem.features
-            and is_discrete(problem)
+            and not system.n_inputs
+            and hc.Feature.MOVING_COEFFICIENTS not in problem.features
             and np.ptp(system.A, 0).any()
         ):
             load(recede, sweep)

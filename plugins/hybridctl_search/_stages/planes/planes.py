@@ -64,7 +64,7 @@ def _pull_back(plant: Plant, envelope: Envelope, k: int, node: int, i: int, late
     """Put in `work` the plane that takes mode i and then follows a `later` one, and its size."""
     n, A, plane, size = (
         len(plant.x0),
-        plant.A[at(i, len(plant.A))],
+        plant.A[0, at(i, plant.A.shape[1])],
         envelope.work[0],
         envelope.work[1],
     )

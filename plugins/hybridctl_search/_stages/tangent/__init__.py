@@ -52,8 +52,8 @@ def _applies(search: Search) -> bool:
     problem, plant = search.problem, search.plant
     if plant.G.shape[1] > 1 or len(plant.drift) * len(plant.x0) ** 3 > _MOST_SET_UP:
         return False
-    if len(plant.A) == 1 or np.count_nonzero(plant.x_price):
-        return len(plant.A) == 1
+    if plant.A.shape[1] == 1 or np.count_nonzero(plant.x_price):
+        return plant.A.shape[1] == 1
     # With no slope it has next to no bound. That pays if it is brief, or spares a table each step.
     moving = problem.x_ref.strides[0] or hc.Feature.FORECAST in problem.features
     few = problem.horizon * math.log(len(plant.c)) <= math.log(search.tuning.few_schedules)
@@ -83,8 +83,8 @@ class TangentStage(Stage):
         self.begin()
         opening = 10 * self._step_seconds + (5e-4 if search.linear else table_seconds(search))
         opening = min(opening, search.settings.time_limit / 10)
-        if len(search.plant.A) > 1 or search.linear:
-            return Share(tuning.tangent_linear_weight * (len(search.plant.A) == 1), 0, opening)
+        if search.plant.A.shape[1] > 1 or search.linear:
+            return Share(tuning.tangent_linear_weight * (search.plant.A.shape[1] == 1), 0, opening)
         short = search.problem.horizon <= tuning.short_horizon
         return Share(tuning.tangent_weight if short else tuning.tangent_long_weight, 0, opening)
 

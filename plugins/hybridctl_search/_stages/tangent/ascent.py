@@ -200,7 +200,7 @@ def ascend(plant: Plant, ascent: Ascent, record: Record) -> bool:
     _trace(plant, tangent, ascent.modes)
     paid = _try(plant, ascent, record)
     values[MIXED] += _blend(plant, ascent, value - bound) * (paid - values[MIXED])
-    if values[ROOT] >= cutoff(values) or len(plant.A) > 1:
+    if values[ROOT] >= cutoff(values) or plant.A.shape[1] > 1:
         return False
     # Without rows, the anchor's own cost is above the relaxation's.
     far = value - values[ROOT] > _NEAR * (values[COST] - values[ROOT])

@@ -1,6 +1,7 @@
 """The tangent bound on the cost to go, for a plant with no input whose modes share A and Q.
 
 Write a schedule's states as ``x(k+1) = A x(k) + b(k, i)``, where b is the mode's offset and drift.
+A may move, and is then that of step k wherever it stands below.
 What time k charges for the state alone is convex in it::
 
     f_k(x) = ½ |G (x - x_ref)|² + x_price·x + Σ_j φ_j(H_j x)
@@ -78,7 +79,10 @@ class Scratch(NamedTuple):
 
 @inlined
 def measure_spread(plant: Plant, scratch: Scratch) -> None:
-    """Set ``spread(k) = Σ_{j<k} |A^j| w``, where no two modes' b differ by more than w."""
+    """Set ``spread(k) = Σ_{j<k} |A^j| w``, where no two modes' b differ by more than w.
+
+    Where A moves, it is the larger ``spread(k+1) = |A| spread(k) + w``.
+    """
     n, (spread, work) = len(plant.x0), scratch
     for a in range(n):
         low, high, varied = math.inf, -math.inf, 0.0
@@ -89,7 +93,12 @@ def measure_spread(plant: Plant, scratch: Scratch) -> None:
                 varied = max(varied, abs(plant.drift[k, i, a] - plant.drift[k, 0, a]))
         for b in range(n):
             work[a, b] = high - low + 2.0 * varied if a == b else 0.0
-    for k in range(1, len(spread)):
+    for k in range(len(plant.A) if len(plant.A) > 1 else 0):
+        for a in range(n):
+            spread[k + 1, a] = work[a, a]
+            for b in range(n):
+                spread[k + 1, a] += abs(plant.A[k, 0, a, b]) * spread[k, b]
+    for k in range(1, len(spread) if len(plant.A) == 1 else 0):
         old, new = (0, n) if k % 2 else (n, 0)  # the halves hold A^(k-1) diag(w) in turn
         for a in range(n):
             spread[k, a] = spread[k - 1, a]
@@ -97,7 +106,7 @@ def measure_spread(plant: Plant, scratch: Scratch) -> None:
                 spread[k, a] += abs(work[old + a, b])
                 total = 0.0
                 for j in range(n):
-                    total += plant.A[0, a, j] * work[old + j, b]
+                    total += plant.A[0, 0, a, j] * work[old + j, b]
                 work[new + a, b] = total if abs(total) * HUGE > 1.0 else 0.0 * total
 
 
@@ -142,15 +151,15 @@ def _sweep(plant: Plant, tangent: Tangent, k: int, multipliers: Vector, scratch:
     for a in range(n):
         work[0, a], work[1, a], slope[k, a] = slope[k + 1, a], abs(slope[k + 1, a]), 0.0
     value = _touch(plant, k + 1, anchor[k + 1], multipliers, scratch)
-    common, noise = value, 0.0
+    common, noise, t = value, 0.0, at(k, len(plant.A))
     for a in range(n):
         miss, pull = -anchor[k + 1, a], work[0, a]
         terms = abs(miss) + spread[k + 1, a] + abs(plant.x_ref[k + 1, a])
         terms += abs(plant.c[0, a]) + abs(plant.drift[k, 0, a])  # the spread covers other modes'
         for b in range(n):
-            miss += plant.A[0, a, b] * anchor[k, b]
-            terms += abs(plant.A[0, a, b]) * (abs(anchor[k, b]) + spread[k, b])
-            slope[k, b] += plant.A[0, a, b] * pull
+            miss += plant.A[t, 0, a, b] * anchor[k, b]
+            terms += abs(plant.A[t, 0, a, b]) * (abs(anchor[k, b]) + spread[k, b])
+            slope[k, b] += plant.A[t, 0, a, b] * pull
         common += pull * miss
         noise += work[1, a] * terms
     common -= (4 * n + len(multipliers) + 8) * EPS * noise
@@ -179,10 +188,10 @@ def lay(plant: Plant, tangent: Tangent, multipliers: Matrix, scratch: Scratch) -
     for node in range(V + 1):
         tangent.to_go[N, node] = 0.0 if node < V and plant.live[N, node] else math.inf
     for k in range(N - 1, -1, -1):
-        if len(plant.A) == 1:
+        if plant.A.shape[1] == 1:
             value += _sweep(plant, tangent, k, multipliers[k], scratch)
         for i in range(q):
-            if len(plant.A) > 1:
+            if plant.A.shape[1] > 1:
                 tangent.score[k, i] = plant.mode_price[k, i]
             if not abs(tangent.score[k, i]) < HUGE:
                 return math.nan
