@@ -10,7 +10,7 @@ from typing import Any
 from hybridctl._errors import ProblemError
 from hybridctl._files.clocks import read_clock
 from hybridctl._files.numbers import read_numbers
-from hybridctl._files.schema import LIMITS, NAMES, SECTIONS, is_marked, recased
+from hybridctl._files.schema import LIMITS, NAMES, PROFILES, SECTIONS, is_marked, recased
 from hybridctl._model.devices import Device
 from hybridctl._model.limits import Bounds, Constraint
 from hybridctl._model.stacks import Stack, per_device, per_mode, per_step, periodic
@@ -18,6 +18,7 @@ from hybridctl._model.switching import Switching
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.problem import Problem
 from hybridctl._time.series import TimeSeries
+from hybridctl._time.sources import from_plain
 
 _ROW_KEYS = tuple(field.name for field in fields(Constraint))
 _MATRICES = ("B", "E", "outputs", "x", "u", "levels")  # of which a row and a column differ
@@ -76,6 +77,8 @@ def read_entry(key: str, value: Any, owner: str = "") -> Any:
         return value
     if isinstance(value, TimeSeries):
         return value
+    if isinstance(value, Mapping) and "stamps" in value and key in (*PROFILES, "min", "max"):
+        return from_plain(owner + key, value)
     if key == "continuous":
         return _flag(key, value)
     if key == "devices":

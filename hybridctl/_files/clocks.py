@@ -1,13 +1,18 @@
-"""The table [clock] of a problem file."""
+"""The table [clock] of a problem file, and the series that it reads."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from hybridctl._errors import ProblemError
-from hybridctl._files.schema import recased
+from hybridctl._files.schema import LIMITS, SECTIONS, recased
+from hybridctl._model.limits import each_constraint
+from hybridctl._problem.problem import Problem
 from hybridctl._time.clock import Clock
+from hybridctl._time.series import TimeSeries
+from hybridctl._time.sources import to_plain
 
 _KEYS = ("start", "step", "timezone")
 
@@ -30,3 +35,26 @@ def read_clock(table: Any, changes: Any = None) -> Clock | None:
             'step = "15 min" and timezone = "Europe/Berlin".'
         )
     return Clock(**keys)
+
+
+def with_series(document: dict[str, Any], problem: Problem) -> dict[str, Any]:
+    """Put each profile that has time stamps in the place of its rows in a problem's document."""
+    given = dict(problem._timing.arguments) if problem._timing else {}
+    limits = [x[-1] for x in each_constraint(problem.system, *map(given.get, LIMITS))]
+    rows = [row for key in LIMITS if key in given for row in document[key]]
+    for row, limit in zip(rows, limits, strict=True):
+        sides = {"min": limit.min, "max": limit.max}
+        row |= {side: to_plain(x) for side, x in sides.items() if isinstance(x, TimeSeries)}
+    for key, value in (given | (vars(given["bounds"]) if "bounds" in given else {})).items():
+        if isinstance(value, TimeSeries):
+            section = next((name for name, keys in SECTIONS.items() if key in keys), None)
+            (document.setdefault(section, {}) if section else document)[key] = to_plain(value)
+    return document
+
+
+def cut_to_run(problem: Problem, steps: int) -> Problem:
+    """Return the problem with just a run's rows of each series, which may go on for years."""
+    if (timing := problem._timing) is None or not timing.arguments:
+        return problem
+    with warnings.catch_warnings(action="ignore"):  # they were given when it was made
+        return problem.replace(**timing.rows(problem.system, problem.horizon, steps + 1))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hybridctl._files.clocks import with_series
 from hybridctl._files.disk import VERSION
 from hybridctl._files.schema import NAMES, SECTIONS
 from hybridctl._model.limits import Constraint
@@ -26,7 +27,7 @@ def document_of(problem: Problem) -> dict[str, Any]:
     if not problem.system.n_inputs:
         given["R"] = given["S"] = None
     guards = [(mode, row) for mode, rows in given["guards"].items() for row in rows]
-    return _said(
+    document = _said(
         {
             "version": VERSION,
             "horizon": problem.horizon,
@@ -41,6 +42,7 @@ def document_of(problem: Problem) -> dict[str, Any]:
             "guards": [{"mode": mode} | _row(row) for mode, row in guards],
         }
     )
+    return with_series(document, problem)
 
 
 def _said(table: Mapping[str, Any]) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from hybridctl._arrays import Array, IntArray, as_array, frozen, rows_from
 from hybridctl._errors import ProblemError, encodable
 from hybridctl._files import disk, schema, text, workspaces
 from hybridctl._files.building import build_problem
+from hybridctl._files.clocks import cut_to_run
 from hybridctl._files.documents import document_of
 from hybridctl._files.format1 import mended
 from hybridctl._files.result_table import (
@@ -62,7 +63,8 @@ def encode_result(result: Result, kind: str) -> bytes:
     rest |= {
         key: str(rest[key]) for key in ("lower_bound", "gap") if rest[key] in (np.inf, -np.inf)
     }
-    system, rest["problem"] = result.problem.system, document_of(result.problem)
+    system = result.problem.system
+    rest["problem"] = document_of(cut_to_run(result.problem, len(result.modes)))
     names = [encodable(system._numbering.name(mode)) for mode in result.modes.tolist()]
     trajectory = _trajectory(result) | {"mode_name": names}
     if system.devices:

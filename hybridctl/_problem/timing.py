@@ -56,6 +56,11 @@ class Timing(NamedTuple):
             "last values go on. Give new profiles, or start a loop on problem.replace(clock=...)."
         )
 
+    def rows(self, system: SwitchedSystem, horizon: int, most: int) -> dict[str, Any]:
+        """Return the `arguments` with rows for each series: at most `most`, or the horizon's."""
+        sampler = _Sampler(system, horizon, self.clock, most)
+        return {key: sampler.sampled(key, value) for key, value in self.arguments.items()}
+
     def check_run(self, steps: int) -> None:
         """Refuse a run that is longer than the data."""
         for reach, source in self.reaches:
@@ -87,8 +92,11 @@ def read_timing(given: dict[str, Any]) -> tuple[Timing | None, dict[str, Any]]:
 class _Sampler:
     """Puts rows in the place of each series within an argument, and notes how far they reach."""
 
-    def __init__(self, system: SwitchedSystem, horizon: int, clock: Clock) -> None:
+    def __init__(
+        self, system: SwitchedSystem, horizon: int, clock: Clock, most: int | None = None
+    ) -> None:
         self._specs, self._horizon, self._clock = profile_specs(system), horizon, clock
+        self._most = most
         self.reaches: list[tuple[float, _Source]] = []
 
     def sampled(self, key: str, value: Any) -> Any:
@@ -104,9 +112,9 @@ class _Sampler:
 
     def _within(self, key: str, value: Any, first: int | None) -> Any:
         if isinstance(value, TimeSeries):
-            return self._rows(_Source(value, first))
+            return Stack("step", self._rows(_Source(value, first)))
         if isinstance(value, Stack) and isinstance(value.items, TimeSeries):
-            return Stack("step", tuple(self._rows(_Source(value.items, first))[: self._horizon, 0]))
+            return Stack("step", self._rows(_Source(value.items, first))[:, 0])
         if isinstance(value, Stack) and isinstance(value.items, tuple):
             items = tuple(self._within(key, item, first) for item in value.items)
             return dataclasses.replace(value, items=items)
@@ -122,7 +130,7 @@ class _Sampler:
         return value
 
     def _rows(self, source: _Source) -> Array:
-        rows, keys = source.rows(self._clock, self._horizon), source.series.keys
+        rows, keys = source.rows(self._clock, self._horizon, self._most), source.series.keys
         endless = keys.fill == "hold" and keys.repeat is None and len(rows) < MAX_ROWS
         self.reaches.append(
             (math.inf if endless else len(rows) - (source.first is not None), source)

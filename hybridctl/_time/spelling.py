@@ -58,6 +58,7 @@ _ZONE_OF = {
     **dict.fromkeys(("WET", "BST"), "Europe/London"),
 }
 _ZONE_LIKE = re.compile(r"(?<![A-Z])(?:(?:[ACEHIJKLMP]|A[CEKW]|NZ)[SD]T|[ECMP]P?T)(?![A-Za-z])")
+_ZEROS = str.maketrans("123456789", "0" * 9)
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _WEEKDAY = re.compile(r"([a-z]{3,9})\.?(?:,? +(\d\d?:.*))?", re.I)
 _DAY = np.timedelta64(1, "D")
@@ -80,19 +81,45 @@ class Parts(NamedTuple):
 
 def split(cells: Sequence[Any]) -> Parts:
     """Cut some cells into parts. They are text, or dates and times as a workbook has them."""
-    places = {cell: j for j, cell in enumerate(dict.fromkeys(cells))}
-    if 2 * len(places) < len(cells):
+    if 2 * len(distinct := dict.fromkeys(cells)) < len(cells):
+        places = {cell: j for j, cell in enumerate(distinct)}
         rows = np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
         return Parts(*(np.array(part, object)[rows].tolist() for part in split(list(places))))
-    text = "\n".join(" ".join(x.split()) if type(x) is str else _as_text(x) for x in cells)
-    text = text.replace("'", "")
-    if ":" not in text[:200]:
-        text = _HOURS.sub(r"\1:00 - \2:00", text)
-    parts = Parts(*zip(*_CELL.findall(text), strict=True))
+    parts = _sliced(cells) or _matched(cells)
     signed = {x for x in set(parts.offset) if re.fullmatch(r"-\d\d?:\d\d", x)}
     if signed and (len(signed) > 2 or not any(parts.date)):  # 08:00-09:00 is a span
         return parts._replace(offset=parts.end_time, end_time=[x[1:] for x in parts.offset])
     return parts
+
+
+def _matched(cells: Sequence[Any]) -> Parts:
+    text = "\n".join(" ".join(x.split()) if type(x) is str else _as_text(x) for x in cells)
+    text = text.replace("'", "")
+    if ":" not in text[:200]:
+        text = _HOURS.sub(r"\1:00 - \2:00", text)
+    return Parts(*zip(*_CELL.findall(text), strict=True))
+
+
+def _sliced(cells: Sequence[Any]) -> Parts | None:
+    """Cut the cells that differ from the first only in their digits where it is cut, if most do."""
+    if len(cells) < 100 or set(map(type, cells)) != {str} or ":" not in cells[0]:
+        return None
+    shapes = "\n".join(cells).translate(_ZEROS).split("\n")
+    others = [k for k, shape in enumerate(shapes) if shape != shapes[0]]
+    found = _CELL.fullmatch(cells[0])
+    if (
+        not (found and any(found.groups()))
+        or len(shapes) != len(cells)
+        or 2 * len(others) > len(cells)
+    ):
+        return None
+    spans = (slice(*found.span(j + 1)) for j in range(len(Parts._fields)))
+    parts = [[x[span] for x in cells] if span.start >= 0 else [""] * len(cells) for span in spans]
+    if others:
+        for part, texts in zip(parts, _matched([cells[k] for k in (0, *others)]), strict=True):
+            for k, text in zip(others, texts[1:], strict=True):
+                part[k] = text
+    return Parts(*parts)
 
 
 def _as_text(cell: Any) -> str:
@@ -123,11 +150,11 @@ def read(
     The `header` may name the zone, and the order of day and month, unless `order` does, as "dmy".
     """
     times = _each(parts.time, time_of_day, "m8[us]")
-    timed, dated = ~np.isnat(times), np.array(parts.date, bool)
+    timed, dated = ~np.isnat(times), _filled(parts.date)
     closing = bool((times == _DAY).any() and not (times == 0 * _DAY).any())
     offsets = _each(parts.offset, _offset, "m8[us]") if any(parts.offset) else None
     end_times = _each(parts.end_time, time_of_day, "m8[us]") if any(parts.end_time) else None
-    times = np.where(dated & ~np.array(parts.time, bool), 0 * _DAY, times)  # midnight
+    times = np.where(dated & ~_filled(parts.time), 0 * _DAY, times)  # midnight
     # A date may be written only where it changes.
     source = np.maximum.accumulate(np.where(dated | ~timed, np.arange(len(dated)), 0))
     midnights = np.cumsum(np.append(False, np.diff(times) < np.timedelta64(-12, "h")))
@@ -156,6 +183,10 @@ def read(
     counts = [int((~np.isnat(x.wall)).sum()) for x in readings]
     least = max(*counts, len(times) / 2)
     return tuple(x for x, count in zip(readings, counts, strict=True) if count >= least)
+
+
+def _filled(texts: Sequence[str]) -> Any:
+    return np.fromiter(map(bool, texts), bool, len(texts))
 
 
 def _each(texts: Sequence[str], parse: Callable[[str], Any], dtype: str) -> Any:

@@ -94,10 +94,21 @@ def test_a_run_reads_on_as_far_as_the_data_goes():
 @pytest.mark.parametrize("clock", [CLOCK._shifted(3), hc.Clock("2026-10-25 01:30", "30 min")])
 def test_a_problem_is_saved_with_its_clock(tmp_path, kind, clock):
     forecast = RISING if clock.timezone else RISING.tz_localize(None)
-    hc.save(problem := tank(clock=clock, forecast=forecast), path := tmp_path / f"tank.{kind}")
+    limit = hc.Constraint(x=1, max=forecast + 5)
+    limits = {"constraints": [hc.Constraint(x=1, min=-9), limit], "guards": {1: limit, 0: limit}}
+    limits |= {"bounds": hc.Bounds(x_max=forecast + 6), "terminal": limit}
+    problem = tank(clock=clock, forecast=forecast, level_price=forecast / 9, **limits)
+    hc.save(problem, path := tmp_path / f"tank.{kind}")
     loaded = hc.load(path).problem
     assert loaded.clock == clock
     assert np.array_equal(run(loaded, 6).states, run(problem, 6).states)
+    later = hc.load(path, clock={"start": clock._shifted(1).start}).problem
+    assert np.array_equal(later.forecast[:-1], problem.forecast[1:])
+    for rows in (later.rows, loaded.replace(clock=later.clock).rows):
+        assert np.array_equal(rows.high, problem.replace(clock=later.clock).rows.high)
+        assert not np.array_equal(rows.high, problem.rows.high)
+    hc.save(hc.Online(problem, MPC), tmp_path / "state.json")
+    assert hc.load_online(tmp_path / "state.json").step([1]).mode in (0, 1)
 
 
 def test_a_result_shows_the_clocks_time(tmp_path):
@@ -157,6 +168,7 @@ def test_the_example_goes_from_two_downloads_to_a_schedule(cli, tmp_path):
     assert (code, err, json.loads(out)["status"]) == (0, "", "optimal")
     assert json.loads(out)["timestamps"][-1] == "2026-03-30T00:00:00+02:00"
     assert (tmp_path / "day.png").stat().st_size
+    assert (tmp_path / "day.xlsx").stat().st_size < 30_000
     problem = hc.load_result(tmp_path / "day.xlsx").problem
     weather, prices = hc.load("day_ahead").tables
     prices = pd.read_csv(prices, sep=";", decimal=",")[::-1]

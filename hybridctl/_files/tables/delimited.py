@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import csv
 import functools
+import operator
 import re
 from collections.abc import Collection, Iterable, Iterator
 
@@ -84,7 +85,7 @@ def _best(content: str, wanted: Collection[str]) -> Table:
 
 
 def _rows(content: str, separator: str) -> Iterator[list[str]]:
-    lines = (line[0] for line in _LINE.finditer(content))
+    lines = map(operator.itemgetter(0), _LINE.finditer(content))
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
         yield from reader

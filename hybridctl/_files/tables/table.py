@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import itertools
+import operator
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -133,22 +134,22 @@ class Table:
         return self._columns(places, ending=True)
 
     def _columns(self, places: Sequence[int], *, ending: bool) -> tuple[list[Column], Numbered]:
-        numbers, cells, below = list[int](), [list[Any]() for _ in places], Numbered()
+        numbers, cells, below = list[int](), list[Any](), Numbered()
         width = max(j + 1 for j, cell in enumerate(self.header) if cell or j in places)
-        pairs, body = list(zip(cells, places, strict=True)), self._body()
+        headers = len(self.header)
+        pick, body, last = operator.itemgetter(0, *places or [0]), self._body(), 0
         for number, row in body:
-            if not row or (blank(row[0]) and all(map(blank, row))):
+            if not row or (not str(row[0]).strip() and all(map(blank, row))):
                 continue
-            apart = numbers and (number > numbers[-1] + 1 or len(row) > len(self.header))
-            if ending and apart and _is_text(row):
+            if (number > last + 1 or len(row) > headers) and ending and last and _is_text(row):
                 below = [(number, row), *body]
                 break
             if len(row) != width:
                 row = self._fitted(row, width, number)
-            numbers.append(number)
-            for column, place in pairs:
-                column.append(row[place])
-        return [Column(self.header[place], column, numbers) for column, place in pairs], below
+            numbers.append(last := number)
+            cells += pick(row)
+        columns = ((self.header[j], cells[k :: len(places) + 1]) for k, j in enumerate(places, 1))
+        return [Column(*column, numbers) for column in columns], below
 
     def first_rows(self, count: int) -> list[Sequence[Any]]:
         """Return the first rows under the header that are not empty."""

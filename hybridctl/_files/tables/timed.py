@@ -106,7 +106,8 @@ def _writes_the_day_first(found: Selection) -> bool:
 def _several_series(found: Selection) -> str:
     """Refuse two series in one column that have no time in common. Else advise on those that do."""
     wall = found.readings[0].wall
-    times = np.unique(wall).astype(np.int64)
+    times = np.sort(wall.astype(np.int64))
+    times = times[np.append(True, np.diff(times) > 0)]
     steps = np.diff(wall.astype(np.int64))
     jumbled = spacing_of(times) is None and (steps > 0).any() and (steps < 0).any()
     named = any(_NAMES_A_SERIES.fullmatch(folded(header)) for header in found.table.header)
