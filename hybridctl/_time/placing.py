@@ -61,6 +61,9 @@ class Placing:
             )
         # An hour that ends as the clocks change is stamped by either the old time or the new.
         readings = [self._instants(shift) for shift in range(1 + self._closing)]
+        if self._closing and (counted := self._counted()) is not None:
+            none = np.zeros(len(counted), bool)
+            readings.append((counted, none, none, none))
         times, skipped, unsure, lone = min(readings, key=lambda x: (x[1].sum(), _jumps(x[0])))
         for k in np.flatnonzero(skipped & ~np.isnan(series.values).all(axis=1))[:1]:
             offset = both_offsets(self._zone or datetime.UTC, stamps.wall[k : k + 1])[0][0].item()
@@ -93,6 +96,16 @@ class Placing:
                 zone, earlier
             )
         return _ticks(wall - offsets), skipped, unsure, lone
+
+    def _counted(self) -> IntArray | None:
+        """Return the times in UTC if each day's hours may count through, from 1 to 23 or 25."""
+        stamps = self._stamps
+        if self._zone is None or stamps.offsets is not None:
+            return None
+        days = (_ticks(stamps.wall) - 1) // DAY - (0 if stamps.late is None else stamps.late)
+        midnights = (days * DAY).astype("M8[us]")
+        times = _ticks(stamps.wall - both_offsets(self._zone, midnights)[0])
+        return times if np.diff(np.sort(times)).all() else None
 
     def _cycle(self, repeat: str, clock_zone: Zone) -> Cycle:
         stamps, zone = self._stamps, self._zone

@@ -44,6 +44,9 @@ def to_plain(series: TimeSeries) -> dict[str, Any]:
         return ["" if x == "NaT" else x if dated else x[11:] for x in texts]
 
     texts = spelt(stamps.wall)
+    for k in np.flatnonzero(stamps.late) if dated and stamps.late is not None else ():
+        day = np.datetime64(texts[k][:10]) - np.timedelta64(1, "D")
+        texts[k] = f"{day}T{int(texts[k][11:13]) + 24}{texts[k][13:]}"
     if stamps.offsets is not None:
         offsets = stamps.offsets.tolist()
         names = {x: "" if x is None else str(datetime.timezone(x)) for x in set(offsets)}

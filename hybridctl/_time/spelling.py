@@ -152,6 +152,7 @@ def read(
     times = _each(parts.time, time_of_day, "m8[us]")
     timed, dated = ~np.isnat(times), _filled(parts.date)
     closing = bool((times == _DAY).any() and not (times == 0 * _DAY).any())
+    late = times > _DAY if (times > _DAY).any() else None
     offsets = _each(parts.offset, _offset, "m8[us]") if any(parts.offset) else None
     end_times = _each(parts.end_time, time_of_day, "m8[us]") if any(parts.end_time) else None
     times = np.where(dated & ~_filled(parts.time), 0 * _DAY, times)  # midnight
@@ -179,7 +180,7 @@ def read(
             change = _each(parts.end_offset, _offset, "m8[us]") - offsets
             ends = np.where(np.isnat(change), ends, ends - change)
         if not any(np.array_equal(wall, x.wall, equal_nan=True) for x in readings):
-            readings.append(Stamps(wall, calendar, offsets, zone, ends, closing, unread))
+            readings.append(Stamps(wall, calendar, offsets, zone, ends, closing, unread, late))
     counts = [int((~np.isnat(x.wall)).sum()) for x in readings]
     least = max(*counts, len(times) / 2)
     return tuple(x for x, count in zip(readings, counts, strict=True) if count >= least)
@@ -273,7 +274,7 @@ def zone_in(header: str) -> datetime.tzinfo | None:
     for name in re.findall(r"[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+", header):
         with contextlib.suppress(zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
             return zoneinfo.ZoneInfo(name)
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=(?i:utc|gmt)\b)", " ", header)
     words = re.findall(r"(?:UTC|GMT) ?[+-]\d\d?(?::?\d\d)?|[A-Z]+", spaced.upper())
     for word in words:
         if word in _ZONE_OF:

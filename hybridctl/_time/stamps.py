@@ -47,6 +47,8 @@ class Stamps:
         Whether `wall` is the end of a row's span, as where the hours count from 1 to 24.
     unread : frozenset of str
         Abbreviations of zones that stand with the times, and tell no offset by themselves: "CST".
+    late : (rows,) bool or None
+        Where there are any, the rows that are written as past 24:00 of the day before.
     """
 
     wall: Times
@@ -56,11 +58,12 @@ class Stamps:
     ends: Times | None = None
     closing: bool = False
     unread: frozenset[str] = frozenset()
+    late: BoolArray | None = None
 
     def take(self, rows: Any) -> Stamps:
         """Return the stamps of some rows, given by a slice, a mask or their indices."""
-        offsets, ends = (x if x is None else x[rows] for x in (self.offsets, self.ends))
-        return replace(self, wall=self.wall[rows], offsets=offsets, ends=ends)
+        fields = {name: getattr(self, name) for name in ("wall", "offsets", "ends", "late")}
+        return replace(self, **{name: x if x is None else x[rows] for name, x in fields.items()})
 
     def instants(self) -> Times | None:
         """Return the times in UTC, or None unless the offsets or the zone tell them."""

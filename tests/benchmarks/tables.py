@@ -1,7 +1,9 @@
 """How long a problem takes to load whose profiles are long tables."""
 
 import datetime
+import itertools
 import tempfile
+import zoneinfo
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +48,34 @@ def _seconds(path):
     return timed(hc.load, "heat_pump", dt=0.25, **profiles)[0]
 
 
+def _write_spans(path, rows):
+    """Write the outdoor column as a download: spans in local time, newest first."""
+    zone = zoneinfo.ZoneInfo("Europe/Berlin")
+    moments = (row[0].replace(tzinfo=datetime.UTC).astimezone(zone) for row in rows)
+    spans = itertools.pairwise(f"{x:%d.%m.%Y %H:%M}" for x in moments)
+    lines = [f'"{a} - {b}","{row[1]}"' for (a, b), row in zip(spans, rows, strict=False)]
+    path.write_text("\n".join(['"MTU (CET/CEST)","outdoor"', *lines[::-1]]))
+
+
+def _by_time(folder, rows, count):
+    lines = []
+    for name, write, keys in (
+        ("stamps in UTC", _write_csv, {"timezone": "UTC"}),
+        ("spans in local time, newest first", _write_spans, {}),
+    ):
+        times = []
+        for size in (1, 10):
+            write(path := Path(folder) / "site.csv", rows[: size * count])
+            forecast = {"file": path, "columns": ["outdoor"], **keys}
+            given = {"clock": {"start": "2025-01-01 01:00"}, "horizon": min(96, count - 2)}
+            level_price = {"stamps": ["06:00", "22:00"], "values": [0.3, 0.2], "repeat": "day"}
+            times.append(
+                timed(hc.load, "day_ahead", forecast=forecast, level_price=level_price, **given)[0]
+            )
+        lines.append([name, *(f"{x:.2f}" for x in times), f"{times[1] / times[0]:.1f}"])
+    return lines
+
+
 def loading(count=YEAR):
     forms = {
         "CSV": ("csv", _write_csv, (1, 10)),
@@ -66,8 +96,12 @@ def loading(count=YEAR):
                 times.append(_seconds(path))
             more = [f"{times[1]:.2f}", f"{times[1] / times[0]:.1f}"] if times[1:] else ["-", "-"]
             lines.append([name, f"{times[0]:.2f}", *more])
+        stamped = _by_time(folder, rows, count)
+    header = ["table", f"{count:,} rows", f"{10 * count:,} rows", "ratio"]
     return (
         "Seconds for `hc.load` of `heat_pump` with three profiles from one table, which also has a "
         "column of dates.\n\n"
-        + table(["table", f"{count:,} rows", f"{10 * count:,} rows", "ratio"], lines)
+        + table(header, lines)
+        + "\n\nSeconds for `hc.load` of `day_ahead`, whose clock reads a day of its forecast out "
+        "of a CSV of quarter-hours.\n\n" + table(header, stamped)
     )

@@ -108,6 +108,13 @@ def test_days_of_23_and_25_hours(tmp_path, zone, day, hours):
         for ends in (times[1:].tz_localize(None), before):
             series = table(tmp_path, ends, values.tolist(), stamp="end")
             assert series.means(clock, 1).ravel().tolist() == expected
+    counts = zip(pd.date_range(day, periods=2).date, (hours, 24), strict=True)
+    stamps = [f"{date} {hour + 1:02}:00" for date, count in counts for hour in range(count)]
+    for series in (
+        counted := table(tmp_path, stamps, range(hours + 24)),
+        from_plain("p", to_plain(counted)),
+    ):
+        assert series.means(clock, 1)[::4, 0].tolist() == [*range(hours + 24)]
     days = pd.date_range(end=day, periods=3)
     shares = table(tmp_path, days.date, [1, 2, 4 * hours], resample="sum").means(clock, 1)
     assert shares.ravel() == pytest.approx([1] * 4 * hours)

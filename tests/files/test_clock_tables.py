@@ -45,6 +45,10 @@ FORMS = {  # each has 1, 2 and 3 in the hours from 22:00 on 3 February 2026 in B
     "2026-02-03 17:00;2026-02-03 22:00;2|2026-02-03 16:00;2026-02-03 21:00;1",
     "the zone in a title": "Time zone: Asia/Tokyo|t,v|2026-02-04 06:00,1|2026-02-04 07:00,2|"
     "2026-02-04 08:00,3",
+    "the zone in a word": "hourutc,v|2026-02-03 21:00,1|2026-02-03 22:00,2|2026-02-03 23:00,3",
+    "the zone under a label": "latitude,utc_offset_seconds|deg,-|50,7200||t,v|2026-02-03 23:00,1|"
+    "2026-02-04 00:00,2|2026-02-04 01:00,3",
+    "a row of units": "Year,Month,Day,Hour,v|-,-,-,h,kW|2026,2,3,22,1|2026,2,3,23,2|2026,2,4,0,3",
     "the zone in a column": "t,tz,v|2026-02-03 21:00,UTC,1|2026-02-03 22:00,UTC,2|"
     "2026-02-03 23:00,UTC,3",
     "unix times": "timestamp,v|1770152400,1|1770156000,2|1770159600,3",
@@ -172,6 +176,11 @@ def test_columns_with_any_headers_can_be_named(read):
     assert read(content, "2026-02-03", 2, time_column=["År", "Måned", "Dag", "Kl"]) == [1, 2]
     content = "Dato,Kl,v|03.02.2026,0,1|03.02.2026,1,2"
     assert read(content, "2026-02-03", 2, time_column=["Dato", "Kl"]) == [1, 2]
+
+
+def test_where_takes_any_space_for_a_space(read):
+    content = "t,v,r|2026-02-03 00:00,1,a b|2026-02-03 01:00,2,a\u00a0b|2026-02-03 01:00,3,c"
+    assert read(content, "2026-02-03", 2, where={"r": "a b"}) == [1, 2]
 
 
 def test_the_empty_row_of_a_skipped_hour_is_no_gap(read):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import reprlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -150,9 +150,9 @@ class Selection:
                     self.keep(np.flatnonzero(~marks))
                     return
 
-    def others(self, numbers: set[int]) -> Iterator[Column]:
-        """Yield some rows of the columns that have a header and do not tell the time."""
-        places = [j for j, name in enumerate(self.table.header) if name]
+    def others(self, numbers: set[int], test: Callable[[str], Any] = bool) -> Iterator[Column]:
+        """Yield some rows of the columns whose header passes a `test`, less those of the time."""
+        places = [j for j, name in enumerate(self.table.header) if test(name)]
         for column in self.table.block(sorted({*places} - {*self.times.places.values()}))[0]:
             yield column.take([k for k, number in enumerate(column.rows) if number in numbers])
 
@@ -245,7 +245,7 @@ def _matching(column: Column, wanted: Sequence[Any]) -> set[int]:
             raise ProblemError(
                 f"No row has {value!r} in the column {column.name!r}. {suggest(value, there[:50])}"
             )
-        chosen |= {cell for cell in alike if str(cell).strip() == value} or set(alike)
+        chosen |= {cell for cell in alike if " ".join(str(cell).split()) == value} or set(alike)
     return {k for k, cell in enumerate(column.cells) if cell in chosen}
 
 

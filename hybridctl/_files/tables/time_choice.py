@@ -33,6 +33,7 @@ def choose_time_columns(
 ) -> TimeColumns:
     """Return the columns of `names`, or else those that plainly tell the time of the `values`."""
     rows, weekly = table.first_rows(PROBED_ROWS), keys.repeat == "week"
+    rows = [x for x in rows if re.search(r"\d", str(x))] or rows  # not a row of units
     cells = [[row[j] if j < len(row) else "" for row in rows] for j in range(len(table.header))]
     cells = [list(spelling.with_weekdays(x)) for x in cells] if weekly else cells
     if not rows or names is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -103,6 +104,10 @@ def _writes_the_day_first(found: Selection) -> bool:
     return any(dashed) and decimals.marks_in(cell for row in rows for cell in row) == {","}
 
 
+def _names_a_series(header: str) -> bool:
+    return bool(_NAMES_A_SERIES.fullmatch(folded(header)))
+
+
 def _several_series(found: Selection) -> str:
     """Refuse two series in one column that have no time in common. Else advise on those that do."""
     wall = found.readings[0].wall
@@ -110,16 +115,18 @@ def _several_series(found: Selection) -> str:
     times = times[np.append(True, np.diff(times) > 0)]
     steps = np.diff(wall.astype(np.int64))
     jumbled = spacing_of(times) is None and (steps > 0).any() and (steps < 0).any()
-    named = any(_NAMES_A_SERIES.fullmatch(folded(header)) for header in found.table.header)
-    # Each year, summer time has one hour's stamps come twice.
-    doubled = len(wall) - len(times) > len(wall) // 100
-    for column in found.others(set(found.rows)) if jumbled or named else ():
-        kinds, kind = np.unique([folded(x) for x in column.cells], return_inverse=True)
+    tested = jumbled or any(map(_names_a_series, found.table.header))
+    for column in (
+        found.others(set(found.rows), bool if jumbled else _names_a_series) if tested else ()
+    ):
+        kinds = {folded(x) for x in set(column.cells)} - {""}
         if len(kinds) < 2 or column.name in (x.name for x in found.columns):
             continue
-        same = np.diff(kind) == 0
+        same = np.array([one == other for one, other in itertools.pairwise(column.cells)])
         grouped = (~same).sum() == len(kinds) - 1 and 2 * len(kinds) <= len(wall)
         ordered = (steps[same] >= 0).all() or (steps[same] <= 0).all()
-        if _NAMES_A_SERIES.fullmatch(folded(column.name)) or (jumbled and grouped and ordered):
+        if _names_a_series(column.name) or (grouped and ordered):
             raise ProblemError(f"It has several series in one column.{found.pick(column)}")
+    # Each year, summer time has one hour's stamps come twice.
+    doubled = len(wall) - len(times) > len(wall) // 100
     return found.where_hint().strip() if doubled else ""

@@ -27,6 +27,7 @@ _FIELDS = {  # the headers of columns that hold a part of the time as a plain nu
     "serial": r".*(?:date|datum).*",
     "unix": r".*(?:time|unix|epoch).*|ts|dt",
 }
+_ZONE_LABELS = ("utc_offset_seconds", "time zone", "timezone")
 _TMY3 = ["Date (MM/DD/YYYY)", "Time (HH:MM)"]
 _ENDING = re.compile(r"(?<![a-z])(?:to|end|ending|until|till?|bis|ende|tot|fin|he)(?![a-z])|end$")
 
@@ -216,7 +217,11 @@ def _zone_in_title(table: Table, timed: bool) -> datetime.tzinfo | None:
     }
     if table.kind == "epw" and title and len(title[0]) > 8:
         stated = {"time zone": title[0][8]}
-    for row in title if timed else ():
+    for k, row in enumerate(title) if timed else ():
+        for j, label in enumerate(row):  # there may be a row of units between
+            below = (x[j] for x in title[k + 1 :] if j < len(x))
+            if folded(label) in _ZONE_LABELS:
+                stated[folded(label)] = next((x for x in below if re.search(r"\w", str(x))), "")
         line = " ".join(map(str, row))
         if found := re.search(r"time[ _]?zone\W+(.+)|times (?:are )?in (.+)", line, re.I):
             if zone := spelling.zone_in(found[1] or found[2]):
