@@ -1,7 +1,7 @@
 """A result as a table that a person or a timer can use, and that gives the result back.
 
-Row k has the time, the state, and what is done from then on. The last column says what it is
-for, and at its foot holds the rest of the result as JSON, in pieces.
+Row k has the time, the state, and what is done from then on. The last column holds the rest of
+the result as JSON, in pieces, and starts by saying so.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from hybridctl._loop.result import Result
 from hybridctl._problem.problem import Problem
 
 REST = "hybridctl"  # the column or variable that holds the JSON
-NOTE = "This column is no part of the schedule. Its last cells let hybridctl open the file again."
+_ABOUT = "This column is no part of the schedule. It lets hybridctl open the file again."
 _PREFIX = "json:"  # keeps each piece of it text in a spreadsheet
 _CELL = 30_000  # characters; a spreadsheet's cell holds 32,767
 
@@ -48,8 +48,9 @@ def shows_trajectory(result: Result) -> bool:
 
 
 def pieces_of(packed: str) -> list[str]:
-    """Cut JSON into texts that each fit a spreadsheet's cell."""
+    """Cut a JSON object into texts that each fit a spreadsheet's cell."""
     packed = packed.replace(" ", r"\u0020")  # so that trimming a cell loses nothing
+    packed = f'{{"about":"{_ABOUT}",{packed[1:]}'
     return [_PREFIX + packed[at : at + _CELL] for at in range(0, len(packed), _CELL)]
 
 
@@ -61,7 +62,7 @@ def write_table(result: Result, packed: str) -> bytes:
     for column in result._columns():
         cells = (disk.as_text_cell(x) if isinstance(x, str) else x for x in cells_of(column))
         table.append([disk.as_text_cell(column.name), *cells])
-    table.append([REST, *[NOTE, *[""] * count][: max(count - len(pieces), 0)], *pieces])
+    table.append([REST, *pieces])
     csv.writer(out := io.StringIO()).writerows(itertools.zip_longest(*table, fillvalue=""))
     return out.getvalue().encode("utf-8-sig")  # Excel reads UTF-8 only by its mark
 

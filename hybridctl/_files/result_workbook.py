@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from hybridctl._errors import TooLargeError, encodable, import_extra
-from hybridctl._files.result_table import NOTE, REST, cells_of, pieces_of
+from hybridctl._files.result_table import REST, cells_of, pieces_of
 from hybridctl._loop.result import Result
 
 SCHEDULE = "schedule"
@@ -53,7 +53,7 @@ def write_workbook(result: Result, packed: str) -> bytes:
     summary = {key: getattr(result, key) for key in ("controller", "status", "cost", "lower_bound")}
     summary |= {"gap": result.gap, "violations": len(result.violations)}
     add("summary", (summary | (clock._plain() if clock else {})).items(), [14, 28])
-    add(REST, ([x] for x in (REST, NOTE, *pieces_of(packed))), []).sheet_state = "hidden"
+    add(REST, ([x] for x in (REST, *pieces_of(packed))), []).sheet_state = "hidden"
     book.save(buffer := io.BytesIO())
     return buffer.getvalue()
 

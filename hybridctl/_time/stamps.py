@@ -63,7 +63,8 @@ class Stamps:
     def take(self, rows: Any) -> Stamps:
         """Return the stamps of some rows, given by a slice, a mask or their indices."""
         fields = {name: getattr(self, name) for name in ("wall", "offsets", "ends", "late")}
-        return replace(self, **{name: x if x is None else x[rows] for name, x in fields.items()})
+        taken: dict[str, Any] = {name: x if x is None else x[rows] for name, x in fields.items()}
+        return replace(self, **taken)
 
     def instants(self) -> Times | None:
         """Return the times in UTC, or None unless the offsets or the zone tell them."""

@@ -121,7 +121,7 @@ def test_a_result_shows_the_clocks_time(tmp_path):
     hc.save(result, tmp_path / "run.csv")
     rows = list(csv.DictReader((tmp_path / "run.csv").read_text("utf-8-sig").splitlines()))
     assert [row["time"] for row in rows] == [x.isoformat() for x in times]
-    assert rows[0]["hybridctl"].startswith("This column is no part of the schedule")
+    assert "This column is no part of the schedule" in rows[0]["hybridctl"][:60]
 
     from matplotlib.dates import num2date
 
