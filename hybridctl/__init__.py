@@ -4,6 +4,8 @@ import importlib
 from typing import TYPE_CHECKING
 
 from hybridctl._arrays import Array, IntArray
+from hybridctl._equations.expression import change, peak, positive, total
+from hybridctl._equations.model import Model
 from hybridctl._errors import (
     HybridctlError,
     InfeasibleError,
@@ -68,6 +70,7 @@ __all__ = [
     "HybridctlError",
     "InfeasibleError",
     "IntArray",
+    "Model",
     "Online",
     "PluginError",
     "Policy",
@@ -86,20 +89,24 @@ __all__ = [
     "TooLargeError",
     "UnsupportedProblemError",
     "available",
+    "change",
     "export",
     "hookimpl",
     "load",
     "load_online",
     "load_result",
     "make_controller",
+    "peak",
     "per_device",
     "per_mode",
     "per_step",
     "periodic",
     "plot",
     "plot_regions",
+    "positive",
     "register",
     "save",
     "solve",
     "to_iosystem",
+    "total",
 ]

@@ -25,6 +25,12 @@ class ProblemError(HybridctlError, ValueError):
     """A model, an option or a file is malformed."""
 
 
+class UnknownName(ProblemError, KeyError):
+    """A name was looked up that is not there."""
+
+    __str__ = ProblemError.__str__  # a KeyError would put it in quotes
+
+
 class UnsupportedProblemError(HybridctlError):
     """The problem is valid, but this controller cannot honour all of it."""
 

@@ -80,7 +80,7 @@ def read_entry(key: str, value: Any, owner: str = "") -> Any:
     if isinstance(value, Mapping) and "stamps" in value and key in (*PROFILES, "min", "max"):
         return from_plain(owner + key, value)
     if key == "continuous":
-        return _flag(key, value)
+        return read_flag(key, value)
     if key == "devices":
         return [_device(*item) for item in _items(key, {key: value})]
     if key == "per_device" and not isinstance(value, Stack):
@@ -90,7 +90,8 @@ def read_entry(key: str, value: Any, owner: str = "") -> Any:
     return read_numbers(owner + key, value, flatten=key not in _MATRICES, flags=key == "allowed")
 
 
-def _flag(key: str, value: Any) -> bool:
+def read_flag(key: str, value: Any) -> bool:
+    """Return true or false, which may be spelt as a text or as 1 or 0."""
     flag = value.strip().lower() if isinstance(value, str) else value
     if not isinstance(flag, str | int | float) or flag not in (True, False, "true", "false"):
         raise ProblemError(f"{key} must be true or false, got {reprlib.repr(value)}.")

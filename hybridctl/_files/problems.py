@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hybridctl._arrays import Array, as_array
+from hybridctl._arrays import as_array
 from hybridctl._errors import ProblemError, suggest
-from hybridctl._files import disk, schema, text, workspaces
+from hybridctl._files import disk, equations, schema, text, workspaces
 from hybridctl._files.building import build_problem, read_entry
 from hybridctl._files.clocks import read_clock
 from hybridctl._files.doubts import plant_doubts
@@ -18,43 +18,12 @@ from hybridctl._files.format1 import mended
 from hybridctl._files.numbers import read_numbers
 from hybridctl._files.profiles import Tables
 from hybridctl._files.workspaces import Names, Reading
-from hybridctl._model.labels import read_state
+from hybridctl._loop.readings import read_start
 from hybridctl._problem.problem import Problem
-from hybridctl._strategy.default import default_controller
+from hybridctl._strategy.case import Case
 
 _EXAMPLES = Path(__file__).parent.parent / "examples"
-
-
-@dataclass(frozen=True, eq=False)
-class Case:
-    """What a problem file holds.
-
-    Attributes
-    ----------
-    problem : Problem
-    x0 : (n,) ndarray or None
-    controller : mapping
-        ``{"name": ..., **options}``. Where none is named, it is "branch-and-bound", or "miqp" for
-        a problem that that refuses.
-    description : str
-    variables : mapping
-        For a .mat or .npz file, the variable that each entry was read from.
-    tables : tuple of Path
-        The files that profiles were read from.
-    """
-
-    problem: Problem
-    x0: Array | None = None
-    controller: Mapping[str, Any] = field(default_factory=dict)
-    description: str = ""
-    variables: Mapping[str, str] = field(default_factory=dict)
-    tables: tuple[Path, ...] = ()
-
-    def __post_init__(self) -> None:
-        nameless = isinstance(self.controller, Mapping) and "name" not in self.controller
-        if nameless and isinstance(self.problem, Problem):
-            named = {"name": default_controller(self.problem), **self.controller}
-            object.__setattr__(self, "controller", named)
+_BY_NAME = {"profiles", "constants"}  # the keywords of load() that only equations take
 
 
 def example_names() -> list[str]:
@@ -82,16 +51,22 @@ def load(
         Entries that add to the file's or replace them, by the file's keys: ``horizon=20``,
         ``x0=[1, 0]``, ``Q=1``, ``continuous=True``. Here a table's path is from the working
         folder, and `clock` is a `Clock`, or a mapping of the keys of [clock] that are to change.
+        A file with equations takes `horizon`, `dt`, `x0`, `clock` and `controller`, and mappings
+        of the `profiles` and `constants` that are to change.
     """
     path = disk.as_path(path)
     given = {
         "switch" if key == "switch_cost" else key: x for key, x in given.items() if x is not None
     }
-    for key in given.keys() - set(schema.KEYS):
+    for key in given.keys() - {*schema.KEYS, *_BY_NAME}:
         raise ProblemError(f"load() has no keyword {key!r}. {suggest(key, schema.KEYS)}")
     with disk.naming(path):
         source = _locate(path)
         read = _read(source, names or {}, encoding, given)
+        if not isinstance(read, Reading):
+            return _model_case(source.parent, read, encoding, given)
+        for key in given.keys() & _BY_NAME:
+            raise ProblemError(f"{key} is for a file with equations, and this one has a system.")
         if clock := read_clock(read.entries.get("clock"), given.get("clock")):
             given["clock"] = clock
         tables = Tables(encoding, (read.entries | given).get("horizon"), clock is not None)
@@ -100,7 +75,7 @@ def load(
         entries = tables.filled(entries, source.parent) | tables.filled(given, Path())
         try:
             entries = _with_forecast_names(entries, tables.headers.get("forecast", []))
-            case = _case(entries, read.variables, tuple(tables.paths))
+            case = _case(build_problem(entries), entries, read.variables, tuple(tables.paths))
         except ProblemError as error:
             notes = [*tables.notes(str(error)), *read.notes(str(error))]
             raise ProblemError(" ".join([str(error), *notes])) from None
@@ -110,19 +85,48 @@ def load(
         return case
 
 
-def _read(source: Path, names: Names, encoding: str | None, given: Mapping[str, Any]) -> Reading:
+def _read(
+    source: Path, names: Names, encoding: str | None, given: Mapping[str, Any]
+) -> Reading | dict[str, Any]:
+    """Return a file's entries, or its document if it has equations."""
     kind = disk.kind_of(source, (".toml", ".json", *workspaces.KINDS))
     if kind in workspaces.KINDS:
         return workspaces.read_workspace(disk.read_bytes(source), kind, names, given)
     if names:
         raise ProblemError("Names can be mapped only in .mat and .npz files.")
     data = disk.read_bytes(source, disk.MAX_PROBLEM_BYTES)
-    entries = schema.flatten(text.read(data, kind, encoding))
+    if equations.is_model(document := text.read(data, kind, encoding)):
+        return document
+    entries = schema.flatten(document)
     if "dt" in given and "dt" in entries and not (entries | dict(given)).get("continuous"):
         logging.getLogger("hybridctl").warning(
             "hybridctl: %s is in discrete time, so the given dt only relabels its steps.", source
         )
     return Reading(entries, {})
+
+
+def _model_case(
+    folder: Path, document: Any, encoding: str | None, given: Mapping[str, Any]
+) -> Case:
+    for key in sorted(given.keys() - set(equations.KEYS)):
+        raise ProblemError(f"It has equations, so it takes no {key}. State that in the file.")
+    top = equations.entries_of(document)
+    clock = read_clock(top.get("clock"), given.get("clock"))
+    tables = Tables(encoding, given.get("horizon", top.get("horizon")), clock is not None)
+    top |= {key: x for key, x in given.items() if key not in _BY_NAME} | {"clock": clock}
+    for key in given.keys() & _BY_NAME:
+        own = dict(top.get(key) or {})
+        for name, value in dict(given[key]).items():
+            if name not in own:
+                raise ProblemError(f"{key} has no {name!r}. {suggest(name, own)}")
+            named = isinstance(value, Mapping) and "file" in value
+            own[name] = tables.profile(name, value, Path()) if named else value
+        top[key] = own
+    model = equations.model_from(top, tables, folder)
+    case = _case(model.case().problem, top, {}, tuple(tables.paths))
+    for table, doubt in tables.doubts(model.dt):
+        disk.warn(table, [doubt])
+    return replace(case, model=model)
 
 
 def _with_forecast_names(entries: dict[str, Any], headers: list[str | float]) -> dict[str, Any]:
@@ -135,13 +139,14 @@ def _with_forecast_names(entries: dict[str, Any], headers: list[str | float]) ->
     return entries | {"forecast_names": headers} if fits else entries
 
 
-def _case(entries: dict[str, Any], variables: dict[str, str], tables: tuple[Path, ...]) -> Case:
-    problem = build_problem(entries)
+def _case(
+    problem: Problem, entries: dict[str, Any], variables: dict[str, str], tables: tuple[Path, ...]
+) -> Case:
     x0, description = entries.get("x0"), entries.get("description") or ""
     if not isinstance(description, str):
         raise ProblemError("description must be a string.")
-    if x0 is not None:
-        x0 = read_state("x0", read_numbers("x0", x0), problem.system)
+    if x0 is not None or problem._view:
+        x0 = read_start("x0", read_numbers("x0", x0), problem)
     controller = schema.read_strategy(entries.get("controller") or {})
     return Case(problem, x0, controller, description, variables, tables)
 

@@ -18,6 +18,7 @@ from hybridctl._files import disk, schema, text, workspaces
 from hybridctl._files.building import build_problem
 from hybridctl._files.clocks import cut_to_run
 from hybridctl._files.documents import document_of
+from hybridctl._files.equation_documents import model_entry, with_model
 from hybridctl._files.format1 import mended
 from hybridctl._files.result_table import (
     REST,
@@ -40,7 +41,12 @@ _SUMMARY = ("cost", "lower_bound", "gap", "status", "stats", "violations", "cont
 
 def fields_of(result: Result) -> dict[str, Any]:
     """Return a result's fields, less the problem, with the devices' levels if it has any."""
-    return _trajectory(result) | {name: getattr(result, name) for name in _SUMMARY}
+    return _trajectory(result) | _named(result) | {name: getattr(result, name) for name in _SUMMARY}
+
+
+def _named(result: Result) -> dict[str, Any]:
+    """Return what ``result[name]`` gives, if it is the result of a Model."""
+    return {"values": result._values} if result.problem._view else {}
 
 
 def _trajectory(result: Result) -> dict[str, Any]:
@@ -65,12 +71,13 @@ def encode_result(result: Result, kind: str) -> bytes:
     }
     system = result.problem.system
     rest["problem"] = document_of(cut_to_run(result.problem, len(result.modes)))
+    rest |= model_entry(result.problem)
     names = [encodable(system._numbering.name(mode)) for mode in result.modes.tolist()]
     trajectory = _trajectory(result) | {"mode_name": names}
     if system.devices:
         trajectory["device_names"] = [encodable(device.name) for device in system.devices]
     if kind == ".json":
-        return (text.to_json(rest | trajectory) + "\n").encode()
+        return (text.to_json(rest | trajectory | _named(result)) + "\n").encode()
     if kind in _TABLES and not shows_trajectory(result):
         rest |= {name: trajectory[name] for name in _TRAJECTORY}
     packed = json.dumps(text.plain(rest | _sensed(result)), separators=(",", ":"))
@@ -107,7 +114,7 @@ def load_result(path: disk.FileName) -> Result:
         disk.check_version(document["version"])
         entries, repairs = mended(schema.flatten(document["problem"]))
         disk.warn(path, repairs)
-        problem = build_problem(entries)
+        problem = with_model(build_problem(entries), document)
         if kind == ".csv" and "modes" not in document:
             document |= read_trajectory(lambda names: read_csv(data, [*names, REST]), problem)
         elif kind == ".xlsx" and "modes" not in document:

@@ -5,28 +5,30 @@ from __future__ import annotations
 import json
 from typing import Any
 
+from hybridctl._equations.model import Model
 from hybridctl._errors import ProblemError
 from hybridctl._files import disk, results, schema, text
 from hybridctl._files.documents import document_of
-from hybridctl._files.problems import Case
+from hybridctl._files.equation_documents import document_of_model
 from hybridctl._files.states import encode_state
 from hybridctl._loop.online import Online
+from hybridctl._loop.readings import read_start
 from hybridctl._loop.result import Result
-from hybridctl._model.labels import read_state
 from hybridctl._problem.problem import Problem
+from hybridctl._strategy.case import Case
 from hybridctl._strategy.default import default_controller
 
 
-def save(item: Problem | Case | Result | Online, path: disk.FileName) -> None:
-    """Write a problem to .toml or .json, or a result to .json, .csv, .xlsx, .npz or .mat.
+def save(item: Model | Problem | Case | Result | Online, path: disk.FileName) -> None:
+    """Write a model or problem to .toml or .json, or a result to .json, .csv, .xlsx, .npz or .mat.
 
     A `Case` is a problem with its x0, controller and description. The state of an `Online` goes to
     .json. The file replaces an old one in a single step, and `load`, `load_result` or
     `load_online` gives every number back exactly.
     """
-    if not isinstance(item, Problem | Case | Result | Online):
+    if not isinstance(item, Model | Problem | Case | Result | Online):
         raise ProblemError(
-            "save() takes a Problem, a Case, a Result or an Online, and then a file; got "
+            "save() takes a Model, a Problem, a Case, a Result or an Online, and then a file; got "
             f"{type(item).__name__}."
         )
     path = disk.as_path(path)
@@ -39,7 +41,8 @@ def save(item: Problem | Case | Result | Online, path: disk.FileName) -> None:
             disk.check_size(len(data := encode_state(item)))
         else:
             as_toml = disk.kind_of(path, (".toml", ".json")) == ".toml"
-            document = _document(item if isinstance(item, Case) else Case(item))
+            case = item.case() if isinstance(item, Model) else item
+            document = _document(case if isinstance(case, Case) else Case(case))
             data = (text.to_toml(document) if as_toml else text.to_json(document) + "\n").encode()
             disk.check_size(len(data), disk.MAX_PROBLEM_BYTES)
         disk.write_atomically(path, data)
@@ -49,12 +52,15 @@ def _document(case: Case) -> dict[str, Any]:
     head: dict[str, Any] = {"version": disk.VERSION}
     if case.description:
         head["description"] = case.description
+    view = None if case.model is None else case.problem._view
     if case.x0 is not None:
-        head["x0"] = read_state("x0", case.x0, case.problem.system)
-    document, controller = (
-        head | document_of(case.problem),
-        schema.read_strategy(case.controller),
+        x0 = read_start("x0", case.x0, case.problem)
+        if view is None or (x0 != view.x0).any():
+            head["x0"] = x0 if view is None else x0[: view.states]
+    document = head | (
+        document_of(case.problem) if view is None else document_of_model(view.stated)
     )
+    controller = schema.read_strategy(case.controller)
     if controller != {"name": default_controller(case.problem)}:
         try:
             document["controller"] = json.loads(

@@ -17,6 +17,7 @@ import numpy as np
 from hybridctl._errors import ProblemError, TooLargeError, encodable
 
 MAX_DEPTH = 16
+_TABLES_OF_TABLES = ("states", "inputs", "devices", "tasks")
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),  # first, as UTF-16's mark starts it
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
@@ -171,7 +172,14 @@ def to_toml(document: Mapping[str, Any]) -> str:
     """Write a table, with its subtables and its lists of tables last."""
     pairs, tables = [], []
     for key, value in document.items():
-        if isinstance(value, Mapping):
+        if key in _TABLES_OF_TABLES and value:
+            for name, item in value.items():
+                tables += [
+                    "",
+                    f"[{key}.{_toml_key(name)}]",
+                    *(_toml_pair(*x) for x in item.items()),
+                ]
+        elif isinstance(value, Mapping):
             tables += ["", f"[{key}]", *(_toml_pair(*pair) for pair in value.items())]
         elif isinstance(value, list) and value and isinstance(value[0], Mapping):
             for item in value:
@@ -181,8 +189,12 @@ def to_toml(document: Mapping[str, Any]) -> str:
     return "\n".join(pairs + tables) + "\n"
 
 
+def _toml_key(key: str) -> str:
+    return key if re.fullmatch("[A-Za-z0-9_-]+", key) else _toml(key)
+
+
 def _toml_pair(key: str, value: Any) -> str:
-    return f"{key if re.fullmatch('[A-Za-z0-9_-]+', key) else _toml(key)} = {_toml(value)}"
+    return f"{_toml_key(key)} = {_toml(value)}"
 
 
 def _toml(value: Any) -> str:

@@ -59,6 +59,12 @@ def sensor_columns(result: Result) -> list[Column]:
     ]
 
 
+def model_columns(result: Result) -> list[Column]:
+    """Return a column for each name of the Model that a run is of."""
+    kinds = {"device": "level"}
+    return [Column(x.name, kinds.get(x.kind, x.kind), x.values) for x in result._named[0]]
+
+
 def time_index(clock: Clock, count: int) -> Any:
     """Return a clock's times 0 to `count` - 1 as a pandas DatetimeIndex named "time"."""
     pandas = import_extra("pandas", "pandas")

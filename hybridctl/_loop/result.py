@@ -11,9 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from hybridctl._arrays import Array, IntArray
-from hybridctl._errors import ProblemError, encodable, import_extra
-from hybridctl._loop.columns import Column, frame_of, plain_columns, sensor_columns, time_index
+from hybridctl._arrays import Array, IntArray, cached_property
+from hybridctl._equations.quantities import Quantity, in_names
+from hybridctl._errors import ProblemError, UnknownName, encodable, import_extra, suggest
+from hybridctl._loop.columns import (
+    Column,
+    frame_of,
+    model_columns,
+    plain_columns,
+    sensor_columns,
+    time_index,
+)
+from hybridctl._loop.view import own_sizes
 from hybridctl._model.modes import MAX_EXACT
 from hybridctl._problem.problem import Problem
 
@@ -93,7 +102,29 @@ class Result:
 
     def _columns(self) -> list[Column]:
         """Return the columns of its tables, less the time: for pandas, CSV and .xlsx alike."""
-        return plain_columns(self) + sensor_columns(self)
+        return (model_columns if self.problem._view else plain_columns)(self) + sensor_columns(self)
+
+    @cached_property
+    def _named(self) -> tuple[list[Quantity], dict[str, float]]:
+        """Its quantities by the user's names, and the sum of each named cost."""
+        return in_names(self.problem, self.states, self.inputs, self.modes)
+
+    @cached_property
+    def _values(self) -> dict[str, Any]:
+        quantities, costs = self._named
+        return {x.name: x.values for x in quantities} | costs
+
+    def __getitem__(self, name: str) -> Any:
+        """Return a state, input, device, task, output or profile over time, or a named cost's sum.
+
+        States and outputs have K + 1 values, and the others K; so has a Model's profile, unless
+        only the states' times read it.
+        """
+        if not isinstance(name, str) or name not in self._values:
+            raise UnknownName(f"The result has no {name!r}. {suggest(name, self._values)}")
+        return self._values[name]
+
+    __iter__ = None  # or Python would take it for a sequence, by __getitem__
 
     def to_pandas(self) -> Any:
         """Return a DataFrame of K + 1 rows by time: the states, the inputs, the levels and "mode".
@@ -111,19 +142,21 @@ class Result:
         ``params["modes"]`` has the modes. It needs the extra `control`.
         """
         control, system = import_extra("control", "control"), self.problem.system
-        inputs, names = self.inputs, system.input_names
-        if not names and system.n_modes > MAX_EXACT:
-            inputs, names = self.levels, tuple(device.name for device in system.devices)
+        n, m, _ = own_sizes(self.problem)
+        states, inputs, names = self.states[:, :n], self.inputs[:, :m], system.input_names[:m]
+        lanes = [x for x in self._named[0] if x.levels]
+        if not names and lanes and (system.n_modes > MAX_EXACT or self.problem._view):
+            inputs, names = np.transpose([x.values for x in lanes]), tuple(x.name for x in lanes)
         elif not names:
             inputs, names = self.modes[:, None].astype(float), ("mode",)
         return control.TimeResponseData(
             self.time,
-            self.states.T,
-            self.states.T,
+            states.T,
+            states.T,
             np.vstack([inputs, inputs[-1:]]).T,
             issiso=False,
-            output_labels=signal_names(system.state_names),
-            state_labels=signal_names(system.state_names),
+            output_labels=signal_names(system.state_names[:n]),
+            state_labels=signal_names(system.state_names[:n]),
             input_labels=signal_names(names),
             title=self.controller,
             params={"modes": self.modes},
@@ -159,6 +192,7 @@ def signal_names(names: Sequence[str]) -> list[str]:
 def _summary(result: Result) -> list[tuple[str, str]]:
     rows = [("controller", result.controller), ("status", str(result.status))]
     rows.append(("cost", f"{result.cost:.16g}"))
+    rows += _cost_parts(result) if result.problem._view else []
     if result.lower_bound is not None:
         rows += [("lower bound", f"{result.lower_bound:.16g}"), ("gap", f"{result.gap:.1e}")]
     if (clock := result.problem.clock) is not None:
@@ -171,20 +205,30 @@ def _summary(result: Result) -> list[tuple[str, str]]:
     return [(encodable(label), encodable(text)) for label, text in rows]
 
 
+def _cost_parts(result: Result) -> list[tuple[str, str]]:
+    """Return a row for each named cost, and one for what they leave."""
+    costs = result._named[1]
+    parts, rest = [*costs.items()], result.cost - sum(costs.values())
+    if costs and abs(rest) > 1e-9 * sum(map(abs, costs.values())):
+        parts.append(("(not named)", rest))
+    width = max([_LABEL, *(len(name) + 3 for name, _ in parts)])
+    return [(f"  {name} ".ljust(width), f"{value:.10g}") for name, value in parts]
+
+
 def _schedule(result: Result) -> list[tuple[str, str]]:
     """Return a row for the modes, or one for each device's levels."""
     system, steps = result.problem.system, len(result.modes)
-    if not system.devices:
+    if not (system.devices or result.problem._view):
         words = (
             system.mode_names[i] + f"*{count}" * (count > 1) for i, count in _runs(result.modes)
         )
         return [("modes", f"{_cut(words, 48)}  ({steps} steps)")]
-    labels = [f"  {device.name} " for device in system.devices]
-    width = max(_LABEL, *map(len, labels))
-    rows = [("levels", f"over {steps} steps, as level*steps")]
-    for label, levels in zip(labels, result.levels.T, strict=True):
-        words = (f"{level:g}*{count}" for level, count in _runs(levels))
-        rows.append((label.ljust(width), _cut(words, max(76 - width, 20))))
+    lanes = [x for x in result._named[0] if x.levels]
+    width = max([_LABEL, *(len(x.name) + 3 for x in lanes)])
+    rows = [("levels", f"over {steps} steps, as level*steps") if lanes else ("steps", str(steps))]
+    for lane in lanes:
+        words = (f"{level:g}*{count}" for level, count in _runs(lane.values))
+        rows.append((f"  {lane.name} ".ljust(width), _cut(words, max(76 - width, 20))))
     return rows
 
 

@@ -36,11 +36,10 @@ def draw_modes(ax: Any, runs: Mapping[str, Result], mode: Signal) -> None:
 
 def draw_devices(ax: Any, runs: Mapping[str, Result], panel: Panel) -> None:
     """Draw a lane for each device, filled from level 0. Several runs share it in strips."""
-    devices, entries, labels = next(iter(runs.values())).problem.system.devices, {}, []
+    entries, labels = {}, []
     height = _LANE / len(runs)
     for lane, signal in enumerate(panel):
-        levels = devices[signal.place].levels
-        low, high = min(levels.min(), 0), max(levels.max(), 0)
+        low, high = min(*signal.levels, 0), max(*signal.levels, 0)
         span = "" if (low, high) == (0, 1) else f"\n{low:g} to {high:g}"
         labels.append(literal(signal.name + span))
         ax.axhspan(-lane, _LANE - lane, color="0.5", alpha=0.08, lw=0)

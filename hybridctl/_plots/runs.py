@@ -24,6 +24,7 @@ from hybridctl._plots.signals import (
     measured_states,
     named,
     signals_of,
+    signals_of_model,
 )
 from hybridctl._problem.problem import Problem
 
@@ -73,7 +74,8 @@ def plot(
     """
     runs = _labelled(results)
     problem = next(iter(runs.values())).problem
-    known = signals_of(problem, max(len(run.modes) for run in runs.values()))
+    longest = max(runs.values(), key=lambda run: len(run.modes))
+    known = signals_of_model(longest) if problem._view else signals_of(problem, len(longest.modes))
     sensed = any(run.outputs is not None for run in runs.values())
     panels = _panels(problem, known, sensed, signals, None if ax is None else np.size(ax))
     scaled = _scaled(known, log)
@@ -101,13 +103,22 @@ def _labelled(results: Any) -> dict[str, Result]:
     listed = list(results.values() if named else results if np.iterable(results) else [results])
     if not listed or not all(isinstance(result, Result) for result in listed):
         raise ProblemError("plot() takes a Result, or a list or a mapping of them.")
-    systems = [result.problem.system for result in listed]
-    if len({(*system._sizes, len(system.devices)) for system in systems}) > 1:
-        raise ProblemError("Runs that are drawn together must have the same sizes n, m and q.")
+    if len(set(map(_shape, listed))) > 1:
+        raise ProblemError(
+            "Runs that are drawn together must have the same sizes n, m and q, or if they are of "
+            "models, the same names."
+        )
     labels = [str(key) for key in results] if named else [r.controller for r in listed]
     if len(set(labels)) < len(labels):
         labels = [f"{j + 1}: {label}" for j, label in enumerate(labels)]
     return dict(zip(labels, listed, strict=True))
+
+
+def _shape(result: Result) -> tuple[object, ...]:
+    system = result.problem.system
+    if result.problem._view:
+        return tuple(x[:2] for x in result._named[0] if x.kind != "profile")
+    return *system._sizes, len(system.devices)
 
 
 def _panels(
@@ -117,9 +128,13 @@ def _panels(
 
     A run that is `sensed` has readings, of which those that are no state need panels.
     """
-    outputs = np.flatnonzero(measured_states(problem) < 0).tolist() if sensed else []
+    outputs = (
+        np.flatnonzero(measured_states(problem) < 0).tolist() if sensed or problem._view else []
+    )
     if choice is not None:
         layouts = [chosen_panels(known, choice, outputs)]
+    elif problem._view:  # a profile that is one number says nothing in a picture
+        layouts = [full_panels([x for x in known if x.kind != "forecast" or x.moves], outputs)]
     else:
         layouts = [compact_panels(known), full_panels(known, outputs)]
         layouts = layouts if problem.features <= _COMPACT and not sensed else layouts[::-1]

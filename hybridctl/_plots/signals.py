@@ -41,9 +41,12 @@ class Signal(NamedTuple):
     limits: tuple[Array, ...] = ()
     soft: bool = False
     terms: tuple[tuple[str, Array], ...] = ()  # a row's coefficients, by the field of a Result
+    levels: Sequence[float] = ()  # a device's
 
     def values(self, run: Result) -> Any:
         """Return its value at each of a run's times. What holds over a step is kept to the end."""
+        if run.problem._view and self.kind != "forecast":
+            return held(run[self.name], len(run.time))
         if self.kind in ("forecast", "price"):
             return held(self.profile, len(run.time), len(run.modes))
         if self.kind == "output":
@@ -130,7 +133,7 @@ def signals_of(problem: Problem, steps: int = 0) -> list[Signal]:
     signals += [Signal(name, "output", j) for j, name in enumerate(system.output_names)]
     signals += _constraints(problem, data)
     devices = [device.name for device in system.devices]
-    signals += [Signal(name, "device", j) for j, name in enumerate(devices)]
+    signals += [Signal(x.name, "device", j, levels=x.levels) for j, x in enumerate(system.devices)]
     signals.append(Signal("mode", "mode", 0))
     priced = {"x": system.state_names, "u": system.input_names, "level": devices}
     modes = [f"mode {x}" for x in system.mode_names] if system._numbering.listed else ["any mode"]
@@ -140,6 +143,16 @@ def signals_of(problem: Problem, steps: int = 0) -> list[Signal]:
                 signals.append(Signal(f"price of {name}", "price", j, prices))
     forecasts = enumerate(system.forecast_names)
     return signals + [Signal(name, "forecast", j, column("forecast", j)) for j, name in forecasts]
+
+
+def signals_of_model(run: Result) -> list[Signal]:
+    """Return the signals of a Model's run, by the user's names. A task has a lane, as a device."""
+    kinds, signals = {"task": "device", "profile": "forecast"}, []
+    for x in run._named[0]:
+        kind, profile = kinds.get(x.kind, x.kind), x.values if x.kind == "profile" else x.reference
+        place = len(_of_kind(signals, kind))
+        signals.append(Signal(x.name, kind, place, profile, x.limits, x.soft, levels=x.levels))
+    return signals
 
 
 def _constraints(problem: Problem, data: HorizonData) -> list[Signal]:

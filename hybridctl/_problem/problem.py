@@ -122,6 +122,7 @@ class Problem(Sealed):
     _x0_scale: Array | None  # in a window, the size (n,) of the terms that x0 was summed from
     _timing: Timing | None = None
     _first_step: int = 0  # in a window, the step of the clock at which it starts
+    _view: Any = None  # the Model that it was lowered from, for loops and results; or None
 
     def __init__(
         self,

@@ -1,0 +1,1 @@
+"""A model by its equations, and its lowering to a Problem."""
