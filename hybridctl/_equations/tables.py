@@ -144,7 +144,7 @@ class Data:
             check_entries(math.prod(whole))
             array = np.full(whole, fixed)
             for index, entry in zip(others, values, strict=True):
-                array[(..., *index)] = entry
+                np.moveaxis(array, (0, 1), (-2, -1))[index] = entry
             return array
 
         return combined(self, filled, *others.values())

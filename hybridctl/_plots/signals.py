@@ -147,7 +147,7 @@ def signals_of(problem: Problem, steps: int = 0) -> list[Signal]:
 
 def signals_of_model(run: Result) -> list[Signal]:
     """Return the signals of a Model's run, by the user's names. A task has a lane, as a device."""
-    kinds, signals = {"task": "device", "profile": "forecast"}, []
+    kinds, signals = {"task": "device", "profile": "forecast"}, list[Signal]()
     for x in run._named[0]:
         kind, profile = kinds.get(x.kind, x.kind), x.values if x.kind == "profile" else x.reference
         place = len(_of_kind(signals, kind))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import time
 from collections.abc import Callable
 from typing import TypeAlias
@@ -14,7 +15,9 @@ from hybridctl._problem.problem import Problem
 from hybridctl._problem.relaxing import with_only
 
 Oracle: TypeAlias = Callable[[Problem, float], bool | None]
-_NAMED = 4  # limits at most
+_NAMED = 8  # limits at most
+_GUARD = re.compile(r"(row \d+ of )?guards\[")
+_OF_A_PROBLEM = ("the bounds on", "row ", "constraints[", "terminal[")  # how their names start
 
 
 def explain_conflict(problem: Problem, has_schedule: Oracle, seconds: float) -> str | None:
@@ -45,9 +48,8 @@ def explain_conflict(problem: Problem, has_schedule: Oracle, seconds: float) -> 
         lasting, broken = (middle, broken) if answer else (lasting, middle)
     limits &= steps <= broken
     # What is still infeasible without a limit does not need it (Chinneck's deletion filter).
-    for side, j in np.argwhere(limits.any(axis=1) & (rows.mode < 0)).tolist():
-        fewer = limits.copy()
-        fewer[side, :, j] = False
+    for members in _limits(problem, limits):
+        fewer = limits & ~members[:, None]
         limits = fewer if ask(fewer) is False else limits
     if lasting == N:
         when = "Some schedule keeps the other limits, but none of those ends in the terminal set."
@@ -59,12 +61,32 @@ def explain_conflict(problem: Problem, has_schedule: Oracle, seconds: float) -> 
     return f"{when} {_named(problem, limits)}".strip()
 
 
-def _named(problem: Problem, limits: BoolArray) -> str:
+def _limits(problem: Problem, kept: BoolArray) -> list[BoolArray]:
+    """Mark the sides and rows (2, r) of each limit that is `kept` (2, N + 1, r) at some step.
+
+    Rows with one name are one limit, as are those that a Model made of one. A Problem's own guards
+    are left out: they say what the plant is.
+    """
+    names, used = np.array(problem.rows.names, object), kept.any(axis=1)
+    used &= (problem.rows.mode < 0) | np.array([not _GUARD.match(x) for x in names], bool)
+    limits = []
+    for name in dict.fromkeys(names[used.any(axis=0)]):
+        own = used & (names == name)
+        whole = own.any(axis=0).sum() > 1
+        limits += [own] if whole else [own & (np.arange(2) == side)[:, None] for side in (0, 1)]
+    return [members for members in limits if members.any()]
+
+
+def _named(problem: Problem, kept: BoolArray) -> str:
     rows, names = problem.rows, []
-    for j, side in np.argwhere(limits.any(axis=1).T & (rows.mode < 0)[:, None]).tolist():
-        k = np.flatnonzero(limits[side, :, j])[-1]
+    for members in _limits(problem, kept):
+        side, j = np.argwhere(members)[0]
+        k = np.flatnonzero((kept & members[:, None]).any(axis=(0, 2)))[-1]
         word, value = ("upper", rows.high[k, j]) if side else ("lower", rows.low[k, j])
-        names.append(f"the {word} limit of {rows.names[j]} ({value:.6g} at step {k})")
+        if rows.names[j].startswith(_OF_A_PROBLEM):
+            names.append(f"the {word} limit of {rows.names[j]} ({value:.6g} at step {k})")
+        else:
+            names.append(f"{rows.names[j]} (up to step {k})")
     if len(names) < 2:
         return f"What cannot be kept is {names[0]}." if names else ""
     more = f", and {len(names) - _NAMED} more" if len(names) > _NAMED else ""

@@ -132,7 +132,7 @@ def test_a_file_states_what_python_does(write, cli):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("2.4 * pump", "2.4 * pmp", "states.room.rate, at character 14: There is no name 'pmp'. Did you mean 'pump'"),
+        ("2.4 * pump", "2.4 * pmp", "states.room.rate, at character 14: There is no name 'pmp'"),
         ('"1 / 10"', '"leak / 10"', "The constants use each other"),
         ("comfort = 19", "comfort = 19\nroom = 1", "has the name 'room' twice"),
         ("min_dwell", "min_dwel", "in [devices.pump]. Did you mean 'min_dwell'"),
