@@ -149,13 +149,14 @@ def _schedules(problem: Problem, graph: Edges, max_period: int) -> list[tuple[In
 
 def _cheapest(stage: Stage, schedules: list[tuple[IntArray, Array]]) -> _Best:
     """Solve the schedules of each period in the order of their floors, while those may win."""
-    best, cutoff, undecided, ranked = None, np.inf, 0, []
+    (_, n, d), ranked = stage.step.shape, []
     for p, (words, switching) in enumerate(schedules, 1):
-        chunk = max(2_000_000 // (p * stage.step.shape[2] * (p + stage.step.shape[2])), 1)
+        chunk = max(2_000_000 // (p * d * (d + p * (d - n - 1)) + stage.limits[0].size), 1)
         parts = [floors(stage, words[j : j + chunk]) for j in range(0, len(words), chunk)]
         ranked.append((np.concatenate([[], *parts]) + switching) / p)
         if (ranked[-1] == -np.inf).sum() > MAX_PROGRAMS:
             raise _too_many(p, "schedules that need a QP each")
+    best, cutoff, undecided = None, np.inf, 0
     for p, ((words, switching), least) in enumerate(zip(schedules, ranked, strict=True), 1):
         for tried, j in enumerate(np.argsort(least, kind="stable")):
             if least[j] >= cutoff:
@@ -188,19 +189,23 @@ def _lower_bound(
     """Return the best bound over the lifts of the graph, posed around a good `run` (p, n + m)."""
     bound = -np.inf if Feature.PRICES in problem.features else 0.0
     spread = np.ptp(run, axis=0).clip(sizes / 64)
-    local, unit = stage.scaled(run.mean(axis=0), power_of_two(spread))
+    local, unit = stage.scaled(run.mean(axis=0), power_of_two(spread), cost)
     d, (worthwhile, most) = stage.step.shape[2], _SDP_SECONDS
-    if sdp_work(graph.n_nodes, len(graph.mode), d) > most:
+
+    def seconds(nodes: int, edges: int) -> float:
+        return sdp_work(nodes, edges, d) + 2e-6 * edges * len(stage.soft) * d * d
+
+    if seconds(graph.n_nodes, len(graph.mode)) > most:
         graph = Edges.free(len(stage.step))  # without the rules, the bound is weaker but valid
-    if sdp_work(graph.n_nodes, len(graph.mode), d) > most:
+    if seconds(graph.n_nodes, len(graph.mode)) > most:
         return bound
     while cost - bound > 1e-6 * abs(cost):
         priced, edges = graph._replace(cost=graph.cost / unit), len(graph.mode)
-        found = storage_bound(local, priced, problem._logic)
+        found = storage_bound(local.pruned(), priced, problem._logic)
         if found == -np.inf and not stage.price[:, :-1].any():
             return max(bound, unit * storage_bound(local.modes_alone(), priced, problem._logic))
         bound, lifted = max(bound, unit * found), graph.lifted_size()
-        if found == -np.inf or lifted < 1.05 * edges or sdp_work(edges, lifted, d) > worthwhile:
+        if found == -np.inf or lifted < 1.05 * edges or seconds(edges, lifted) > worthwhile:
             break
         graph = graph.lifted()
     return bound

@@ -16,6 +16,7 @@ from hybridctl.analysis._lqr import lqr_gain, state_units
 from hybridctl.analysis._stage import Stage
 
 _SECONDS = 5  # for each proof of stability
+_STABLE = 1 - 1e-6  # which leaves room for the round-off in an observer's matrices
 _RANK = 1e-7  # a smaller singular value of a weight's root counts as zero
 
 
@@ -41,7 +42,7 @@ def check_detectable(stage: Stage) -> None:
         lengths = np.linalg.norm(D, axis=0).clip(1e-150)
         cheapest = -np.linalg.lstsq(D / lengths, C)[0] / lengths[:, None]
         seen, terms = C + D @ cheapest, np.abs(C) + np.abs(D) @ np.abs(cheapest)
-        pairs.append((A + B @ cheapest, np.where(np.abs(seen) > _RANK * terms, seen, 0)))
+        pairs.append((A + B @ cheapest, np.where(np.abs(seen) > 1e-14 * terms, seen, 0)))
     A, C = map(np.array, zip(*pairs, strict=True))
     units = state_units(np.abs(A).max(axis=0), np.abs(C).max(axis=0))
     A, C = A * units / units[:, None], C * units
@@ -49,7 +50,7 @@ def check_detectable(stage: Stage) -> None:
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
             errors = np.unique([observer(*pair) for pair in zip(A, C, strict=True)], axis=0)
             deadline = time.monotonic() + _SECONDS
-            if bracket(errors, Edges.free(len(errors)), 0, deadline, 1 - 1e-9).upper < 1 - 1e-9:
+            if bracket(errors, Edges.free(len(errors)), 0, deadline, _STABLE).upper < _STABLE:
                 return
     raise _refusal("it is undetectable, or not proven detectable under switching")
 

@@ -117,7 +117,8 @@ class _Part:
         self.norm = Multinorm.of(A * (units / units[:, None]) / (self.scale or 1), graph)
         self.upper = self.scale * (self.norm.stretch + self.norm.error) * (1 + 1e-11)
         self.lower = 0.0
-        self.cycle = graph.mode[graph.some_cycle()]
+        self._first = graph.some_cycle()
+        self.cycle = graph.mode[self._first]
         self._depth, self._rounds = 2 * graph.n_nodes + 30, 0
 
     def refine(self, known: float, gap: float, deadline: float) -> bool:
@@ -125,6 +126,8 @@ class _Part:
         self._rounds += 1
         if self._rounds > _ROUNDS:
             return False
+        if self._rounds == 1:
+            self._prove(self._first, deadline)
         norm, n, slack = self.norm, self.norm.B.shape[1], 0.9 * _share(known, gap)
         known, budget = known / self.scale, (deadline - time.monotonic()) / 10
         if self._rounds > 2 and sdp_work(len(norm.B), norm.graph.lifted_size(), n) < budget / 2:
@@ -147,12 +150,16 @@ class _Part:
         found = search(self.norm, known, slack, width, depth, deadline)
         self.upper = min(self.upper, self.scale * found.upper)
         for rate, cycle in reversed(found.cycles):  # an estimate may be mere round-off
-            if rate * self.scale <= self.lower * _BETTER:
+            if rate * self.scale <= self.lower * (1 + 1e-9):
                 break
-            if (lower := self.scale * proven_rate(self.norm, cycle, rate)) > self.lower * _BETTER:
-                self.lower, self.cycle = lower, self.norm.graph.mode[cycle]
-            if lower and time.monotonic() > deadline:
+            if self._prove(cycle, deadline) and time.monotonic() > deadline:
                 break
+
+    def _prove(self, cycle: list[int], deadline: float) -> float:
+        """Return a cycle's proven rate, and keep the cycle if it is the fastest so far."""
+        if (lower := self.scale * proven_rate(self.norm, cycle, deadline)) > self.lower * _BETTER:
+            self.lower, self.cycle = lower, self.norm.graph.mode[cycle]
+        return lower
 
 
 def _share(rate: float, gap: float) -> float:

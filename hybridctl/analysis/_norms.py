@@ -102,7 +102,11 @@ class Multinorm(NamedTuple):
         _, x = minimize(cost, A, b, equations=1, lmis=(count + nodes, n), seconds=seconds)
         values, vectors = np.linalg.eigh(unpack(x[:-1].reshape(nodes, -1)))
         roots = np.sqrt(values.clip(_FLATTEST / 2, n * nodes))
-        return Multinorm.of(self.A, graph, self.W @ (vectors / roots[:, None]))
+        W = self.W @ (vectors / roots[:, None])
+        in_range = (
+            np.abs(np.log10(frobenius(W))).max() < 80
+        )  # so that no square over- or underflows
+        return Multinorm.of(self.A, graph, W) if in_range else self
 
 
 class Search(NamedTuple):
@@ -178,21 +182,21 @@ def _with_round_off(bound: float, peaks: Array, error: float) -> float:
     return float(best) * (1 + 1e-11)  # for the norms, and the sums of their logarithms
 
 
-def proven_rate(norm: Multinorm, cycle: Sequence[int], rate: float) -> float:
-    """Return a proven lower bound on a cycle's growth a step, near its estimated `rate`, or 0.
+def proven_rate(norm: Multinorm, cycle: Sequence[int], deadline: float = math.inf) -> float:
+    """Return a proven lower bound on a cycle's growth a step.
 
     If ``M'HM - r²H`` is positive definite and ``x'Hx > 0`` for some x, then that form grows by
     more than r² with each application of M. So M's spectral radius is at least r. It is also at
     least the mean of its eigenvalues, which round-off moves little even if they are defective.
     """
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        M, error = _product(norm.B[list(cycle)] / rate, norm.error / rate)
-        if not (np.isfinite(error) and np.isfinite(M).all()):
+        M, error, exponent = _product(norm.B[list(cycle)], norm.error)
+        if not error < 1:
             return 0.0
         unit, radius = np.eye(len(M)), np.abs(np.linalg.eigvals(M)).max()
         least = max(abs(M.trace()) / len(M) - error - 2 * len(M) * EPS * frobenius(M), 0)
-        for r in radius * (1 - np.geomspace(1e-12, 0.5, 25)):
-            if r <= least:
+        for r in radius * (1 - np.geomspace(1e-12, 0.5, 13)):
+            if r <= least or (r < 0.999999 * radius and time.monotonic() > deadline):
                 break
             try:
                 H = scipy.linalg.solve_discrete_lyapunov(M.T / r, -unit)
@@ -205,14 +209,18 @@ def proven_rate(norm: Multinorm, cycle: Sequence[int], rate: float) -> float:
             if rises and np.linalg.eigvalsh(H)[-1] > round_off(np.abs(H)):
                 least = r
                 break
-    return float(rate * least ** (1 / len(cycle)) * (1 - 8 * EPS))
+    return float(2 ** (exponent / len(cycle)) * least ** (1 / len(cycle)) * (1 - 1e-13))
 
 
-def _product(factors: Array, error: float) -> tuple[Array, float]:
-    """Return the product of factors (k, n, n), the first on the right, and a bound on its error."""
-    if len(factors) == 1:
-        return factors[0], error
-    half = len(factors) // 2
-    (right, e), (left, f) = _product(factors[:half], error), _product(factors[half:], error)
-    a, b = frobenius(left), frobenius(right)
-    return left @ right, float(a * e + f * b + e * f + (len(left) + 1) * EPS * a * b)
+def _product(factors: Array, error: float) -> tuple[Array, float, int]:
+    """Return M, e and k such that ``2**k M`` is within ``2**k e`` of the product of some factors.
+
+    The first of the factors (any, n, n) is on the right, and each is known to within `error`.
+    """
+    M, exponent, half = factors[0], 0, len(factors) // 2
+    if half:
+        (right, e, j), (left, f, k) = (_product(x, error) for x in np.split(factors, [half]))
+        a, b = float(frobenius(left)), float(frobenius(right))
+        M, error, exponent = left @ right, a * e + f * b + e * f + (len(M) + 1) * EPS * a * b, j + k
+    shift = math.frexp(np.abs(M).max())[1]
+    return np.ldexp(M, -shift), float(np.ldexp(error, -shift)), exponent + shift

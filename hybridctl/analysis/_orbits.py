@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from hybridctl._arrays import Array, BoolArray, IntArray
-from hybridctl._tolerances import RESTING
+from hybridctl._tolerances import RESTING, UNCHARGED
 from hybridctl.analysis._conic import frobenius, minimize
 from hybridctl.analysis._stage import Stage
 
@@ -17,7 +17,7 @@ _CONDITION = 1e9  # past which a condensed program's answer is not used
 
 
 class Orbit(NamedTuple):
-    """Clarabel's `status`, and if the run passed its check, its `z` (p, d) and total `cost`."""
+    """A `status` in Clarabel's words, and if the run passed its check, its `z` (p, d) and total `cost`."""
 
     status: str
     z: Array | None = None
@@ -92,34 +92,46 @@ def _excess(stage: Stage, modes: IntArray, z: Array, share: Array | float) -> Ar
 
 
 def best_orbit(stage: Stage, modes: IntArray) -> Orbit:
-    """Solve one schedule's (p,) program in all its states and inputs, and check the answer."""
+    """Find the best states and inputs of one schedule (p,), and check them."""
     p, (_, n, d) = len(modes), stage.step.shape
-    size, limits = p * (d - 1), stage.limits[modes]
     next_state = np.roll(np.kron(np.eye(p), np.eye(n, d - 1)), d - 1, axis=1)
     moves = scipy.linalg.block_diag(*stage.step[modes, :, :-1]) - next_state
     offsets = stage.step[modes, :, -1].ravel()
+    x, _, rank, values = np.linalg.lstsq(moves, -offsets, rcond=1e-13)
+    if not (unique := rank == len(x) and values[-1] > 1e-13):
+        status, x = _program(stage, modes, moves, offsets)
+        if status not in ("Solved", "AlmostSolved"):
+            return Orbit(status)
+    x = x - np.linalg.lstsq(moves, moves @ x + offsets, rcond=1e-13)[0]
+    z, soft = np.column_stack([x.reshape(p, -1), np.ones(p)]), stage.soft < np.inf
+    terms = np.abs(moves) @ np.abs(x).clip(1) + np.abs(offsets)
+    if (np.abs(moves @ x + offsets) > 1e-12 * terms).any():
+        return Orbit("Inaccurate")
+    if _excess(stage, modes, z, RESTING)[:, ~soft].any():
+        return Orbit("PrimalInfeasible" if unique else "Inaccurate")
+    outside = _excess(stage, modes, z, 0) * (_excess(stage, modes, z, UNCHARGED) > 0)
+    charges = outside[:, soft] @ stage.soft[soft]
+    return Orbit("Solved", z, float(_costs(stage, modes, z).sum() + charges.sum()))
+
+
+def _program(stage: Stage, modes: IntArray, moves: Array, offsets: Array) -> tuple[str, Array]:
+    """Minimise the cost over all the steps' x and u, under ``moves [x; u; ...] + offsets = 0``."""
+    size, limits = moves.shape[1], stage.limits[modes]
     near = (limits[..., -1] > -FAR) & (limits[..., :-1].any(axis=2) | (limits[..., -1] > 0))
     rows = scipy.linalg.block_diag(*limits[..., :-1])[near.ravel()]
     prices = np.broadcast_to(stage.soft, near.shape)[near]
-    slacks = np.eye(len(prices))[:, prices < np.inf]
-    extra, root = slacks.shape[1], scipy.linalg.block_diag(*stage.root[modes, :, :-1])
+    # A prohibitive price goes into its slack's unit, where the solver's scaling can meet it.
+    units = np.sqrt(prices[prices < np.inf].clip(1))
+    slacks = np.eye(len(prices))[:, prices < np.inf] / units
+    extra, root = len(units), scipy.linalg.block_diag(*stage.root[modes, :, :-1])
     linear = stage.root[modes, :, -1].ravel() @ root + stage.price[modes, :-1].ravel()
     A = scipy.linalg.block_diag(np.vstack([moves, rows]), -np.eye(extra))
     A[len(moves) : len(moves) + len(rows), size:] = -slacks
     status, x = minimize(
-        np.append(linear, prices[prices < np.inf]),
+        np.append(linear, prices[prices < np.inf] / units),
         A,
         np.concatenate([-offsets, -limits[..., -1][near], np.zeros(extra)]),
         P=np.pad(root.T @ root, (0, extra)),
         equations=len(moves),
     )
-    if status not in ("Solved", "AlmostSolved"):
-        return Orbit(status)
-    x = x[:size] - np.linalg.lstsq(moves, moves @ x[:size] + offsets, rcond=1e-12)[0]
-    z, soft = np.column_stack([x.reshape(p, -1), np.ones(p)]), stage.soft < np.inf
-    terms = np.abs(moves) @ np.abs(x).clip(1) + np.abs(offsets)
-    closes = (np.abs(moves @ x + offsets) <= 1e-12 * terms).all()
-    if not closes or _excess(stage, modes, z, RESTING)[:, ~soft].any():
-        return Orbit("Inaccurate")
-    charges = _excess(stage, modes, z, 1e-12)[:, soft] @ stage.soft[soft]
-    return Orbit(status, z, float(_costs(stage, modes, z).sum() + charges.sum()))
+    return status, x[:size]

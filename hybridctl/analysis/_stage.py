@@ -124,11 +124,12 @@ class Stage(NamedTuple):
         terms = self.terms.limits[mode] + np.abs(self.limits[mode]) @ np.abs(z)
         return np.asarray(_AT_REST * terms)
 
-    def scaled(self, centre: Array, sizes: Array) -> tuple[Stage, float]:
+    def scaled(self, centre: Array, sizes: Array, cost: float = 0) -> tuple[Stage, float]:
         """Return the stage in ``(z - centre) / sizes``, and the unit in which its cost is.
 
         Both are (d - 1,), and the sizes are powers of two. Each limit gets a normal of length
-        about 1. A held input is given a square that is zero where it rests.
+        about 1, and the unit is at least a typical `cost`. A held input is given a square that is
+        zero where it rests.
         """
         (_, n, d), T = self.step.shape, np.diag(np.append(sizes, 1))
         T[:-1, -1] = centre
@@ -137,7 +138,7 @@ class Stage(NamedTuple):
         lengths = np.abs(limits[..., :-1]).max(axis=(0, 2), initial=0)
         lengths = power_of_two(np.where(lengths > 0, lengths, self.terms.limits.max(axis=0)))
         slope = np.square(root[..., :-1]).sum(axis=1) + np.abs(price[:, :-1])
-        unit = float(power_of_two(np.sqrt(slope.max() or np.abs(price).max()))) ** 2
+        unit = float(power_of_two(np.sqrt(max(slope.max(), abs(cost))))) ** 2
         resting = (T[n:-1] - np.outer(self.rest, T[-1])) / sizes[n:, None]
         root = np.concatenate([root / np.sqrt(unit), self.held[..., None] * resting], axis=1)
         limits, soft = limits / lengths[:, None], self.soft * lengths / unit
@@ -150,6 +151,21 @@ class Stage(NamedTuple):
         )
         stage = self._replace(step=step, root=root, price=price / unit, terms=terms)
         return stage._replace(limits=limits, soft=soft), unit
+
+    def pruned(self) -> Stage:
+        """Return the stage without the states that never act on the cost or on a limit."""
+        n, price = self.step.shape[1], self.price[:, None]
+        kept = np.abs(np.concatenate([self.root, price, self.limits], axis=1)).sum(axis=(0, 1)) > 0
+        kept[n:] = True
+        while (more := self.step[:, kept[:n]].any(axis=(0, 1)) & ~kept).any():
+            kept |= more
+        return self._replace(
+            step=self.step[:, kept[:n]][..., kept],
+            root=self.root[..., kept],
+            price=self.price[:, kept],
+            limits=self.limits[..., kept],
+            terms=self.terms._replace(step=self.terms.step[:, kept[:n]]),
+        )
 
     def modes_alone(self) -> Stage:
         """Return the stage with no states, inputs or limits, and only the modes' prices."""
@@ -174,6 +190,7 @@ def read_stage(function: str, problem: Problem, terminal: bool) -> Stage:
     """Return a problem's stage, with or without its `terminal` rows. Refuse one that moves."""
     data, system, rows = problem._data, problem.system, problem.rows
     moving = [name for name, x in data.profiles.items() if len(trimmed(x)) > 1]
+    moving += [name for name in data.stated if name not in moving]
     if moving := moving + ["the weights"] * (data.weights.trimmed().length > 1):
         raise UnsupportedProblemError(
             f"{function} needs a problem that is the same at every step, but these move in time: "

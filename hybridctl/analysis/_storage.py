@@ -72,7 +72,7 @@ def storage_bound(stage: Stage, graph: Edges, logic: SwitchingLogic) -> float:
 
 def _least(Z: Array, terms: Array, sums: int) -> float:
     """Return a proven β with ``z'Z[e]z ≥ β`` for every edge and every z that ends in 1, or -inf."""
-    unit, noise = np.eye(Z.shape[1]), round_off(terms, sums)
+    unit, noise = np.eye(Z.shape[1]), round_off(terms, sums) + 1e-100
     shifted = Z - 4 * noise[:, None, None] * unit
     inner, edge = shifted[:, :-1, :-1], shifted[:, :-1, -1:]
     if inner.size and not definite(inner, 0):

@@ -10,14 +10,14 @@ from hybridctl._arrays import Array, BoolArray, IntArray
 from hybridctl._form.history import SwitchingLogic, caps_of
 from hybridctl.analysis._graph import Edges
 
-MAX_PREFIXES = 4_000_000
+_MAX_ENTRIES = 48_000_000  # prefixes × their length, or × 12 if they are shorter
 
 
 def periodic_schedules(graph: Edges, q: int) -> Iterator[tuple[IntArray, Array]]:
     """Yield the schedules (any, p) of the periods p = 1, 2, ..., with their switching costs.
 
     They are the Lyndon words that label closed walks: none repeats a shorter one, and each is the
-    first of its rotations. It ends where their prefixes would pass `MAX_PREFIXES`.
+    first of its rotations. It ends where their prefixes would take too much memory.
     """
     count, fan = graph.n_nodes, np.bincount(graph.source)
     successor, cost = np.full((count + 1, q), -1), np.zeros((count + 1, q))  # -1 is "no edge"
@@ -26,16 +26,15 @@ def periodic_schedules(graph: Edges, q: int) -> Iterator[tuple[IntArray, Array]]
     # A prefix is a row of `words` and a node at which it can end. It repeats its first `periods`.
     words, periods = np.zeros((1, 0), np.int16), np.ones(1, np.int64)
     rows, nodes = np.zeros(count, np.int64), np.arange(count)
-    while fan[nodes].sum() <= MAX_PREFIXES:
+    while fan[nodes].sum() * max(words.shape[1], 12) <= _MAX_ENTRIES:
         index, edges = graph.leaving(nodes)
         rows, modes, length = rows[index], graph.mode[edges], words.shape[1] + 1
         least = words[np.arange(len(words)), -periods] if length > 1 else np.zeros(1, np.int16)
         kept = modes >= least[rows]
-        keys, nodes = np.divmod(
-            np.unique(((rows * q + modes) * count + graph.target[edges])[kept]), count
-        )
-        keys, rows = np.unique(keys, return_inverse=True)
-        parents, last = np.divmod(keys, q)
+        keys = np.sort(((rows * q + modes) * count + graph.target[edges])[kept], kind="stable")
+        keys, nodes = np.divmod(keys[np.diff(keys, prepend=-1) > 0], count)
+        new = np.diff(keys, prepend=-1) > 0
+        rows, (parents, last) = np.cumsum(new) - 1, np.divmod(keys[new], q)
         words = np.column_stack([words[parents], last.astype(np.int16)])
         periods = np.where(last == least[parents], periods[parents], length)
         whole = periods[rows] == length

@@ -207,6 +207,31 @@ def test_linear_costs_get_a_bound():
     assert 0.9 - 1e-6 < found.lower_bound <= 1
 
 
+def test_a_state_that_costs_nothing_and_a_prohibitive_price_spoil_nothing():
+    cart = hc.SwitchedSystem([[1, 0.1], [0, 0.9]], c=[[0, -1], [0, 1]])
+    found = best_cycle(hc.Problem(cart, 5, Q=[0, 1], mode_price=[0.1, 0.2]), 6)
+    assert (found.modes.tolist(), found.gap < 1e-6) == ([0, 1], True)
+    house, band = hc.SwitchedSystem(0.9, c=[[0], [4]]), hc.Bounds(x_min=18, x_max=21, soft=1e9)
+    found = best_cycle(hc.Problem(house, 5, mode_price=[0, 1], bounds=band), 6)
+    assert found.cost == pytest.approx(1e9 * (4 / 0.19 - 21) / 2 + 0.5)
+
+
+@pytest.mark.parametrize("function", [best_cycle, hc.analysis.with_terminal])
+@pytest.mark.parametrize(
+    "moving",
+    [
+        {"x_ref": hc.periodic([0, 0, 0, 0, 0, 1])},
+        {"Q": hc.per_step([1, 1, 1, 1, 2])},
+        {"constraints": hc.Constraint(x=hc.per_step([[1]] * 5 + [[2]]), max=1)},
+        {"system": hc.SwitchedSystem(hc.per_step([[[0.5]], [[0.5]], [[3]]]))},
+    ],
+)
+def test_what_moves_only_past_the_horizon_is_refused_too(function, moving):
+    plain = {"system": hc.SwitchedSystem(0.5), "horizon": 2, "Q": 1, "Qf": 1}
+    with pytest.raises(hc.UnsupportedProblemError, match="same at every step"):
+        function(hc.Problem(**plain | moving))
+
+
 def test_caps_raise_the_bound():
     found = best_cycle(THERMOSTAT.replace(switching=hc.Switching(max_uses=[None, 10])))
     assert found.modes.mean() == 0.25

@@ -132,9 +132,19 @@ def test_a_wrong_answer_of_the_solver_leaves_the_bounds_valid(monkeypatch):
     assert found.upper >= 0.97787
 
 
-def test_an_overestimated_cycle_is_not_proven():
-    norm = _norms.Multinorm.of(np.array([[[0.0, 1], [-0.25, 0]]]), Edges.free(1))
-    assert 0.4999 < _norms.proven_rate(norm, [0], 0.9) <= 0.5
+def test_round_off_in_the_eigenvalues_proves_no_growth():
+    shear = np.tril(np.ones((5, 5)))
+    nilpotent = shear @ np.eye(5, k=1) @ np.linalg.inv(shear)
+    nilpotent = shear.T @ nilpotent @ np.linalg.inv(shear.T)
+    assert rate_of([nilpotent], [0]) > 1e-6
+    assert _norms.proven_rate(_norms.Multinorm.of(nilpotent[None], Edges.free(1)), [0]) == 0
+
+
+def test_a_long_dwell_may_hide_a_large_transient():
+    system, rules = hc.SwitchedSystem([[[2]], [[0.125]]]), hc.Switching(min_dwell=40, max_dwell=40)
+    found = growth_rate(system, rules)
+    assert (len(found.cycle), found.lower) == (80, pytest.approx(0.5))
+    assert 0.5 <= found.upper <= 0.5005
 
 
 @pytest.mark.parametrize(
@@ -146,6 +156,7 @@ def test_an_overestimated_cycle_is_not_proven():
         ({"switching": 6}, hc.ProblemError, "must be Switching"),
         ({"gap": -1}, hc.ProblemError, "gap"),
         ({"time_limit": 0}, hc.ProblemError, "time_limit"),
+        ({"system": hc.SwitchedSystem(hc.periodic(GOLDEN))}, hc.UnsupportedProblemError, "moving"),
         ({"system": GOLDEN}, hc.ProblemError, "must be a SwitchedSystem"),
     ],
 )
