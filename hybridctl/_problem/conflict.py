@@ -15,18 +15,25 @@ from hybridctl._problem.problem import Problem
 from hybridctl._problem.relaxing import with_only
 
 Oracle: TypeAlias = Callable[[Problem, float], bool | None]
+_IN_A_LOOP = 1.0  # seconds at most
 _NAMED = 8  # limits at most
 _GUARD = re.compile(r"(row \d+ of )?guards\[")
 _OF_A_PROBLEM = ("the bounds on", "row ", "constraints[", "terminal[")  # how their names start
 
 
-def explain_conflict(problem: Problem, has_schedule: Oracle, seconds: float) -> str | None:
+def explain_conflict(
+    problem: Problem, has_schedule: Oracle, seconds: float, known: str | None = None
+) -> str | None:
     """Return sentences on the first step by which every schedule breaks the limits, and on which.
 
     The problem must be proven infeasible. ``has_schedule(problem, seconds)`` answers for one with
     fewer limits, or returns None if it cannot tell in that time. The answer is None if the
-    `seconds` are too few to tell anything.
+    `seconds` are too few to tell anything. What is `known` already, from `explain_infeasible`,
+    comes first, and is enough unless the limits have names of the user's own.
     """
+    if known and (problem._view is None or problem._rules.graphs.replanning):
+        return known
+    seconds = min(seconds, _IN_A_LOOP) if problem._rules.graphs.replanning else seconds
     rows, N, deadline = problem.rows, problem.horizon, time.perf_counter() + seconds
     # The number of steps that decides each limit. The terminal ones come after all others.
     steps = np.arange(N + 1)[:, None] + ~rows.on_state + problem._structure.matrices.ending()
@@ -48,17 +55,23 @@ def explain_conflict(problem: Problem, has_schedule: Oracle, seconds: float) -> 
         lasting, broken = (middle, broken) if answer else (lasting, middle)
     limits &= steps <= broken
     # What is still infeasible without a limit does not need it (Chinneck's deletion filter).
-    for members in _limits(problem, limits):
-        fewer = limits & ~members[:, None]
-        limits = fewer if ask(fewer) is False else limits
+    # Many are tried at once, and split in two where that fails.
+    trials = [_limits(problem, limits)]
+    while trials:
+        group = trials.pop()
+        fewer = limits & ~np.any([np.zeros_like(limits[:, 0]), *group], axis=0)[:, None]
+        if ask(fewer) is False:
+            limits = fewer
+        elif len(group) > 1:
+            trials += [group[: len(group) // 2], group[len(group) // 2 :]]
     if lasting == N:
         when = "Some schedule keeps the other limits, but none of those ends in the terminal set."
     elif broken <= N:
         lasts = f", though one does for {lasting}" if lasting else ""
         when = f"No schedule keeps them for the first {broken} step(s){lasts}."
     else:
-        return None
-    return f"{when} {_named(problem, limits)}".strip()
+        return known
+    return f"{known or when} {_named(problem, limits)}".strip()
 
 
 def _limits(problem: Problem, kept: BoolArray) -> list[BoolArray]:

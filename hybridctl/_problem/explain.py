@@ -101,7 +101,8 @@ class _Limits:
         for j in np.flatnonzero(over[modes].all(axis=0)).tolist():
             reach = np.broadcast_to(least, holds.shape)[modes, j].min()
             return self._sentence(k, j, "upper", rows.high[k, j], f"below {reach:.6g}"), left
-        names = [rows.names[j] for j in np.flatnonzero((under | over)[modes].any(axis=0))]
+        broken = np.flatnonzero((under | over)[modes].any(axis=0))
+        names = list(dict.fromkeys(rows.names[j] for j in broken))
         listed = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
         return f"At step {k}, every mode that the rules leave breaks one of: {listed}.", left
 

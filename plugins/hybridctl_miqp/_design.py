@@ -19,7 +19,7 @@ from hybridctl_plan.milp.solve import MixedIntegerSolve, Solver, has_schedule
 from hybridctl_plan.structure import is_quadratic
 
 _NOTICED = 0.05  # seconds of importing and compiling
-_EXPLAINING = 1.0  # seconds for finding the limits that conflict
+_EXPLAINING = 5.0  # seconds for finding the limits that conflict
 
 
 def design(
@@ -118,7 +118,8 @@ def _failure(
             return has_schedule(fewer, x0, make_solver(name, options), seconds)
 
         left = min(_EXPLAINING, seconds - solve.seconds)
-        reason = reason or f"{name} has proven it. {explain_conflict(problem, oracle, left) or ''}"
+        proof = "" if reason else f"{name} has proven it. "
+        reason = proof + (explain_conflict(problem, oracle, left, reason) or "")
         return hc.InfeasibleError(
             "No schedule obeys the switching rules and keeps the bounds and constraints. "
             f"{reason.strip()} Loosen them, or make a limit soft."

@@ -110,7 +110,7 @@ def _reporter(search: Search, callback: Callable[[Progress], object]) -> Callabl
     return report
 
 
-def _conflict(search: Search) -> str | None:
+def _conflict(search: Search, known: str | None) -> str | None:
     """Say which limits conflict and by which step, if brief searches can tell."""
 
     def has_schedule(problem: hc.Problem, seconds: float) -> bool | None:
@@ -125,7 +125,7 @@ def _conflict(search: Search) -> str | None:
 
     seconds = min(search.budget.seconds_left(), search.tuning.explaining)
     return explain_conflict(
-        search.problem, has_schedule, seconds * (not search.settings.replanning)
+        search.problem, has_schedule, seconds * (not search.settings.replanning), known
     )
 
 
@@ -138,7 +138,7 @@ def _failure(search: Search) -> hc.HybridctlError:
     hurried = search.settings.replanning and budget.seconds_left() < 4e-4 * problem.horizon
     cause = None if hurried else explain_infeasible(problem, search.x0)
     if cause is not None or search.bound == math.inf:
-        cause = cause or _conflict(search) or "Every admissible schedule breaks them."
+        cause = _conflict(search, cause) or "Every admissible schedule breaks them."
         return hc.InfeasibleError(
             f"The {limits} cannot be kept from this x0. {cause} Widen the {limits}, make them "
             "soft, or start nearer."

@@ -19,7 +19,7 @@ class Tuning:
     slice: float = 0.01  # of compiled work, between two looks at the clock and at Ctrl-C
     set_up_share: float = 0.5  # of the time limit, is the most that a stage may need to start
     short_horizon: int = 30  # up to here, a depth-first search on the tangent can hope to end
-    explaining: float = 1.0  # by the clock, for finding the limits that conflict
+    explaining: float = 5.0  # by the clock, for finding the limits that conflict
 
     # The stage "tangent"
     tangent_weight: float = 2.0  # on a short horizon
