@@ -187,7 +187,7 @@ def _lower_bound(
     problem: Problem, stage: Stage, graph: Edges, run: Array, sizes: Array, cost: float
 ) -> float:
     """Return the best bound over the lifts of the graph, posed around a good `run` (p, n + m)."""
-    bound = -np.inf if Feature.PRICES in problem.features else 0.0
+    bound: float = -math.inf if Feature.PRICES in problem.features else 0.0
     spread = np.ptp(run, axis=0).clip(sizes / 64)
     local, unit = stage.scaled(run.mean(axis=0), power_of_two(spread), cost)
     d, (worthwhile, most) = stage.step.shape[2], _SDP_SECONDS

@@ -17,7 +17,7 @@ _CONDITION = 1e9  # past which a condensed program's answer is not used
 
 
 class Orbit(NamedTuple):
-    """A `status` in Clarabel's words, and if the run passed its check, its `z` (p, d) and total `cost`."""
+    """A `status` in Clarabel's words, and a checked run's `z` (p, d) and total `cost`."""
 
     status: str
     z: Array | None = None
