@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import Track, device_form
+from hybridctl.kit import Rows, Track, device_form
 from hybridctl_plan.milp.rules import open_modes
 from hybridctl_plan.structure import level_counts, strides
 
@@ -35,7 +35,8 @@ class Group(NamedTuple):
     open : (N, s) ndarray of bool
         Whether the rules leave a setting.
     guards : (s, r) ndarray of bool
-        The rows that hold in a setting alone.
+        The rows that hold in a setting alone: the guards of its mode with the other devices at
+        their first levels. Those devices change no guard, so the other modes' rows are repeats.
     disjunct : (s,) ndarray of int
     """
 
@@ -90,9 +91,7 @@ def _alone(problem: hc.Problem, adding: Sequence[hc.Array], fixed: Sequence[hc.A
     """Return the devices whose part in each of the `adding` tables is the same whatever the others
     do, and that change none of the `fixed` ones."""
     counts = level_counts(problem.system)
-    if len(counts) < 2 or (problem.rows.mode >= 0).any():
-        return []
-    if any(track.device is None for track in problem.tracks):
+    if len(counts) < 2 or any(track.device is None for track in problem.tracks):
         return []
     adding, fixed = ([x for x in tables if x.shape[1] > 1] for tables in (adding, fixed))
     if not (adding or fixed):
@@ -131,6 +130,11 @@ def groups_of(problem: hc.Problem) -> tuple[list[Group], hc.Array]:
     # A difference from a prohibitive price would lose the digits of the ordinary ones.
     dear = np.abs(price).max() > _DEAR * np.abs(price).min(where=price != 0, initial=np.inf)
     (fixed if dear else adding).append(price)
+    fixed += (
+        [_guard_sets(rows, system.n_modes)]
+        if len(counts) > 1 and rows.mode.max(initial=-1) >= 0
+        else []
+    )
     alone, level_price = _alone(problem, adding, fixed), problem.level_price
     together = tuple(j for j in range(len(counts)) if j not in alone)
 
@@ -146,7 +150,7 @@ def groups_of(problem: hc.Problem) -> tuple[list[Group], hc.Array]:
         mine = list(devices if system.devices else ())
         prices = np.zeros((N, len(modes))) + own(price) + level_price[:, mine] @ levels[:, mine].T
         if not first:  # setting 0 is mode 0, which the first group accounts for
-            levels, shift = levels - levels[0], shift - shift[:, :1]
+            levels, shift = levels - levels[0], (shift - shift[:, :1]) * (rows.mode < 0)
         guards = (rows.mode == modes[:, None]) & first
         seen = AB if first or AB.shape[1] > 1 else AB[:1]  # the zeros of one step will do
         tables = _shared(own(seen)), _shared(own(root)) if first else root[:1, :1, :0]
@@ -159,6 +163,18 @@ def groups_of(problem: hc.Problem) -> tuple[list[Group], hc.Array]:
             if (own := each.own_modes(track, counts)) is not None:
                 each.open[:] &= open_modes(track, N)[:, own]
     return groups, np.broadcast_to(common, (N, system.n_states))
+
+
+def _guard_sets(rows: Rows, q: int) -> hc.Array:
+    """Number the modes (1, q), so that those with the same guards have the same number."""
+    M, numbers = rows.coefficients(), dict[bytes, int]()
+    sets = np.zeros((1, q))
+    for mode in np.unique(rows.mode[rows.mode >= 0]):
+        own, shift = rows.mode == mode, rows.shifts(np.array([mode]))[:, 0]
+        parts = M[:, own], shift[:, own], rows.low[:, own], rows.high[:, own], rows.soft[own]
+        key = b"".join((x + 0.0).tobytes() for x in parts)  # with no negative zero
+        sets[0, mode] = numbers.setdefault(key, len(numbers) + 1)
+    return sets
 
 
 def _disjuncts(tables: Sequence[hc.Array], guards: Any) -> hc.IntArray:

@@ -22,8 +22,8 @@ def bundles(data: ProblemData, split: Any) -> tuple[hc.Array, hc.Array, hc.Array
     rows, joint, coefficients = data.rows, data.groups[0], data.M[: data.horizon]
     members: dict[object, list[tuple[int, hc.Array, hc.Array, float]]] = {}
     seen: Counter[object] = Counter()
-    for j in np.flatnonzero(rows.mode >= 0):
-        own, shift = joint.disjunct[rows.mode[j]], joint.shift[:, rows.mode[j], j]
+    for j, setting in np.argwhere(joint.guards.T):
+        own, shift = joint.disjunct[setting], joint.shift[:, setting, j]
         room = tolerances.FEASIBLE * abs(shift)  # as 0.1 + 0.2 is above 0.3
         for side, sign in ((rows.low, -1), (rows.high, 1)):
             row, limit = sign * coefficients[:, j], sign * (side[:-1, j] - shift) + room
