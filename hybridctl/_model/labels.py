@@ -19,7 +19,8 @@ from hybridctl._errors import ProblemError
 from hybridctl._model.stacks import Stack
 from hybridctl._time.checks import Series, alignment_doubts, settled, spacing_doubts
 from hybridctl._time.index import read_index
-from hybridctl._time.sources import from_pandas
+from hybridctl._time.series import TimeSeries
+from hybridctl._time.sources import from_pandas, from_plain
 
 if TYPE_CHECKING:
     from hybridctl._model.system import SwitchedSystem
@@ -92,7 +93,7 @@ class Labels:
 
     def ordered(self, name: str, value: Any, axes: Any) -> Any:
         """Return a value in order, given the units that its `axes` run over, such as "state"."""
-        if value is None or "pandas" not in sys.modules:
+        if value is None or not (self._by_time or "pandas" in sys.modules):
             return value
         if isinstance(value, Stack):
             return self._stack(name, value, axes)
@@ -101,6 +102,10 @@ class Labels:
         if hasattr(value, "iloc"):
             value = self._labelled(name, value, axes)
             return (self._by_time and axes[0] == "step" and from_pandas(name, value)) or value
+        if self._by_time and axes[0] == "step" and isinstance(value, Mapping):
+            if hasattr(rows := value.get("values"), "iloc"):
+                value = {**value, "values": self._labelled(name, rows, axes)}
+            return from_plain(name, value)
         if isinstance(value, list | tuple) and any(hasattr(item, "iloc") for item in value):
             return [self.ordered(f"{name}[{j}]", x, axes) for j, x in enumerate(value)]
         return value
@@ -121,13 +126,16 @@ class Labels:
         return dataclasses.replace(value, **parts)
 
     def _stack(self, name: str, stack: Stack, axes: Any) -> Stack:
-        if hasattr(items := stack.items, "shape"):  # one plain array
+        if hasattr(items := stack.items, "shape") or isinstance(items, TimeSeries):
             return stack
-        if self._by_time and stack.unit == "step" and stack.index is not None:
+        if self._by_time and stack.index is not None and read_index(stack.index):
+            if stack.unit == "period":
+                raise ProblemError(
+                    f"{name} is periodic, whose rows are steps, but has time stamps. Give "
+                    '{"values": series, "repeat": "day"}, or a plain array.'
+                )
             values = sys.modules["pandas"].Series(items, stack.index)
-            series: Any = from_pandas(name, values)
-            if series is not None:
-                return Stack(stack.unit, series)
+            return Stack(stack.unit, from_pandas(name, values))
         if stack.index is not None:
             items = tuple(items[j] for j in self._places(name, stack.index, stack.unit))
         if stack.unit != "device":  # a device's own modes have no names

@@ -67,9 +67,14 @@ def to_plain(series: TimeSeries) -> dict[str, Any]:
 
 
 def from_plain(name: str, plain: Mapping[str, Any]) -> TimeSeries:
-    """Return the series of `to_plain`, which may also be written by hand."""
+    """Return the series of `to_plain`, which may also be written by hand.
+
+    If its "values" are a pandas object with an index of times, it needs no "stamps".
+    """
     for key in plain.keys() - set(PLAIN_KEYS):
         raise ProblemError(f"Unknown key {key!r} in {name}. {suggest(key, PLAIN_KEYS)}")
+    if "stamps" not in plain and (series := from_pandas(name, plain.get("values"), **plain)):
+        return series
     keys, stamps, ends = Keys.of(name, plain), plain.get("stamps"), plain.get("ends")
     values = _numbers(name, plain.get("values"))
     for cells in (stamps, stamps if ends is None else ends):

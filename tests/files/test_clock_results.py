@@ -43,6 +43,7 @@ def test_steps_get_means_and_times_get_instants():
         constraints=[limit, hc.Constraint(x=1, levels=1, max=RISING + 5)],
         guards={1: limit},
     ).replace(Q=hc.per_step(RISING), Qf=1)
+    problem = problem.replace(switch_cost=1)
     means, instants = [0, 0.5, 1, 1.5], [0, 0, 1, 1, 2]
     for rows in (problem.forecast, problem.level_price, problem.Q[:, 0]):
         assert rows.ravel().tolist() == means
@@ -59,6 +60,15 @@ def test_a_frame_is_read_by_its_labels_and_its_times():
     assert hc.Problem(system, 1, 1, x_ref=frame, clock=CLOCK).x_ref.tolist() == [[0, 0], [-1, 1]]
     with pytest.raises(hc.ProblemError, match="x_ref has 1 column"):
         hc.Problem(system, 1, 1, x_ref=RISING, clock=CLOCK)
+
+
+def test_a_mapping_gives_the_keys():
+    gappy = {"values": RISING.where(RISING != 1), "fill": "linear", "resample": "linear"}
+    assert tank(forecast=gappy).forecast.ravel().tolist() == [0.75, 1.25, 1.75, 2.25]
+    timetable = {"stamps": ["02:30", "12:00"], "values": [1, 0], "repeat": "day"}
+    assert tank(forecast=timetable).forecast.ravel().tolist() == [0, 0, 1, 0]
+    with pytest.raises(hc.ProblemError, match=r"periodic.*repeat"):
+        tank(forecast=hc.periodic(RISING))
 
 
 def test_replace_reads_the_series_anew():
