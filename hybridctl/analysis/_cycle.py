@@ -12,6 +12,7 @@ import numpy as np
 
 from hybridctl._arrays import Array, IntArray, check_count, frozen
 from hybridctl._errors import InfeasibleError, ProblemError, SolverError, TooLargeError
+from hybridctl._loop.view import own_sizes
 from hybridctl._model.features import Feature
 from hybridctl._problem.problem import Problem
 from hybridctl._problem.sizes import scales
@@ -111,6 +112,9 @@ def best_cycle(problem: Problem | Any, max_period: int = 12) -> Cycle:
     notes = {
         "Without feedback, runs do not converge to this cycle.": not np.isfinite(turn).all()
         or np.abs(np.linalg.eigvals(turn)).max() > 1 - 1e-12,
+        "The states that the Model adds return to their start too, so a total cannot grow.": (
+            own_sizes(problem)[0] < n
+        ),
         f"The QP solver left {best.undecided} schedules undecided.": best.undecided,
         "There is no lower bound: no storage function passed its check, or its program is too "
         "large. Bounds on both sides of each state and input help.": bound == -np.inf,
@@ -187,10 +191,10 @@ def _lower_bound(
     problem: Problem, stage: Stage, graph: Edges, run: Array, sizes: Array, cost: float
 ) -> float:
     """Return the best bound over the lifts of the graph, posed around a good `run` (p, n + m)."""
-    bound: float = -math.inf if Feature.PRICES in problem.features else 0.0
+    bound = -math.inf if Feature.PRICES in problem.features else 0.0
     spread = np.ptp(run, axis=0).clip(sizes / 64)
     local, unit = stage.scaled(run.mean(axis=0), power_of_two(spread), cost)
-    d, (worthwhile, most) = stage.step.shape[2], _SDP_SECONDS
+    d, (worthwhile, most) = int(stage.step.shape[2]), _SDP_SECONDS
 
     def seconds(nodes: int, edges: int) -> float:
         return sdp_work(nodes, edges, d) + 2e-6 * edges * len(stage.soft) * d * d

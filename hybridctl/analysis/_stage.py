@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from hybridctl._arrays import Array, BoolArray
 from hybridctl._errors import ProblemError, TooLargeError, UnsupportedProblemError
 from hybridctl._files import Case
+from hybridctl._loop.view import view_of
 from hybridctl._model.features import RULES, Feature
 from hybridctl._model.profiles import trimmed
 from hybridctl._model.system import MAX_ENTRIES
@@ -191,6 +193,8 @@ def read_stage(function: str, problem: Problem, terminal: bool) -> Stage:
     data, system, rows = problem._data, problem.system, problem.rows
     moving = [name for name, x in data.profiles.items() if len(trimmed(x)) > 1]
     moving += [name for name in data.stated if name not in moving]
+    if (view := view_of(problem)) and not moving and view.stale(sys.maxsize, 0, {}):
+        moving = ["the Model's profiles"]  # later than the lowering has looked
     if moving := moving + ["the weights"] * (data.weights.trimmed().length > 1):
         raise UnsupportedProblemError(
             f"{function} needs a problem that is the same at every step, but these move in time: "

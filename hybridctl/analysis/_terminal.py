@@ -59,6 +59,7 @@ def with_terminal(problem: Problem | Any) -> Problem:
     Parameters
     ----------
     problem : Problem or Model
+        For a Model the result is a plain Problem, whose start is ``model.case().x0``.
 
     Raises
     ------

@@ -232,6 +232,25 @@ def test_what_moves_only_past_the_horizon_is_refused_too(function, moving):
         function(hc.Problem(**plain | moving))
 
 
+def thermostat(outdoor=10):
+    model = hc.Model(horizon=8, dt=0.5)
+    room, on = model.state("room", 18, max=22), model.device("on", min_dwell=3, switch_cost=0.5)
+    model.rate(room, 0.1 * (model.profile("outdoor", outdoor) - room) + 2 * on)
+    model.minimize(0.5 * (room - 21) ** 2)
+    return model, on
+
+
+def test_a_model_is_taken_unless_its_profiles_move():
+    model, on = thermostat()
+    found = best_cycle(model, 6)
+    assert (found.cost, found.note) == (pytest.approx(best_cycle(THERMOSTAT, 6).cost), "")
+    model.require(hc.total(on) <= 4, final=True)
+    assert "a total cannot grow" in best_cycle(model, 6).note
+    for outdoor in (np.repeat([10, 0], 100), hc.periodic([10] * 100 + [0])):
+        with pytest.raises(hc.UnsupportedProblemError, match="move in time"):
+            best_cycle(thermostat(outdoor)[0])
+
+
 def test_caps_raise_the_bound():
     found = best_cycle(THERMOSTAT.replace(switching=hc.Switching(max_uses=[None, 10])))
     assert found.modes.mean() == 0.25

@@ -3,7 +3,6 @@
 import itertools
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -111,9 +110,11 @@ def test_the_rules_of_devices_hold():
 
 def test_a_problem_or_a_model_brings_its_rules():
     problem = hc.Problem(hc.SwitchedSystem(OSCILLATORS), 3, switching=hc.Switching(min_dwell=6))
-    model = SimpleNamespace(case=lambda: hc.Case(problem))
-    assert growth_rate(problem).upper == growth_rate(model).upper < 1
-    assert growth_rate(problem, hc.Switching()).lower > 1
+    assert growth_rate(problem).upper < 1 < growth_rate(problem, hc.Switching()).lower
+    model = hc.Model(horizon=9)
+    x, boost = model.state("x", initial=1), model.device("boost", max_dwell=[None, 1])
+    model.next(x, 0.5 * x + 7.5 * boost * x)
+    assert growth_rate(model).lower == pytest.approx(2)
 
 
 def test_what_is_not_proven_is_said():

@@ -148,6 +148,17 @@ def test_an_input_with_no_weight_may_hold_the_reference_anywhere():
     assert [reach(rows.x, rows.max, np.array([x])) for x in (1, -1)] == pytest.approx([4, 2])
 
 
+def test_a_model_with_a_ramp_converges():
+    model = hc.Model(horizon=8, dt=0.5)
+    x, v, u = model.state("x", 3), model.state("v", 0), model.input("u", min=-1, max=1)
+    model.rate(x, v)
+    model.rate(v, u)
+    model.require(abs(hc.change(u)) <= 0.5)
+    model.minimize((x - 1) ** 2 + u**2)
+    run = hc.Simulator(with_terminal(model)).run("mpc", model.case().x0, steps=40)
+    assert run.states[-1] == pytest.approx([1, 0, 0], abs=1e-4)
+
+
 def test_a_set_that_is_not_invariant_fails_the_check():
     square, none = np.vstack([np.eye(2), -np.eye(2)]), np.zeros(2)
     turn = np.array([[0.6, 0.6], [-0.6, 0.6]])

@@ -75,6 +75,16 @@ def test_all_meet_the_same_draws_whatever_the_function_draws_from_and_on_any_wor
     assert costs(2) == alone
 
 
+def test_a_model_reaches_the_workers():
+    model = hc.Model(horizon=3)
+    x, u = model.state("x", 2), model.input("u")
+    model.next(x, x + u)
+    model.minimize(x**2 + hc.change(u) ** 2)
+    finished = run("greedy", model, noise=misreadings, seeds=[7], workers=2)
+    alone = hc.Simulator(model, noise=misreadings).run("greedy", rng=7)
+    assert finished.rows[0].cost == pytest.approx(alone.cost)
+
+
 def test_the_spread_is_from_seed_to_seed_and_not_between_problems():
     problems = PROBLEMS | {"far": (PROBLEM, [100, 0])}
     assert run("mpc", problems, delay=1, seeds=2).summary()["mpc"].std_cost == 0
