@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, as_array, compact, frozen
-from hybridctl._errors import ProblemError
+from hybridctl._errors import ProblemError, UnsupportedProblemError
 from hybridctl._model.stacks import Stack
 from hybridctl._model.steps import Steps, by_step, read_steps
 
@@ -39,6 +39,17 @@ def with_mode_axis(steps: Steps) -> Steps:
     """Return matrices with the axes (steps, 1 or q, rows, columns)."""
     rows = steps.rows if steps.rows.ndim == 4 else steps.rows[:, None]
     return steps._replace(rows=frozen(compact(rows.swapaxes(0, 1)).swapaxes(0, 1)))
+
+
+def still(name: str, steps: Steps) -> Array:
+    """Return the one stack (1 or q, rows, columns) of a matrix, and refuse one that moves."""
+    if steps.moving:
+        raise UnsupportedProblemError(
+            f"{name} moves from step to step, and this needs one {name} for all steps. That of "
+            "step k is in system.matrices(mode, k=k)."
+        )
+    stack: Array = steps.rows[0]
+    return stack
 
 
 def check_still(**values: object) -> None:

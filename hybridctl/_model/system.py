@@ -23,7 +23,8 @@ from hybridctl._arrays import (
     compact,
     frozen,
 )
-from hybridctl._errors import ProblemError, TooLargeError, UnsupportedProblemError
+from hybridctl._errors import ProblemError, TooLargeError
+from hybridctl._model.derived import rate_arguments, sampled_arguments, stacks_as_arguments
 from hybridctl._model.devices import Device, read_devices
 from hybridctl._model.labels import Labels, in_order, plant_in_order
 from hybridctl._model.matrices import (
@@ -35,6 +36,7 @@ from hybridctl._model.matrices import (
     read_c,
     read_E,
     read_moving,
+    still,
     with_mode_axis,
 )
 from hybridctl._model.modes import BY_DEVICE, MAX_LISTED, Numbering
@@ -42,11 +44,9 @@ from hybridctl._model.sampling import (
     aligned,
     aligned_outputs,
     common_timebase,
-    hold,
-    same_at_all_steps,
 )
 from hybridctl._model.stacks import Stack
-from hybridctl._model.steps import Steps, common_length
+from hybridctl._model.steps import Steps
 
 MAX_SIZE = 1_000  # states, inputs or modes
 MAX_ENTRIES = 30_000_000  # numbers in the matrices of all modes and steps
@@ -217,22 +217,8 @@ class SwitchedSystem(Sealed):
         """
         dt = check_number("dt", dt, strict=True)
         flow = cls(A, B, c, E=E, devices=devices, C=C, **names)
-        rates, gains = with_mode_axis(flow._A_steps), with_mode_axis(flow._B_steps)
-        shape, shared = rates.rows.shape, rates.rows.shape[1] == 1
-        unit = "mode" if not rates.moving else "step" if shared else "step and mode, number"
-        held = hold(rates.rows.reshape(-1, *shape[2:]), dt, unit)
-        A_steps, integrals = (rates._replace(rows=x.reshape(shape)) for x in held)
-        integral = integrals.rows
-        E = same_at_all_steps("E", integral @ compact(flow._E))
-        c = same_at_all_steps("c", integral @ (flow._own_c if shared else flow.c)[..., None])[
-            ..., 0
-        ]
-        effects = integral[:, 0] @ flow._effects.T * shared
-        effects = same_at_all_steps("a device's effect", effects).T
-        devices = [replace(x, effect=y) for x, y in zip(flow.devices, effects, strict=True)]
-        B_steps = _combined(np.matmul, integrals, gains)
-        stacks = _stacks(flow, A_steps, B_steps, c, E, flow._C)
-        sampled = cls(**stacks, devices=devices, dt=dt, **names)
+        stacks = sampled_arguments(flow, dt)
+        sampled = cls(**stacks, dt=dt, **names)
         sampled._set(_counted_by=flow._counted_by)
         return sampled
 
@@ -302,12 +288,12 @@ class SwitchedSystem(Sealed):
     @cached_property
     def _A(self) -> Array:
         """A (1 or q, n, n), unless it moves."""
-        return _still("A", self._A_steps)
+        return still("A", self._A_steps)
 
     @cached_property
     def _B(self) -> Array:
         """B (1 or q, n, m), unless it moves."""
-        return _still("B", self._B_steps)
+        return still("B", self._B_steps)
 
     @cached_property
     def _largest(self) -> tuple[Array, Array]:
@@ -421,28 +407,9 @@ class SwitchedSystem(Sealed):
 
         Weights and bounds on its input are those of the rates; on its last states, those of u.
         """
-        if not (m := self.n_inputs):
+        if not self.n_inputs:
             raise ProblemError("with_input_rates needs a continuous input, and there is no B.")
-        n, rest = self.n_states, ((0, 0), (0, m), (0, 0))
-        old_A, old_B, same = with_mode_axis(self._A_steps), with_mode_axis(self._B_steps), (0, 0)
-        B = old_B._replace(rows=np.pad(old_B.rows, (same, *rest)))
-        B.rows[:, :, n:] = np.eye(m)
-        A = _combined(
-            np.add,
-            old_A._replace(rows=np.pad(old_A.rows, (same, same, (0, m), (0, m)))),
-            B._replace(rows=np.pad(B.rows, (same, same, same, (n, 0)))),
-        )
-        c, E = np.pad(self._own_c, rest[:2]), np.pad(compact(self._E), rest)
-        return SwitchedSystem(
-            **_stacks(self, A, B, c, E, np.pad(self._C, ((0, 0), (0, 0), (0, m)))),
-            devices=[replace(x, effect=np.pad(x.effect, (0, m))) for x in self.devices],
-            dt=self.dt,
-            mode_names=self._numbering.given_names,
-            state_names=(*self.state_names, *(f"last {name}" for name in self.input_names)),
-            input_names=[f"change of {name}" for name in self.input_names],
-            forecast_names=self.forecast_names,
-            output_names=self.output_names,
-        )
+        return SwitchedSystem(**rate_arguments(self))
 
     def __repr__(self) -> str:
         sizes = {"states": self.n_states, "inputs": self.n_inputs, "modes": self.n_modes}
@@ -453,49 +420,6 @@ class SwitchedSystem(Sealed):
         return f"SwitchedSystem({', '.join(words)})"
 
 
-def _stacks(
-    like: SwitchedSystem, A: Steps, B: Steps, c: Array, E: Array, C: Array
-) -> dict[str, Any]:
-    """Return stacks of 1 or q as arguments with one reading, for the modes of a system."""
-
-    def by_mode(stack: Array) -> Array:
-        if like.devices:
-            return stack[0] if len(stack) == 1 else stack
-        return np.broadcast_to(stack, (like.n_modes, *stack.shape[1:]))
-
-    def by_step(steps: Steps) -> Array | Stack:
-        if not steps.moving:
-            return by_mode(steps.rows[0])
-        rows = by_mode(steps.rows.swapaxes(0, 1))
-        return steps._replace(rows=rows.swapaxes(0, 1) if rows.ndim == 4 else rows).argument()
-
-    outputs = C[0] if len(C) == 1 else C
-    return {"A": by_step(A), "B": by_step(B), "c": by_mode(c), "E": by_mode(E), "C": outputs}
-
-
-def _still(name: str, steps: Steps) -> Array:
-    if steps.moving:
-        raise UnsupportedProblemError(
-            f"{name} moves from step to step, and this needs one {name} for all steps. That of "
-            "step k is in system.matrices(mode, k=k)."
-        )
-    stack: Array = steps.rows[0]
-    return stack
-
-
-def _combined(join: Callable[[Array, Array], Array], first: Steps, second: Steps) -> Steps:
-    """Return what `join` makes of two series of matrices at each step."""
-    moving = [x for x in (first, second) if x.moving]
-    count = common_length((first, second))
-    if any(x.periodic for x in moving) and any(
-        not x.periodic or count % len(x.rows) for x in moving
-    ):
-        raise ProblemError(
-            "A and B both move, and have no common period. Make both periodic, or neither."
-        )
-    return Steps(join(first.span(0, count), second.span(0, count)), any(x.periodic for x in moving))
-
-
 def arguments_of_system(system: SwitchedSystem) -> dict[str, Any]:
     """Return the constructor's arguments that give this system again."""
     A, B = with_mode_axis(system._A_steps), with_mode_axis(system._B_steps)
@@ -503,7 +427,7 @@ def arguments_of_system(system: SwitchedSystem) -> dict[str, Any]:
     same = ("devices", "dt", "state_names", "input_names", "forecast_names", "output_names")
     names = {"mode_names": system.mode_names if system._numbering.listed else None}
     kept = {name: getattr(system, name) for name in same}
-    return _stacks(system, A, B, c, E, C) | names | kept
+    return stacks_as_arguments(system, A, B, c, E, C) | names | kept
 
 
 def _read_names(what: str, names: Any, count: int, pattern: str) -> tuple[str, ...]:

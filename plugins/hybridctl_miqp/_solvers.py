@@ -119,6 +119,8 @@ class _Scip:
             "misc/catchctrlc": threading.current_thread() is threading.main_thread(),
             # Its LP solver writes to stderr when it is asked for a tolerance below 1e-10.
             "constraints/nonlinear/tightenlpfeastol": False,
+            # Probing in presolve cuts off the optimum of about one small hull in two hundred.
+            "propagating/probing/maxprerounds": 0,
         }
         if len(program.squares.f):  # these two take most of the time, and seldom help with squares
             settings |= {"heuristics/mpec/freq": -1, "separating/aggregation/freq": -1}

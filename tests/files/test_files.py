@@ -35,6 +35,7 @@ gap = 1e-9
 """
 JSON = json.dumps(tomllib.loads(TOML), indent=1, ensure_ascii=False)
 SAMPLES = {"1": (10, 6.294086058642529), "2": (19, 0.64203965625)}  # features, the run's cost
+SAMPLES["3"] = 10, 2.170201127213466
 RESAVINGS = {
     "as it is": str.encode,
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
@@ -236,6 +237,9 @@ def test_files_of_every_format_version_still_open(file):
     """Add a folder for each new version, and change none."""
     if file.stem == "study":
         assert [row.cost for row in read_rows(file)] == [pytest.approx(KREISS_COST)]
+        return
+    if file.stem == "state":
+        assert hc.load_online(file).step([1, 0]).u == pytest.approx(-0.248695, abs=1e-6)
         return
     opened = (hc.load if file.stem == "problem" else hc.load_result)(file)
     features, cost = SAMPLES[file.parent.name]

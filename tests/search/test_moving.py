@@ -75,7 +75,7 @@ def test_the_default_controller_matches(seed):
 
 
 @needs_scip
-@pytest.mark.parametrize("seed", range(200, 225))
+@pytest.mark.parametrize("seed", [*range(200, 225), 3061, 3324, 3384])
 def test_miqp_matches(seed):
     assert solved(seed, "miqp") != "refused"
 

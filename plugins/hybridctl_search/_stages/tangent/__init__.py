@@ -53,7 +53,7 @@ def _applies(search: Search) -> bool:
     if plant.G.shape[1] > 1 or len(plant.drift) * len(plant.x0) ** 3 > _MOST_SET_UP:
         return False
     if plant.A.shape[1] == 1 or np.count_nonzero(plant.x_price):
-        return plant.A.shape[1] == 1
+        return bool(plant.A.shape[1] == 1)
     # With no slope it has next to no bound. That pays if it is brief, or spares a table each step.
     moving = problem.x_ref.strides[0] or hc.Feature.FORECAST in problem.features
     few = problem.horizon * math.log(len(plant.c)) <= math.log(search.tuning.few_schedules)
