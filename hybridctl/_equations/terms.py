@@ -42,6 +42,9 @@ class Symbol:
     size: int = field(default=0, compare=False)  # the terms inside it
     depth: int = field(default=0, compare=False)
 
+    def __hash__(self) -> int:
+        return hash(self.name)
+
 
 class Term(NamedTuple):
     """A product of some `profiles`, some `devices`, and at most one `variable`.

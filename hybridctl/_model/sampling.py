@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 from typing import Any
 
 import numpy as np
 
 from hybridctl._arrays import Array, BoolArray, check_number
 from hybridctl._errors import ProblemError
+
+_FEW = 4  # matrices, up to which finding the threads takes longer than they can cost
 
 
 def hold(A: Array, dt: float, unit: str = "mode") -> tuple[Array, Array]:
@@ -25,13 +29,22 @@ def hold(A: Array, dt: float, unit: str = "mode") -> tuple[Array, Array]:
         units = _units(A * dt)
         ratio = units[:, None, :] / units[:, :, None]
         generator[:, :n, :n] = A * dt * ratio
-        step = expm(generator)[:, :n]
+        with _blas().limit(limits=1) if len(A) > _FEW else contextlib.nullcontext():
+            step = expm(generator)[:, :n]
         step[:, :, :-2] *= np.tile(_linked(A), 2)  # round-off must not couple what is apart
         sampled = step[:, :, :n] / ratio, step[:, :, n:-2] / ratio * dt
     for part in sampled:
         for i in np.flatnonzero(~np.isfinite(part).all(axis=(1, 2))):
             raise ProblemError(f"Sampling A of {unit} {i} at dt = {dt:g} overflows. Shorten dt.")
     return sampled
+
+
+@functools.cache
+def _blas() -> Any:
+    """Return a handle on BLAS's threads, for which each small matrix waits ms on a busy machine."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 def same_at_all_steps(name: str, sampled: Array) -> Array:
