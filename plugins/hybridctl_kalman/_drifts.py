@@ -10,6 +10,7 @@ from hybridctl.kit import Observed
 
 _TRIED = 64  # state matrices, spread over those that the plant has
 _SWEEPS = 200  # of the scaling of rows and columns
+_SETTLED = 0.02  # the share by which no entry changes in the last sweep
 _SINGULAR = 1e-10
 
 
@@ -45,9 +46,13 @@ def check_drifts(plant: Observed, drift: Array) -> None:
 
 def _balanced(M: Array) -> Array:
     """Scale the rows and the columns to one length, so that no unit decides a rank."""
-    for axis in (0, 1) * _SWEEPS:
-        lengths = np.linalg.norm(M, axis=axis, keepdims=True)
-        M = M / np.where(lengths > 0, lengths, 1)
+    for _ in range(_SWEEPS):
+        before = M
+        for axis in (0, 1):
+            lengths = np.linalg.norm(M, axis=axis, keepdims=True)
+            M = M / np.where(lengths > 0, lengths, 1)
+        if (np.abs(M - before) <= _SETTLED * np.abs(M)).all():
+            break
     return M
 
 

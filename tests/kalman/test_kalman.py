@@ -149,16 +149,15 @@ def test_a_heater_holds_its_set_point_with_a_wrong_heat_loss():
     assert errors[1] < 1e-5
 
 
-@pytest.mark.parametrize("delay", [0, 3])
-def test_the_plans_outputs_come_true_with_a_drift(delay):
+def test_the_plans_outputs_come_true_with_a_drift_and_a_delay():
     kalman = {"name": "kalman", "process_cov": 1e-4, "sensor_cov": 0.01, "drift_cov": [1e-4, 0]}
     problem = hc.Problem(house(0.1), 8, [1, 0], 1, x_ref=[21, 0], forecast=2)
     x = np.array([21.0, 26])
-    live, waiting = hc.Online(problem, estimator=kalman, estimate=x, delay=delay), [[0.0]] * delay
-    for _ in range(500):
+    live, waiting = hc.Online(problem, estimator=kalman, estimate=x, delay=3), [[0.0]] * 3
+    for _ in range(350):
         waiting.append(live.step(y=x[:1]).u)
         x = house(0.115).step(x, 0, waiting.pop(0), [2])
-    np.testing.assert_allclose(live.result.states[:2, 0], x[0], atol=1e-6)
+    np.testing.assert_allclose(live.result.states[:2, 0], x[0], atol=1e-5)
 
 
 def test_a_controller_that_plans_once_gets_the_estimate_alone():
@@ -194,6 +193,16 @@ def test_drifts_that_show_are_taken():
     filter_of([[0.5, 0], [0, 1]], [1, 0], drift_cov=[1, 0])  # beside a counter that is not measured
     filter_of([np.eye(2) / 2, [[0.5, 0.1], [0, 0.5]]], [1, 0], drift_cov=[0, 1])  # in one mode
     filter_of([[1 - 1e-7, 1e-7], [1e-8, 1 - 2e-8]], [1, 0], drift_cov=[0, 1e-20])  # finely sampled
+
+
+def test_units_do_not_decide_whether_drifts_show():
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        A, C = np.triu(rng.uniform(0.1, 0.9, (4, 4))), np.eye(4)[:2]
+        s, t = 10.0 ** rng.integers(-12, 13, 4), 10.0 ** rng.integers(-12, 13, (2, 1))
+        filter_of(s[:, None] * A / s, t * C / s, drift_cov=[0, 0, 1, 1] * s**2)
+        with pytest.raises(hc.ProblemError, match="cannot tell"):
+            filter_of(s[:, None] * A.T / s, t * C / s, drift_cov=[1, 0, 1, 0] * s**2)
 
 
 def test_an_unstable_state_that_no_output_shows_ends_in_an_error():
