@@ -18,6 +18,7 @@ from hybridctl._errors import ProblemError, suggest
 from hybridctl._files import Case, load
 from hybridctl._files.numbers import read_numbers
 from hybridctl._loop.simulator import Simulator
+from hybridctl._loop.view import own_sizes
 from hybridctl._plots.signals import chosen_panels, signals_of
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.registry import DEFAULT_CONTROLLER, options_of, registry
@@ -238,7 +239,7 @@ def simulator(problem: Problem, noise: float, disturbance: float) -> Simulator:
     """Return the loop with Gaussian signals of the given standard deviations."""
 
     def gaussian(name: str, level: float) -> Any:
-        n = problem.system.n_states
+        n = own_sizes(problem)[0]
         return (lambda _, rng: rng.normal(0, level, n)) if check_number(name, level) else None
 
     return Simulator(

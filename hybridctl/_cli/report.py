@@ -28,6 +28,8 @@ def print_text(result: Result) -> None:
 
 
 def _parts(result: Result) -> dict[str, float]:
+    if result.problem._view:  # its parts have the user's names, and are in the result itself
+        return {}
     parts = result.problem.cost_parts(result.states, result.inputs, result.modes)
     return parts if any(value for name, value in parts.items() if name != "tracking") else {}
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from hybridctl._loop.result import Result
 from hybridctl._plots.axes import legend_beside, literal
-from hybridctl._plots.signals import Panel, Signal, held
+from hybridctl._plots.signals import DATA, Panel, Signal, held
 from hybridctl._tolerances import REFEREE
 
 _LINES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (8, 2)), (0, (5, 1, 1, 1, 1, 1)), (0, (1, 4)))
@@ -32,7 +32,7 @@ def draw_curves(ax: Any, runs: Mapping[str, Result], panel: Panel, log: bool) ->
     longest, entries, tones = max(runs.values(), key=lambda run: len(run.time)), {}, []
     sensed = []
     for j, signal in enumerate(panel):
-        given = signal.kind in ("price", "forecast")  # the same for all runs
+        given = signal.kind in DATA
         by_signal = len(runs) == 1 or given
         style = _LINES[(j // 10 if by_signal else j) % len(_LINES)]
         tones.append(f"C{j}" if by_signal and (panel[1:] or not given) else "0.3")

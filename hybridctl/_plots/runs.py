@@ -24,7 +24,6 @@ from hybridctl._plots.signals import (
     measured_states,
     named,
     signals_of,
-    signals_of_model,
 )
 from hybridctl._problem.problem import Problem
 
@@ -64,7 +63,8 @@ def plot(
         "states", "outputs", "inputs", "constraints", "devices", "prices" and "forecasts". "all"
         gives a panel for each state and input, a lane for each device, and beneath them the prices,
         the forecasts and the constraints that hold a load. That is the default, but for a problem
-        with only weights, rules and constant bounds: "states", "inputs" and "mode".
+        with only weights, rules and constant bounds: "states", "inputs" and "mode". A Model has
+        its own names, and the group "profiles".
     log : bool or sequence of str
         Whether the states, or else the named signals, have a logarithmic scale.
 
@@ -74,8 +74,7 @@ def plot(
     """
     runs = _labelled(results)
     problem = next(iter(runs.values())).problem
-    longest = max(runs.values(), key=lambda run: len(run.modes))
-    known = signals_of_model(longest) if problem._view else signals_of(problem, len(longest.modes))
+    known = signals_of(problem, max(len(run.modes) for run in runs.values()))
     sensed = any(run.outputs is not None for run in runs.values())
     panels = _panels(problem, known, sensed, signals, None if ax is None else np.size(ax))
     scaled = _scaled(known, log)
@@ -133,8 +132,8 @@ def _panels(
     )
     if choice is not None:
         layouts = [chosen_panels(known, choice, outputs)]
-    elif problem._view:  # a profile that is one number says nothing in a picture
-        layouts = [full_panels([x for x in known if x.kind != "forecast" or x.moves], outputs)]
+    elif problem._view:
+        layouts = [full_panels(known, outputs)]
     else:
         layouts = [compact_panels(known), full_panels(known, outputs)]
         layouts = layouts if problem.features <= _COMPACT and not sensed else layouts[::-1]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybridctl._arrays import Array, rows_from
+from hybridctl._equations.quantities import in_names
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._loop.result import Result
 from hybridctl._model.features import Feature
@@ -17,7 +18,9 @@ from hybridctl._problem.data import HorizonData
 from hybridctl._problem.problem import Problem, arguments_of
 
 LANES = ("device", "mode")  # the kinds that are not drawn as curves
+DATA = ("forecast", "price", "profile")  # the kinds that are the same in all runs
 _OWN_PANELS = {
+    "profile": 5,
     "state": 6,
     "output": 3,
     "input": 3,
@@ -45,10 +48,10 @@ class Signal(NamedTuple):
 
     def values(self, run: Result) -> Any:
         """Return its value at each of a run's times. What holds over a step is kept to the end."""
-        if run.problem._view and self.kind != "forecast":
-            return held(run[self.name], len(run.time))
-        if self.kind in ("forecast", "price"):
+        if self.kind in DATA:
             return held(self.profile, len(run.time), len(run.modes))
+        if run.problem._view:
+            return held(run[self.name], len(run.time))
         if self.kind == "output":
             return self._output(run, run.states)
         if self.terms:
@@ -87,7 +90,7 @@ class Signal(NamedTuple):
 
     @property
     def moves(self) -> bool:
-        return self.profile is not None and bool(np.ptp(self.profile))
+        return self.profile is not None and bool((self.profile != self.profile[0]).any())
 
 
 Panel = list[Signal]
@@ -108,6 +111,8 @@ def measured_states(problem: Problem) -> Any:
 
 def signals_of(problem: Problem, steps: int = 0) -> list[Signal]:
     """Return all the signals, from the top of a picture to its bottom, for runs of `steps`."""
+    if problem._view:
+        return _of_model(problem, max(steps, problem.horizon))
     system, given = problem.system, arguments_of(problem)
     soft = np.broadcast_to(
         np.inf if given["bounds"].soft is None else given["bounds"].soft, system.n_states
@@ -145,12 +150,17 @@ def signals_of(problem: Problem, steps: int = 0) -> list[Signal]:
     return signals + [Signal(name, "forecast", j, column("forecast", j)) for j, name in forecasts]
 
 
-def signals_of_model(run: Result) -> list[Signal]:
-    """Return the signals of a Model's run, by the user's names. A task has a lane, as a device."""
-    kinds, signals = {"task": "device", "profile": "forecast"}, list[Signal]()
-    for x in run._named[0]:
-        kind, profile = kinds.get(x.kind, x.kind), x.values if x.kind == "profile" else x.reference
-        place = len(_of_kind(signals, kind))
+def _of_model(problem: Problem, steps: int) -> list[Signal]:
+    """Return the signals of a Model, by the user's names. A task has a lane, as a device has."""
+    _, n, m = problem.system._sizes
+    idle = np.zeros((steps + 1, n)), np.zeros((steps, m)), np.zeros(steps, np.int64)
+    signals = list[Signal]()
+    for x in in_names(problem, *idle)[0]:  # the limits and the profiles are those of any run
+        kind = "device" if x.kind == "task" else x.kind
+        place, profile = (
+            len(_of_kind(signals, kind)),
+            x.values if kind == "profile" else x.reference,
+        )
         signals.append(Signal(x.name, kind, place, profile, x.limits, x.soft, levels=x.levels))
     return signals
 
@@ -201,6 +211,7 @@ def full_panels(signals: list[Signal], outputs: Sequence[int] = ()) -> list[Pane
     measured = [x for x in _of_kind(signals, "output") if x.place in outputs]
     shown = [[x] for x in measured] if len(measured) <= _OWN_PANELS["output"] else [measured]
     panels = [*_spread(signals, "state"), *shown, *_spread(signals, "input"), lanes, prices]
+    panels += _spread([signal for signal in signals if signal.moves], "profile")
     return [panel for panel in (*panels, *_spread(signals, "forecast"), *loads) if panel]
 
 
