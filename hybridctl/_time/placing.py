@@ -193,6 +193,7 @@ class Placing:
             local = True if stamps.offsets is None else np.isnat(stamps.offsets)
             zoned = (_ticks(ends - x) - times for x in both_offsets(self._zone, ends))
             options = [np.where(local, x, options[0]) for x in zoned] + options
+            options.append(options[1] - DAY)  # "02:45 - 02:00", with no date, is not overnight
         steps = np.diff(times, append=times[0] + period if period else times[-1] + 2**62)
         # The end of a span in the zone comes first, then its length on the wall clock.
         lengths = np.select([(x > 0) & (x <= steps) for x in options], options, options[0])

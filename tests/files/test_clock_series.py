@@ -39,6 +39,7 @@ SPELLINGS = {
     "offset": lambda a, b: a.isoformat(),
     "utc": lambda a, b: f"{a.tz_convert('UTC'):%Y-%m-%dT%H:%M:%SZ}",
     "span": lambda a, b: f"{a:%d.%m.%Y %H:%M} - {b:%d.%m.%Y %H:%M}",
+    "span with one date": lambda a, b: f"{a:%d.%m.%Y %H:%M} - {b:%H:%M}",
     "span with offsets": lambda a, b: f"{a.isoformat()}/{b.isoformat()}",
 }
 
