@@ -13,6 +13,7 @@ from hybridctl._errors import ProblemError, import_extra
 from hybridctl._files import disk, schema, text
 from hybridctl._files.building import build_problem
 from hybridctl._files.documents import document_of
+from hybridctl._files.equation_documents import model_entry, with_model
 from hybridctl._loop.online import Online
 from hybridctl._loop.resuming import restored, state_of
 
@@ -29,7 +30,7 @@ def encode_state(live: Online) -> bytes:
         if key != "problem"
     }
     document = {"version": disk.VERSION, "online": online, "problem": document_of(state["problem"])}
-    return (text.to_json(document) + "\n").encode()
+    return (text.to_json(document | model_entry(state["problem"])) + "\n").encode()
 
 
 def load_online(path: disk.FileName) -> Online:
@@ -48,7 +49,8 @@ def load_online(path: disk.FileName) -> Online:
         disk.check_version(document["version"])
         state = _unpacked(document["online"])
         _check_no_program(state["controller"])
-        return restored(state | {"problem": build_problem(schema.flatten(document["problem"]))})
+        problem = with_model(build_problem(schema.flatten(document["problem"])), document)
+        return restored(state | {"problem": problem})
 
 
 def _check_no_program(spec: Any) -> None:

@@ -129,3 +129,20 @@ def test_a_wrong_time_changes_nothing(at, error, message):
         live.step(X0, at=at)
     live.step(X0, at="2026-10-25 02:10+01:00")
     assert live.steps == 7
+
+
+def test_a_saved_loop_on_a_model_keeps_its_names_its_profiles_and_its_peak(tmp_path):
+    m = hc.Model(horizon=6, dt=0.5, clock=CLOCK)
+    outdoor, price = m.profile("outdoor", 0), m.profile("price", 0.3)
+    room, heat = m.state("room", initial=20, min=20, soft=10), m.input("heat", min=0, max=9)
+    m.rate(room, 0.1 * (outdoor - room) + heat)
+    m.minimize(price * heat + 0.2 * hc.peak(heat))
+    m.output("thermostat", room)
+    options = {"estimator": KALMAN | {"drift_cov": 1e-4}, "delay": 1}
+    live, steady = hc.Online(m, **options), hc.Online(m, **options)
+    for j, k in enumerate([0, 1, 1, 4, 5, 6]):
+        given = {"at": TIMES[k]} | ({} if j % 3 else {"outdoor": OUTDOOR - j, "price": PRICES})
+        found, wanted = (x.step({"thermostat": 20 + j / 9}, **given) for x in (live, steady))
+        assert found["heat"] == pytest.approx(wanted["heat"], abs=1e-6)
+        np.testing.assert_allclose(live.result.states[0], steady.result.states[0], atol=1e-6)
+        live = reloaded(live, tmp_path)
