@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 import hybridctl as hc
-from benchmarks import peer
+from benchmarks import peer, program
 from hybridctl.kit import make_default
 
 GAP = 1e-4
@@ -111,8 +111,15 @@ def theirs(problem, x0, solver, limit, box=None):
     if not solvers(solver):
         return None
     found = _peers_process().submit(peer.solve, problem, x0, solver, box, GAP, limit).result()
-    if found is None:
-        return None
+    return None if found is None else _outcome(found)
+
+
+def by_highs(written, limit):
+    """Run HiGHS on a `program.Program`."""
+    return _outcome(_peers_process().submit(program.highs, written, GAP, limit).result())
+
+
+def _outcome(found):
     if found.values is None:
         return Outcome(found.seconds)
     gap = max(found.cost - found.bound, 0) / abs(found.cost)

@@ -75,7 +75,7 @@ def home(d):
         v = [0.08 * d.outdoor[k], dot([(3 + 0.08 * d.outdoor[k]) / 5], [pump])]
         room, floor = (dot([*F[i], *G[i]], x + v) for i in range(2))
         x = [_state(p, room, d.comfort[k + 1], 23), _state(p, floor, -np.inf, np.inf)]
-        bought, sold, solar = p.variable(), p.variable(0, 4), p.variable(0, d.sun[k])
+        bought, sold, solar = p.variable(), p.variable(0, 2), p.variable(0, d.sun[k])
         p.require(bought - sold + solar + discharge - charge - pump, d.load[k], d.load[k])
         p.costs.append(dot([d.dt * d.buy[k], -d.dt * d.sell[k]], [bought, sold]))
     return p

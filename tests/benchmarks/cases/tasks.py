@@ -53,7 +53,7 @@ class Home(Task):
 
     def draw(self):
         self.outdoor, self.load = self.weather(), self.household()
-        self.sun = (self.rng.uniform(6, 9) * self.bump(12.5, 3.2) - 0.3).clip(0)
+        self.sun = (self.rng.uniform(9, 11) * self.bump(12.5, 3.2) - 0.3).clip(0)
         self.sell = self.tariff() - 0.14 - self.rng.uniform(0.22, 0.3) * self.bump(13, 2.5)
         self.buy, self.comfort = self.sell + 0.12, np.where(self.between(6, 22), 20, 18)
 
@@ -82,7 +82,7 @@ class Home(Task):
         m.rate(floor, 0.15 * (room - floor) + cop * pump / 5)
 
         grid = load + pump + charge - discharge - solar
-        m.require(grid >= -4)
+        m.require(grid >= -2)
         m.minimize(self.dt * (buy * hc.positive(grid) - sell * hc.positive(-grid)), name="bill")
         return m
 
@@ -243,6 +243,8 @@ class Generators(Task):
 
 class Rooms(Task):
     """Rooms in a row. An open valve passes heat by the difference to the supply, at 45 degrees."""
+
+    begins = 5
 
     def __init__(self, seed=0, hours=24, dt=0.25, rooms=4):
         self.count = rooms
