@@ -24,6 +24,7 @@ from benchmarks import (
     horizons,
     limits,
     loops,
+    models,
     portfolio,
     releases,
     sensors,
@@ -69,6 +70,7 @@ def sections(cases, release, peers):
     """Return, by title, the functions that each measure a part of a section and describe it."""
     return {
         EVERYDAY: [lambda: portfolio.problems(cases, peers)],
+        "Models": [models.solves, models.lowering],
         "Many devices": [lambda: portfolio.many_units(peers=peers), portfolio.many_pumps],
         "Long horizons": [portfolio.long_horizons],
         "Time limits": [portfolio.deadlines, limits.deadlines],
