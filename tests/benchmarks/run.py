@@ -17,6 +17,7 @@ os.environ["HYBRIDCTL_COMPILE"] = "always"  # or a new process would interpret i
 
 import hybridctl as hc
 from benchmarks import (
+    coefficients,
     drives,
     embedded,
     guarantees,
@@ -81,6 +82,7 @@ def sections(cases, release, peers):
         "Converters and drives": [drives.drive, drives.converter],
         "Exported C": [embedded.report],
         "In a service": [service.loop],
+        "Coefficients that move": [coefficients.beside_highs],
         "From sensors": [sensors.cost, sensors.wrong_model],
         "The paper's problems": [speed.beside_peers, releases.beside_first],
         "Large problems": [speed.large, speed.horizons],

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 import pytest
+from scipy.optimize import milp
 
 import enumerator
 import hybridctl as hc
-from benchmarks import peer, portfolio
+from benchmarks import coefficients, peer, portfolio
 from benchmarks.cases import converters, everyday, published
 from benchmarks.common import Outcome
 from benchmarks.program import SOLVERS
@@ -30,6 +31,13 @@ def test_the_peer_finds_the_enumerated_optimum(hull):
         assert found.cost == pytest.approx(best, rel=1e-3, abs=1e-3), seed
         compared += best < math.inf
     assert compared >= 10
+
+
+@pytest.mark.parametrize("name", coefficients.CASES)
+def test_a_hand_written_program_with_moving_coefficients_has_the_same_optimum(name):
+    problem, x0, program = coefficients.CASES[name](0, 24)
+    best = milp(**program, options={"mip_rel_gap": 1e-7}).fun
+    assert hc.solve(problem, x0).cost == pytest.approx(best, rel=2e-5)
 
 
 def test_the_peer_reads_the_same_plant_without_listing_its_modes(monkeypatch):
