@@ -91,7 +91,8 @@ class Rows(NamedTuple):
 
     def sizes_by_time(self, scales: Array) -> Array:
         """Like `sizes`, for each time: (1 or N + 1, r) from scales (n + m,) or (N + 1, n + m)."""
-        return np.atleast_2d(self.sizes(scales))
+        sizes = self.sizes(scales)
+        return sizes if sizes.ndim == 2 else sizes[None]
 
     def _values(self, states: Array, inputs: Array) -> tuple[Array, Array]:
         """Return ``H x`` (K + 1, r) and ``G u`` (K, r) along a run."""

@@ -136,9 +136,11 @@ def _wanted(spec: ProfileSpec, horizon: int | None) -> str:
 def check_order(profiles: Mapping[str, Steps], names: tuple[str, str], spec: ProfileSpec) -> None:
     """Refuse a lower limit that is above its upper limit at some step."""
     sides = [profiles[name] for name in names]
-    first = int(spec.on_states and common_length(sides) > 1)
-    low, high = np.broadcast_arrays(*(side.span(first, common_length(sides)) for side in sides))
-    for k, j in np.argwhere(low > high)[:1]:
+    count = common_length(sides) if sides[0].moving or sides[1].moving else 1
+    first = int(spec.on_states and count > 1)
+    low, high = (side.span(first, count) for side in sides)
+    if (crossed := low > high).any():
+        (k, j), (low, high) = np.argwhere(crossed)[0], np.broadcast_arrays(low, high)
         when = f" at step {first + k}" if len(low) > 1 else ""
         raise ProblemError(
             f"{names[0]} of {spec.unit} {j} ({low[k, j]:g}) exceeds its {names[1]} "

@@ -45,13 +45,14 @@ def device_form(problem: Problem, *, by_step: bool = False) -> DeviceForm:
     Where A or B moves, it must be asked for `by_step`.
     """
     system = problem.system
-    if by_step:
+    if by_step and system._moving:
         A, B = (
             with_mode_axis(Steps(x.span(0, problem.horizon))).rows
             for x in (system._A_steps, system._B_steps)
         )
     else:
         A, B = compact(system._A), compact(system._B)
+        A, B = (A[None], B[None]) if by_step else (A, B)
     return DeviceForm(A, B, compact(system._own_c), system._effects, problem._data.own_terms)
 
 

@@ -38,7 +38,9 @@ def limits_of(rows: Rows, origin: hc.Array | None = None) -> hc.Array:
     """Return the limits, for states that are measured from an `origin` (N + 1, n)."""
     limits = np.empty((len(rows.low) - 1, len(rows.mode) + 1, 2))
     limits[:, -1], at_origin = (-np.inf, np.inf), None
-    if origin is not None:
+    if origin is not None and not rows.moving:
+        at_origin = origin @ rows.H.T
+    elif origin is not None:
         at_origin = (rows.coefficients()[..., : origin.shape[1]] @ origin[..., None])[..., 0]
     for side, given in enumerate((rows.low, rows.high) if len(rows.mode) else ()):
         limits[:, :-1, side] = by_step(rows, given if at_origin is None else given - at_origin)
@@ -79,7 +81,7 @@ def _guards(mode: hc.IntArray, q: int) -> hc.IntArray:
 
 def with_sizes(table: hc.Array, sizes: hc.Array) -> hc.Array:
     """Return a table with the `sizes` of its rows: (r,), or (1 or N, r) by step."""
-    table, sizes = table.copy(), np.atleast_2d(sizes)
+    table, sizes = table.copy(), sizes if sizes.ndim == 2 else sizes[None]
     places = table[: len(table) // len(sizes), :, PLACE].astype(np.int64)
     table[..., SIZE] = sizes.take(places, axis=1, mode="clip").reshape(table.shape[:2])
     return table
