@@ -30,6 +30,7 @@ from hybridctl._strategy.default import make_default
 from hybridctl._strategy.estimation import NoiseModel, Observed
 from hybridctl._strategy.interfaces import check_listed, check_modes, check_relaxed, check_support
 from hybridctl._strategy.registry import make_estimator, make_projection, make_relaxation
+from hybridctl._strategy.wiring import Wiring
 
 __all__ = [
     "Automaton",
@@ -44,6 +45,7 @@ __all__ = [
     "Terms",
     "Track",
     "Windows",
+    "Wiring",
     "check_count",
     "check_flag",
     "check_listed",

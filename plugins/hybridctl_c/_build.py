@@ -75,6 +75,6 @@ def library(prefix: str, header: bytes, code: bytes) -> ctypes.CDLL:
             )
         loaded = ctypes.CDLL(str(target))
     loaded.bridgesize.restype, loaded.bridgereset.restype = ctypes.c_long, None
-    loaded.bridgereset.argtypes = [ctypes.c_void_p]
+    loaded.bridgereset.argtypes = [ctypes.c_void_p] * 2
     loaded.bridgestep.argtypes = [ctypes.c_void_p, ctypes.c_int, *[ctypes.c_void_p] * 3]
     return loaded

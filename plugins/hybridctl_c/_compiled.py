@@ -14,9 +14,10 @@ import numpy as np
 
 import hybridctl as hc
 from hybridctl import Feature
-from hybridctl.kit import check_support, sources
+from hybridctl.kit import Sources, check_support, design_filter
 from hybridctl_c._build import library
-from hybridctl_c._profiles import Field
+from hybridctl_c._profiles import Field, rows_at, timed_sources
+from hybridctl_c._wiring import fingerprint
 
 _OPTIMAL, _LIMIT, _INFEASIBLE, _BAD_INPUT = range(4)
 
@@ -56,14 +57,38 @@ class _Export(NamedTuple):
         dtype = np.float32 if real[1] == "float" else np.float64
         return cls(prefix, header, code, dtype, sizes, fields)
 
+    def whole(self, name: str) -> int:
+        """Return a size, with what a Model's lowering added."""
+        return self.sizes.get(f"ALL_{name}", self.sizes.get(name, 0))
+
+    def check_loop(self, problem: hc.Problem, estimator: hc.Estimator | None, delay: int) -> None:
+        """Refuse a loop whose estimator or delay is not the export's."""
+        if (own := self.sizes.get("DELAY", 0)) != delay:
+            raise hc.ProblemError(
+                f"The export {self.prefix!r} has a delay of {own}, and the loop one of {delay}. "
+                "Give both the same delay."
+            )
+        loops = estimator and fingerprint(design_filter(estimator, problem).export())
+        if (exports := self.sizes.get("ESTIMATOR")) != loops:
+            fault = "an estimator with other covariances than the loop's"
+            if None in (exports, loops):
+                fault = (
+                    "an estimator, and the loop none"
+                    if loops is None
+                    else "no estimator, and the loop has one"
+                )
+            raise hc.ProblemError(
+                f"The export {self.prefix!r} has {fault}. Give both the same estimator."
+            )
+
     def check(self, problem: hc.Problem, profiles: Mapping[str, hc.Array]) -> None:
         """Refuse a problem that the C cannot be wired to."""
         system = problem.system
         sizes = {"STATES": system.n_states, "INPUTS": system.n_inputs, "MODES": system.n_modes}
         for name, size in sizes.items():
-            if self.sizes.get(name) != size:
+            if (own := self.whole(name)) != size:
                 raise hc.ProblemError(
-                    f"The export {self.prefix!r} is for a plant with {self.sizes.get(name)} "
+                    f"The export {self.prefix!r} is for a plant with {own} "
                     f"{name.lower()}, and this one has {size}. Export this problem."
                 )
         for name, _, width in self.fields:
@@ -86,12 +111,14 @@ class _Export(NamedTuple):
 class _Running(hc.Policy):
     """Calls the C on a copy of its state, so that a step may be asked about again."""
 
-    def __init__(self, export: _Export, profiles: Mapping[str, hc.Array]) -> None:
-        self._export, self._own = export, profiles
+    def __init__(self, export: _Export, own: Sources, x0: hc.Array) -> None:
+        self._export, self._own = export, own
         self._library = library(export.prefix, export.header, export.code)
         self._told: Mapping[str, hc.Array] = {}
         fresh = np.zeros(self._library.bridgesize() // 8 + 1)
-        self._library.bridgereset(fresh.ctypes.data)
+        with np.errstate(over="ignore"):
+            start = np.array(x0, export.dtype)
+        self._library.bridgereset(fresh.ctypes.data, start.ctypes.data)
         self._before = {0: fresh}  # the state of the C before each step that may come next
         self._nodes: list[int] = []
         self._limited: list[bool] = []
@@ -110,14 +137,16 @@ class _Running(hc.Policy):
     def _profiles(self, k: int) -> hc.Array:
         parts = [np.zeros(0)]
         for name, rows, _ in self._export.fields:
-            table, first = (self._told[name], 0) if name in self._told else (self._own[name], k)
-            parts.append(table.take(range(first, first + rows), 0, mode="clip").ravel())
+            if name in self._told:
+                parts.append(self._told[name].take(range(rows), 0, mode="clip").ravel())
+            else:
+                parts.append(rows_at(self._own, name, k, rows).ravel())
         return np.concatenate(parts)
 
     def act(self, step: hc.Step) -> hc.Action:
         if step.k not in self._before:
             raise hc.ProblemError(f"'compiled' got step {step.k} out of turn.")
-        state, out = self._before[step.k].copy(), np.zeros(2 + self._export.sizes["INPUTS"])
+        state, out = self._before[step.k].copy(), np.zeros(2 + self._export.whole("INPUTS"))
         with np.errstate(over="ignore"):
             x, rows = (np.array(v, self._export.dtype) for v in (step.x, self._profiles(step.k)))
         applied = -1 if step.previous_mode is None else int(step.previous_mode)
@@ -127,13 +156,13 @@ class _Running(hc.Policy):
             raise hc.InfeasibleError(
                 f"'compiled' has no plan at step {step.k} that keeps the rules and the hard limits."
             )
-        if status == _BAD_INPUT:
+        if status == _BAD_INPUT and "FALLBACK_MODE" not in self._export.sizes:
             raise hc.SolverError(
                 f"'compiled' has no plan at step {step.k}: the state {step.x} or a profile is too "
                 f"large for {np.dtype(self._export.dtype)}."
             )
         self._before = {k: self._before[k] for k in (0, step.k)} | {step.k + 1: state}
-        self.relaxed = self.relaxed or status == _LIMIT
+        self.relaxed = self.relaxed or status != _OPTIMAL
         if self.logging:
             self._nodes[step.k :], self._limited[step.k :] = [int(out[1])], [status == _LIMIT]
         return hc.Action(int(out[0]), out[2:])
@@ -165,6 +194,8 @@ class Compiled(hc.Controller):
             Feature.MAX_SWITCHES,
             Feature.MAX_USES,
             Feature.STATE_BOUNDS,
+            Feature.INPUT_BOUNDS,
+            Feature.SINGULAR_R,
             Feature.FORECAST,
             Feature.PRICES,
             Feature.DEVICES,
@@ -190,11 +221,18 @@ class Compiled(hc.Controller):
 
     def design(self, problem: hc.Problem, x0: hc.Array) -> hc.Policy:
         """Compile the folder, unless this process has already compiled the same text."""
+        return self.design_loop(problem, x0, None, 0)
+
+    def design_loop(
+        self, problem: hc.Problem, prior: hc.Array, estimator: hc.Estimator | None, delay: int
+    ) -> hc.Policy:
+        """Likewise, for a loop with the export's own estimator and delay, whose work the C does."""
         if self.folder is None:
             raise hc.UnsupportedProblemError(
                 "'compiled' runs an export: give it the folder that 'hybridctl export' has written."
             )
         check_support(self, problem)
-        export, profiles = _Export.read(Path(self.folder), self.prefix), sources(problem).profiles
-        export.check(problem, profiles)
-        return _Running(export, profiles)
+        export, own = _Export.read(Path(self.folder), self.prefix), timed_sources(problem)
+        export.check(problem, own.profiles)
+        export.check_loop(problem, estimator, delay)
+        return _Running(export, own, prior)

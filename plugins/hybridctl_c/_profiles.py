@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybridctl.kit import Sources
+import hybridctl as hc
+from hybridctl.kit import Sources, sources
 from hybridctl_c._source import Source
 from hybridctl_c._tiers import Tiers
 
@@ -21,27 +22,54 @@ class Field(NamedTuple):
     width: int
 
 
+def timed_sources(problem: hc.Problem) -> Sources:
+    """Return a problem's profiles, which may repeat. Refuse coefficients that move."""
+    data = sources(problem, timed=True)
+    if data.coefficients:
+        raise hc.UnsupportedProblemError(
+            f"The export does not support coefficients that move: {', '.join(data.coefficients)}. "
+            "In C only profiles can change from step to step. Make them constant, or run the "
+            "controller by Online."
+        )
+    return data
+
+
+def rows_at(data: Sources, name: str, k: int, count: int) -> hc.Array:
+    """Return some of a profile's rows, from step k on."""
+    rows, steps = data.profiles[name], np.arange(k, k + count)
+    return rows.take(steps % data.periods[name] if name in data.periods else steps, 0, mode="clip")
+
+
 def says_something(data: Sources, name: str) -> bool:
     """Whether a profile varies, or is not zero."""
     return len(data.profiles[name]) > 1 or bool(data.profiles[name].any())
 
 
 def write_profiles(c: Source, data: Sources, lookahead: int) -> tuple[list[Field], list[str]]:
-    """Add the problem's own rows. Return the fields of those that vary, and the names of all."""
+    """Add the problem's own rows. Return the fields of those that vary, and the names of all.
+
+    `lookahead` counts from the plant's present, so it has the delay in it.
+    """
     always = {"x_ref", "u_ref", "forecast", *(("x_price", "u_price") * c.sizes["PRICED"])}
     terms = [
         x for x in _TERMS if data.profiles[x].size and (x in always or says_something(data, x))
     ]
     names = terms + list(dict.fromkeys(name for limit in data.limits for name in limit[:2]))
+    c.flags["PERIODIC"] = periodic = any(
+        x in data.periods and len(data.profiles[x]) > 1 for x in names
+    )
     fields, records, pool, start = [], [], [], 0
     for name in names:
         rows, side = data.profiles[name], {"_min": -1, "_max": 1}.get(name[-4:], 0)
         given = (lookahead + (name in data.on_states)) * (len(rows) > 1)
         fields += [Field(name, given, rows.shape[1])] * bool(given)
-        rows = rows[: np.flatnonzero((rows != rows[-1]).any(axis=1)).max(initial=-1) + 2]
+        if period := data.periods.get(name, 0) * bool(given):  # a look-ahead never wraps round
+            rows = rows_at(data, name, 0, period + lookahead)
+        else:
+            rows = rows[: np.flatnonzero((rows != rows[-1]).any(axis=1)).max(initial=-1) + 2]
         at = f"offsetof(pfx_profiles, {name})" if given else 0
         unread = name in data.on_states and name != "x_ref"
-        records.append((start, *rows.shape, given, at, unread, side))
+        records.append((start, *rows.shape, given, at, unread, side, *[period] * periodic))
         far = side * rows >= c.precision.huge  # a limit that far out is none
         pool.append(np.where(far, np.copysign(np.inf, rows), rows).ravel())
         start += rows.size
@@ -63,9 +91,19 @@ def write_limits(c: Source, data: Sources, names: list[str], tiers: Tiers) -> No
         return
     tier = np.searchsorted([*tiers.starts, np.finfo(float).max], rows.soft * tiers.units) - 1
     rate = np.where(np.isinf(rows.soft), 1 / tiers.units, rows.soft)
-    columns = (rows.mode, rows.on_state, data.ending, tier, rate, tiers.sizes)
+    columns = [rows.mode, rows.on_state, data.ending, tier, rate, tiers.sizes]
+    if c.flags["QP"]:
+        on_inputs = np.isinf(rows.soft) & ~rows.H.any(axis=1) & ~rows.on_state
+        only = np.where(np.count_nonzero(rows.G, axis=1) > 1, -1, np.abs(rows.G).argmax(axis=1))
+        by_mode = (rows.mode >= 0) | np.ptp(rows.shift, axis=0).astype(bool)
+        columns += [1 / tiers.units, by_mode, on_inputs, only]
+        c.flags["GUARDED"] = bool((~on_inputs & (rows.mode >= 0)).any())
+        c.flags["COUPLED"] = bool((on_inputs & (only < 0)).any())
     each = zip(data.limits, *columns, strict=True)
     records = [(names.index(a), names.index(b), column, *rest) for (a, b, column), *rest in each]
-    c.records("pfx_limit", "rows", records, "low <= H x + shift[mode] <= high.")
-    c.reals("H", rows.H, "[row][state].")
+    c.records("pfx_limit", "rows", records, "low <= H z + shift[mode] <= high.")
+    if c.flags["QP"]:
+        c.reals("H", np.hstack([rows.H, rows.G]), "[row][entry of z = (x, u)].")
+    else:
+        c.reals("H", rows.H, "[row][entry of z = x].")
     c.reals("shift", rows.shift, "[mode][row]: what the devices' levels add.")

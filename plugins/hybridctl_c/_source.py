@@ -19,6 +19,9 @@ class Precision(NamedTuple):
     A cost of `huge` or more has overflowed, and `barred` stands for infinity. A hard limit may be
     passed by `round_off` of its size, and a self-test trusts differences past `margin`. A charge
     that is `dear` times another is summed apart from it.
+
+    In the QP, a row depends on others if all but `dependent` of it does, an input's weight is at
+    least `flat` of the other costs, and a hard limit that must be passed is `steep` times as dear.
     """
 
     ctype: str
@@ -28,11 +31,14 @@ class Precision(NamedTuple):
     round_off: float
     margin: float
     dear: float
+    dependent: float
+    flat: float
+    steep: float
 
 
 PRECISIONS = {
-    "float32": Precision("float", 4, 1e28, 1e32, 5e-7, 1e-3, 1e3),
-    "float64": Precision("double", 8, 1e280, 1e290, 1e-11, 1e-6, 1e7),
+    "float32": Precision("float", 4, 1e28, 1e32, 5e-7, 1e-3, 1e3, 1e-5, 1e-5, 1e3),
+    "float64": Precision("double", 8, 1e280, 1e290, 1e-11, 1e-6, 1e7, 1e-11, 1e-10, 1e6),
 }
 _INTEGERS = {
     "unsigned char": (0, 255, 1),
@@ -47,7 +53,8 @@ class Source:
     def __init__(self, dtype: str) -> None:
         self.dtype, self.precision = dtype, PRECISIONS[dtype]
         self.sizes: dict[str, int] = {}
-        self.table_bytes = 0
+        self.flags: dict[str, int] = {}  # which only choose among the hand-written lines
+        self._bytes: dict[str, int] = {}
         self._lines: list[str] = []
 
     def real(self, value: float, name: str = "table") -> str:
@@ -65,9 +72,22 @@ class Source:
             return repr(float(value) + 0.0)
         return f"{np.float32(value if abs(value) > 1e-37 else 0)!s}f"
 
-    def macro(self, name: str, value: float | str) -> None:
+    @property
+    def known(self) -> dict[str, int]:
+        """Every whole number on which the hand-written files may branch."""
+        return self.flags | self.sizes
+
+    def table_bytes(self, code: str) -> int:
+        """Return the size of the tables that some code has."""
+        return sum(size for name, size in self._bytes.items() if f" pfx_{name}[" in code)
+
+    def macro(self, name: str, value: float | str, note: str = "") -> None:
         """Define a number that the header does not need. Those that it needs are in `sizes`."""
-        self._lines.append(f"#define PFX_{name} {self._braced(value)}")
+        if isinstance(value, int):
+            self.flags[name] = value
+        self._lines.append(
+            f"#define PFX_{name} {self._braced(value)}" + f" /* {note} */" * bool(note)
+        )
 
     def reals(self, name: str, values: Any, note: str) -> None:
         """Add a table of reals."""
@@ -88,7 +108,7 @@ class Source:
     def records(self, ctype: str, name: str, rows: Sequence[Iterable[Any]], note: str) -> None:
         """Add a table of structs, whose fields are given in order."""
         cells = [self._braced(row) for row in rows]
-        self.table_bytes += 4 * sum(cell.count(",") + 1 for cell in cells)
+        self._bytes[name] = 4 * sum(cell.count(",") + 1 for cell in cells)
         body = ",\n".join(_wrapped(cell, 1) for cell in cells)
         head = f"static const {ctype} pfx_{name}[{len(cells)}]"
         self._lines.append(f"\n/* {note} */\n{head} = {{\n{body}\n}};")
@@ -103,7 +123,7 @@ class Source:
     def _table(
         self, ctype: str, size: int, name: str, cells: list[str], shape: Sequence[int], note: str
     ) -> None:
-        self.table_bytes += size * len(cells)
+        self._bytes[name] = size * len(cells)
         head = f"static const {ctype} pfx_{name}" + "".join(f"[{x}]" for x in shape)
         body = _nested(np.array(cells, object).reshape(shape), 0)
         self._lines.append(f"\n/* {note} */\n{head} = {body};")

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import Sources, sources
-from hybridctl_c._profiles import Field, says_something, write_limits, write_profiles
+from hybridctl.kit import Sources, Wiring
+from hybridctl_c._profiles import Field, says_something, timed_sources, write_limits, write_profiles
+from hybridctl_c._quadratic import needs_qp, step_rows, strictly_convex, write_qp
 from hybridctl_c._rules import Digits, clipped_changes, padded, write_rules
 from hybridctl_c._source import Source
-from hybridctl_c._squares import Places, split, write_squares
+from hybridctl_c._squares import Places, Pushed, Scaled, split, write_squares
 from hybridctl_c._tiers import Tiers
+from hybridctl_c._wiring import write_fallback
 
 MOST_ENTRIES = 2_000_000  # in the tables, and in the state
 
@@ -26,16 +28,20 @@ class Layout(NamedTuple):
     tiers: Tiers
 
 
-def lay_out(c: Source, problem: hc.Problem, lookahead: int) -> Layout:
+def lay_out(c: Source, problem: hc.Problem, wiring: Wiring) -> Layout:
     """Add all that the search reads, or refuse the problem."""
-    data, digits = sources(problem), Digits.of(problem)
-    _check_inputs(problem, data)
+    data, digits, lookahead = timed_sources(problem), Digits.of(problem), c.sizes["HORIZON"]
+    c.flags["QP"] = needs_qp(data)
     _check_size(problem, data, digits, lookahead)
+    if c.flags["QP"]:
+        problem = strictly_convex(c, problem, data)
     _write_prices(c, problem, data, len(digits.sizes))
-    pushes, offset = _write_plant(c, problem.system)
-    places = (
-        Places.of(problem.system, pushes) if offset is not None and _convex(c, problem) else None
-    )
+    convex = _convex(c, problem)
+    scaled = Scaled.of(problem.system, digits.sizes, data.profiles["forecast"]) if convex else None
+    pushes, offset = _write_plant(c, problem.system, scaled)
+    places = scaled.places if scaled else None
+    if convex and offset is not None and not scaled:
+        places = Places.of(problem.system, pushes)
     tiers = Tiers.of(c, problem, data)
     tiers.write(c, data)
     changes = clipped_changes(c, digits, tiers.clip)
@@ -45,22 +51,39 @@ def lay_out(c: Source, problem: hc.Problem, lookahead: int) -> Layout:
         _write_weights(c, problem)
     else:
         parts = [split(*pair) for pair in zip(changes, places.coordinates, strict=True)]
-        changes = [rest for _, rest in parts]
-        write_squares(c, problem, places, [stiffness for stiffness, _ in parts], offset)
+        changes = changes if scaled else [rest for _, rest in parts]
+        drifts = wiring.filter.export().drift if wiring.filter else np.zeros((0, 0))
+        pushed = Pushed(offset, scaled.E if scaled else problem.system.E[0], drifts)
+        write_squares(c, problem, places, [stiffness for stiffness, _ in parts], pushed)
+        if scaled:
+            scaled.write(c)
+        else:
+            c.reals("place", padded(places.coordinates, 0), "[digit][choice]: its coordinates.")
     write_rules(c, problem, digits, changes, lookahead)
-    fields, names = write_profiles(c, data, lookahead)
+    if wiring.fallback is not None:
+        write_fallback(c, problem, digits, wiring.fallback)
+    fields, names = write_profiles(c, data, lookahead + wiring.delay)
     write_limits(c, data, names, tiers)
     has = c.sizes
+    if c.flags["QP"]:
+        alike = offset is not None and len(_compact(problem.system.B)) == 1
+        alike = alike and all(x.shape[1] == 1 for x in _weights(problem))
+        c.macro("SHARED", alike and not any(map(np.any, pushes)))
+        write_qp(c, problem, data, tiers.dearest)
     charges = has["ROWS"] or has["TIERS"] or has["MODE_PRICED"] or has["TRACKS"] > has["DIGITS"]
     has["CHARGED"] = bool(charges or not has["CONVEX"])
-    return Layout(_files_for(has), fields, digits.sizes, tiers)
+    return Layout(_files_for(c.known), fields, digits.sizes, tiers)
 
 
 def _files_for(has: dict[str, int]) -> list[str]:
-    names = ["numbers", "profiles", "rules", "paths", "inputs" if has["INPUTS"] else "states"]
-    names += ["tiers"] * bool(has["TIERS"]) + ["limits"] * bool(has["ROWS"])
-    names += ["convex"] if has["CONVEX"] else ["prices"] * has["PRICED"]
-    return [f"{name}.c" for name in (*names, "search", "step")]
+    names = ["numbers", "plant", "profiles", "rules", "paths"] + ["tiers"] * bool(has["TIERS"])
+    if has["QP"]:
+        names += ["qp"] + ["prices"] * has["PRICED"] + ["limited", "action"]
+    else:
+        names += ["inputs" if has["INPUTS"] else "states"] + ["limits"] * bool(has["ROWS"])
+        names += ["convex"] if has["CONVEX"] else ["prices"] * has["PRICED"]
+    names += ["search"] + ["fallback"] * has["FALLBACK"] + ["step"]
+    return [f"{name}.c" for name in names]
 
 
 def _convex(c: Source, problem: hc.Problem) -> bool:
@@ -70,28 +93,10 @@ def _convex(c: Source, problem: hc.Problem) -> bool:
     """
     if problem.system.n_inputs or _weights(problem)[0].shape[:2] != (1, 1):
         return False
+    if len(_compact(problem.system.A)) > 1:
+        return False
     growth = np.log(max(np.abs(np.linalg.eigvals(problem.system.A[0])).max(), 1))
     return bool(growth * c.sizes["HORIZON"] <= -np.log(np.finfo(c.dtype).eps) / 4)
-
-
-def _check_inputs(problem: hc.Problem, data: Sources) -> None:
-    rows = data.rows
-    if not problem.system.n_inputs:
-        return
-    if rows.G.any():
-        found, kind = rows.G.any(axis=1), "limited inputs"
-    elif rows.H.any():
-        found, kind = rows.H.any(axis=1), "limits on the states of a plant with inputs"
-    else:
-        return
-    limits = {hc.Feature.INPUT_BOUNDS, hc.Feature.STATE_BOUNDS, hc.Feature.CONSTRAINTS}
-    limits |= {hc.Feature.TERMINAL, hc.Feature.GUARDS}
-    names = list(dict.fromkeys(np.array(rows.names)[found].tolist()))
-    raise hc.UnsupportedProblemError(
-        f"The export does not support {kind}, as they need a quadratic program at each step. The "
-        f"problem has {', '.join(sorted(limits & problem.features))}: {', '.join(names[:4])}. "
-        "Remove them, or state the input as a device with levels."
-    )
 
 
 def _check_size(problem: hc.Problem, data: Sources, digits: Digits, lookahead: int) -> None:
@@ -103,6 +108,10 @@ def _check_size(problem: hc.Problem, data: Sources, digits: Digits, lookahead: i
         "matrices": sum(_compact(x).size for x in (system.A, system.B, *problem.factors[:3])),
         "look-ahead": lookahead * (4 * choices + 3 * side**2),
     }
+    if needs_qp(data):
+        count, length = lookahead * system.n_inputs, (lookahead + 1) * sum(system.B.shape[1:])
+        each = (count + 1) * (length + count) + lookahead * step_rows(data) // 4
+        parts["QPs of the look-ahead"] = (lookahead + 1) * each
     if (total := sum(parts.values())) > MOST_ENTRIES:
         raise hc.TooLargeError(
             f"The export would hold about {total:,} numbers, past the limit of {MOST_ENTRIES:,}. "
@@ -135,7 +144,16 @@ def _write_prices(c: Source, problem: hc.Problem, data: Sources, digits: int) ->
         c.reals("final_price", problem.final_price, "On the last state of the look-ahead.")
 
 
-def _write_plant(c: Source, system: hc.SwitchedSystem) -> tuple[list[hc.Array], hc.Array | None]:
+def write_dynamics(c: Source, system: hc.SwitchedSystem) -> None:
+    """Add A and B."""
+    c.reals("A", _compact(system.A).mT, "[mode][column][row].")
+    if system.n_inputs:
+        c.reals("B", _compact(system.B).mT, "[mode][input][state].")
+
+
+def _write_plant(
+    c: Source, system: hc.SwitchedSystem, scaled: Scaled | None
+) -> tuple[list[hc.Array], hc.Array | None]:
     """Return what each digit's choices add to the state, and the offset if all else is shared."""
     A, E = _compact(system.A), _compact(system.E)
     if system.devices:
@@ -149,9 +167,10 @@ def _write_plant(c: Source, system: hc.SwitchedSystem) -> tuple[list[hc.Array], 
         c.reals("levels", levels, "[device][choice].")
     else:
         pushes, offset = [system.c - system.c[0]], system.c[:1]
-    c.reals("A", A.mT, "[mode][column][row].")
-    if system.n_inputs:
-        c.reals("B", _compact(system.B).mT, "[mode][input][state].")
+    c.flags["SCALED"] = scaled is not None
+    if scaled:
+        pushes, offset, E = [x[:, -1] for x in scaled.pushes], scaled.offset[None], scaled.E[None]
+    write_dynamics(c, system)
     if E.size:
         c.reals("E", E.mT, "[mode][forecast][state].")
     c.reals("offset", offset, "[mode][state]: c, less the pushes.")
@@ -167,7 +186,10 @@ def _write_weights(c: Source, problem: hc.Problem) -> None:
     c.macro("WEIGHT_MODES", G.shape[1])
     c.reals("G", G[:, :, kept], "[step][mode][square][state]: the root of the weight on the state.")
     c.reals("final_root", Gf[kept], "The root of Qf.")
-    if problem.system.n_inputs:
+    if n := problem.system.n_inputs and problem.system.n_states:
+        c.flags |= {"CROSSED": bool(Ue.any()), "HOLDS": not used.all()}
+        root = _compact(problem.factors.stage[: len(G), :, n:].swapaxes(0, 1)).swapaxes(0, 1)
+        c.reals("input_root", root, "[step][mode][entry of w]: w from the errors of x and u.")
         c.reals("Uw", Uw.mT, "[step][mode][entry of w][input].")
         c.reals("Ue", Ue, "[step][mode][input][state].")
         c.reals("used", used, "[step][mode][input]: 0 if it has neither effect nor cost.")

@@ -10,6 +10,7 @@ import numpy as np
 
 import hybridctl as hc
 from hybridctl.kit import Sources, scales
+from hybridctl_c._quadratic import needs_qp
 from hybridctl_c._source import Source
 
 _HEADROOM = 16  # times the ordinary costs, is as much of a price as the bounds see
@@ -106,7 +107,8 @@ class Tiers(NamedTuple):
             return [repriced(limit, f"{stem}_{j}") for j, limit in enumerate(limits)]
 
         levels = np.abs(problem.system.levels).max(axis=0)
-        box = hc.Bounds(x_min=data.profiles["x_min"], x_max=data.profiles["x_max"])
+        sides = ("x_min", "x_max", *("u_min", "u_max") * bool(problem.system.n_inputs))
+        box = hc.Bounds(**{side: data.profiles[side] for side in sides})
         by_device = {x.device: scaled(x.cost) for x in problem.tracks if x.cost.any()}
         return problem.replace(
             bounds=repriced(box, "x"),
@@ -143,7 +145,8 @@ def _moves(problem: hc.Problem, data: Sources, reach: hc.Array) -> hc.Array:
     system, n = problem.system, problem.system.n_states
     others = np.abs(system.A).max(axis=0) * (1 - np.eye(n))
     forecast = np.abs(system.E).max(axis=0) @ np.abs(data.profiles["forecast"]).max(axis=0)
-    return np.append(others @ reach[:n] + np.abs(system.c).max(axis=0) + forecast, reach[n:])
+    pushes = np.abs(system.c).max(axis=0) + np.abs(system.B).max(axis=0) @ reach[n:]
+    return np.append(others @ reach[:n] + pushes + forecast, reach[n:])
 
 
 def _tracking(problem: hc.Problem, data: Sources, reach: hc.Array, steps: int) -> float:
@@ -155,7 +158,10 @@ def _tracking(problem: hc.Problem, data: Sources, reach: hc.Array, steps: int) -
     A = system.A[0] / max(np.abs(np.linalg.eigvals(system.A[0])).max(), 1)
     weight = np.maximum(np.einsum("kqii->kqi", problem.Q).max(axis=(0, 1)), problem.Qf.diagonal())
     price = np.abs(data.profiles["x_price"]).max(axis=0) + np.abs(problem.final_price)
-    x, cost = np.zeros(n), 0.0
+    x, cost, u = np.zeros(n), 0.0, reach[n:] * needs_qp(data)
+    push += np.abs(system.B).max(axis=0) @ u
+    cost += steps * np.abs(data.profiles["u_price"]).max(axis=0) @ u
+    cost += steps * np.einsum("kqii->kqi", problem.R).max(axis=(0, 1)) @ u**2 / 2
     with np.errstate(all="ignore"):
         for _ in range(steps):
             x = A @ x + push

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import NormalForm, check_count, check_number, check_support
+from hybridctl.kit import NormalForm, Wiring, check_count, check_number, check_support
 from hybridctl_c import export_law
 from hybridctl_dp._sets import RiccatiSet, backup
 
@@ -78,11 +78,15 @@ class InfiniteHorizon(hc.Controller):
         }
         return policy
 
-    def export(self, problem: hc.Problem, *, prefix: str, dtype: str) -> Mapping[str, str]:
+    def export(
+        self, problem: hc.Problem, *, prefix: str, dtype: str, wiring: Wiring | None = None
+    ) -> Mapping[str, str]:
         """Find and certify the law, and return it as C."""
         check_support(self, problem)
         _, law, _ = self._iterate(problem.normal_form, _least_weight(problem.normal_form))
-        return export_law(problem, law.roots, law.gains, law.modes, prefix=prefix, dtype=dtype)
+        return export_law(
+            problem, law.roots, law.gains, law.modes, prefix=prefix, dtype=dtype, wiring=wiring
+        )
 
     @property
     def _delta(self) -> float:

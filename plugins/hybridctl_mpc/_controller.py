@@ -12,6 +12,7 @@ import hybridctl as hc
 from hybridctl import Feature
 from hybridctl.kit import (
     Windows,
+    Wiring,
     check_count,
     check_flag,
     check_support,
@@ -149,7 +150,9 @@ class MPC(hc.Controller):
         with contextlib.suppress(hc.InfeasibleError):  # the first step says so
             Planner(inner, self.time_limit, self.on_infeasible == "relax").prepare(first)
 
-    def export(self, problem: hc.Problem, *, prefix: str, dtype: str) -> Mapping[str, str]:
+    def export(
+        self, problem: hc.Problem, *, prefix: str, dtype: str, wiring: Wiring | None = None
+    ) -> Mapping[str, str]:
         """Return the files of a search in C that closes the gap, or stops at `node_limit`."""
         options = self._default_options()
         inner: Any = hc.make_controller(
@@ -170,7 +173,9 @@ class MPC(hc.Controller):
                 "little. Or make them soft.",
             )
         lookahead = Windows(problem, self.horizon or problem.horizon).current(None).horizon
-        return export_search(problem, lookahead, inner.node_limit, prefix=prefix, dtype=dtype)
+        return export_search(
+            problem, lookahead, inner.node_limit, prefix=prefix, dtype=dtype, wiring=wiring
+        )
 
 
 def _not_in_c(option: str, advice: str) -> hc.UnsupportedProblemError:

@@ -11,7 +11,7 @@ import pytest
 
 import hybridctl as hc
 from exports import converter
-from hybridctl.testing import _LIMITS, parametrize_with_checks
+from hybridctl.testing import parametrize_with_checks
 from hybridctl_c import _build
 
 MPC = {"name": "mpc", "horizon": 4}
@@ -110,8 +110,12 @@ def test_the_law_is_that_of_infinite_horizon(tmp_path):
     ("changes", "controller", "options", "message"),
     [
         ({}, "greedy", {}, "'greedy' cannot be exported"),
-        ({"bounds": hc.Bounds(u_max=1)}, "mpc", {}, "limited inputs.*input bounds"),
-        ({"bounds": hc.Bounds(x_max=9)}, "mpc", {}, "with inputs.*state bounds"),
+        ({"bounds": hc.Bounds(u_max=1)}, {"name": "mpc", "horizon": 300}, {}, "for the QPs"),
+        ({"Q": hc.periodic([np.eye(2), 2 * np.eye(2)]), "Qf": 1}, "mpc", {}, "that move: Q"),
+        ({}, "mpc", {"estimator": "kalman"}, "needs outputs"),
+        ({}, "mpc", {"delay": -1}, "delay"),
+        *(({}, "mpc", {"fallback": x}, "fallback") for x in (2, -1, True, 0.5, "off", {"a": 1})),
+        ({"switching": hc.Switching(allowed=[[1, 1], [0, 1]])}, "mpc", {"fallback": 0}, "no way"),
         ({"switch_cost": 1}, "infinite-horizon", {}, "switching costs"),
         ({}, {"name": "mpc", "inner": "greedy"}, {}, "inner='greedy'"),
         ({}, {"name": "mpc", "shrinking": True}, {}, "shrinking"),
@@ -163,6 +167,8 @@ def test_a_plugin_can_export(tmp_path):
     controller.file = "../{}.c"
     with pytest.raises(hc.PluginError, match="not a plain file name"):
         hc.export(problem, controller, tmp_path / "a")
+    with pytest.raises(hc.UnsupportedProblemError, match="takes no `wiring`"):
+        hc.export(problem, controller, tmp_path / "a", delay=1)
 
 
 def test_names_stay_text(tmp_path):
@@ -271,8 +277,7 @@ class Exporting(hc.Controller):
     """Export each problem for "compiled", which runs one problem's export."""
 
     name = "exporting"
-    # The samples that have limits on the states have an input too, so the export refuses them.
-    supports = hc.make_controller("compiled").supports - _LIMITS
+    supports = hc.make_controller("compiled").supports
 
     def design(self, problem, x0):
         with tempfile.TemporaryDirectory() as folder:

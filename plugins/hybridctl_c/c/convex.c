@@ -14,6 +14,34 @@
  * slope is the gradient there; the slopes then go into the shortest paths. The best anchor is the
  * best mixture of schedules, and a few Frank-Wolfe rounds come near it. */
 
+#if PFX_SCALED
+/* Here the forecast scales what the choices add to the state, as a bus voltage does. The quadratic
+ * in the places is the same, but the places move from step to step. The squares then charge more
+ * or less for a change than it costs, and the difference, of either sign, goes to the paths. */
+static void pfx_lay_places(pfx_state *s)
+{
+    for (int k = 0; k < PFX_HORIZON; k++) {
+        const pfx_real *w = pfx_row(s, PFX_FORECAST, k);
+        for (int d = 0; d < PFX_DIGITS; d++) {
+            PFX_FOR(i, PFX_CHOICES) PFX_FOR(e, PFX_WIDTH) {
+                pfx_real place = pfx_place[d][i][e];
+                PFX_FOR(j, PFX_FORECASTS) place += pfx_place_by[d][i][e][j] * w[j];
+                s->place[k][d][i][e] = place;
+            }
+            PFX_FOR(before, PFX_BEFORE) PFX_FOR(i, PFX_CHOICES) {
+                pfx_real square = 0;
+                PFX_FOR(e, PFX_WIDTH) {
+                    pfx_real from = before ? s->place[k - (k > 0)][d][before - 1][e] : 0;
+                    square += (s->place[k][d][i][e] - from) * (s->place[k][d][i][e] - from);
+                }
+                s->change[k][d][before][i] =
+                    pfx_change[d][before][i] - PFX_HALF * pfx_stiffness[d] * square;
+            }
+        }
+    }
+}
+#endif
+
 /* Set `miss` to the squares' arguments at step k, for v(k) = 0. */
 PFX_INLINE void pfx_enter(pfx_state *s, int k)
 {
@@ -43,7 +71,7 @@ PFX_INLINE void pfx_add_squares(const pfx_state *s, int k, int d, pfx_real *cost
             if (e < d * PFX_WIDTH) miss += root[e] * s->v[k + 1][e];
         PFX_FOR(i, PFX_CHOICES) {
             pfx_real sum = miss;
-            PFX_FOR(e, PFX_WIDTH) sum += root[d * PFX_WIDTH + e] * pfx_place[d][i][e];
+            PFX_FOR(e, PFX_WIDTH) sum += root[d * PFX_WIDTH + e] * PFX_PLACE(s, k, d, i)[e];
             cost[i] += PFX_HALF * sum * sum;
         }
     }
@@ -63,6 +91,9 @@ static void pfx_aim_freely(pfx_state *s)
             pfx_real value = pfx_row(s, profile, k + pfx_feeds[j][0])[pfx_feeds[j][1]];
             for (int i = 0; i < AIMS; i++) aim[i] += pfx_fed[k][j][i] * value;
         }
+#endif
+#if PFX_DRIFTS
+    PFX_FOR(e, PFX_DRIFTS) for (int i = 0; i < AIMS; i++) aim[i] += pfx_drift_aim[e][i] * s->drift[e];
 #endif
     for (int i = 0; i < PFX_HORIZON * PFX_COORDINATES; i++) s->aim[i] = aim[i];
 }
@@ -110,14 +141,15 @@ static pfx_real pfx_corner(pfx_state *s, int guided)
     pfx_real charge = 0;
     for (int d = 0; d < PFX_DIGITS; d++)
         for (int k = 0, choice = s->run[0][d].choice; k < PFX_HORIZON; k++) {
-            const pfx_real *change = pfx_change[d][pfx_after(choice)], *ahead = s->ahead[k][d];
+            const pfx_real *change = PFX_CHANGE(s, k, d)[pfx_after(choice)];
+            const pfx_real *ahead = s->ahead[k][d];
             int hint = guided ? s->plan[k][d] : -1;
             choice = 0;
             PFX_FOR(i, PFX_CHOICES)
                 if (change[i] + ahead[i] < change[choice] + ahead[choice]) choice = i;
             if (hint >= 0 && change[hint] < PFX_HUGE) choice = hint;
             charge += change[choice] + pfx_price_of(s, k, d, choice);
-            PFX_FOR(j, PFX_WIDTH) s->v[k + 1][d * PFX_WIDTH + j] = pfx_place[d][choice][j];
+            PFX_FOR(j, PFX_WIDTH) s->v[k + 1][d * PFX_WIDTH + j] = PFX_PLACE(s, k, d, choice)[j];
         }
     return charge;
 }

@@ -62,26 +62,19 @@ static pfx_real pfx_charge(pfx_reach *r, int columns, int first, int count, cons
 }
 #endif
 
-/* Set u to the input of step k at the state x, for w = 0. */
-static void pfx_idle_input(const pfx_state *s, int k, int mode, const pfx_real *x, pfx_real *u)
-{
-    const pfx_real *reference = pfx_row(s, PFX_X_REF, k), *wanted = pfx_row(s, PFX_U_REF, k);
-    pfx_real error[PFX_STATES];
-    PFX_FOR(i, PFX_STATES) error[i] = x[i] - reference[i];
-    PFX_FOR(a, PFX_INPUTS)
-        u[a] = PFX_OF(PFX_NOW(pfx_used, s, k), mode)[a] * wanted[a]
-             + pfx_dot(PFX_OF(PFX_NOW(pfx_Ue, s, k), mode)[a], error);
-}
-
 /* Give z the input of step k, and a new column for each entry of w. */
 static void pfx_open_inputs(const pfx_state *s, int k, int mode, pfx_reach *r)
 {
     pfx_idle_input(s, k, mode, r->mean, r->mean + PFX_STATES);
     PFX_FOR(a, PFX_INPUTS) {
         pfx_real *fresh = r->column[PFX_STATES + a];
+#if PFX_CROSSED
         PFX_FOR(j, PFX_STATES)
             r->column[j][PFX_STATES + a] =
                 pfx_dot(PFX_OF(PFX_NOW(pfx_Ue, s, k), mode)[a], r->column[j]);
+#else
+        PFX_FOR(j, PFX_STATES) r->column[j][PFX_STATES + a] = 0;
+#endif
         PFX_FOR(i, PFX_LENGTH) fresh[i] = 0;
         PFX_FOR(i, PFX_INPUTS) fresh[PFX_STATES + i] = PFX_OF(PFX_NOW(pfx_Uw, s, k), mode)[a][i];
         r->weight[PFX_STATES + a] = 1;
@@ -93,10 +86,8 @@ static void pfx_move(int k, int mode, pfx_real *z)
 {
     pfx_real next[PFX_STATES] = {0};
     pfx_add_motion(mode, z, next);
-    PFX_FOR(a, PFX_INPUTS) {
-        PFX_FOR(i, PFX_STATES) next[i] += PFX_OF(pfx_B, mode)[a][i] * z[PFX_STATES + a];
-        if (k == 0) z[PFX_COLUMNS + a] = z[PFX_STATES + a];
-    }
+    pfx_add_input(mode, z + PFX_STATES, next);
+    if (k == 0) PFX_FOR(a, PFX_INPUTS) z[PFX_COLUMNS + a] = z[PFX_STATES + a];
     PFX_FOR(i, PFX_STATES) z[i] = next[i];
 }
 
@@ -133,8 +124,9 @@ static pfx_real pfx_advance(pfx_state *s, int k, int mode)
         wide.weight[j] = s->reach[k].weight[j];
         PFX_FOR(i, PFX_LENGTH) wide.column[j][i] = s->reach[k].column[j][i];
     }
-    if (PFX_WEIGHT_MODES > 1)
-        cost += pfx_track(&wide, pfx_row(s, PFX_X_REF, k), PFX_OF(PFX_NOW(pfx_G, s, k), mode));
+#if PFX_WEIGHT_MODES > 1
+    cost += pfx_track(&wide, pfx_row(s, PFX_X_REF, k), PFX_NOW(pfx_G, s, k)[mode]);
+#endif
     pfx_open_inputs(s, k, mode, &wide);
 #if PFX_PRICED
     cost += pfx_charge(&wide, PFX_COLUMNS, PFX_STATES, PFX_INPUTS, pfx_row(s, PFX_U_PRICE, k));
@@ -146,7 +138,9 @@ static pfx_real pfx_advance(pfx_state *s, int k, int mode)
     for (int j = 0; j < PFX_COLUMNS; j++) pfx_move(k, mode, wide.column[j]);
     pfx_compress(&wide, r);
     if (k + 1 == PFX_HORIZON) cost += pfx_track(r, reference, pfx_final_root);
-    else if (PFX_WEIGHT_MODES == 1) cost += pfx_track(r, reference, PFX_NOW(pfx_G, s, k + 1)[0]);
+#if PFX_WEIGHT_MODES == 1
+    else cost += pfx_track(r, reference, PFX_NOW(pfx_G, s, k + 1)[0]);
+#endif
 #if PFX_PRICED
     pfx_real price[PFX_STATES];
     pfx_state_price(s, k + 1, price);

@@ -1,6 +1,6 @@
 /* ---- A stationary law: of the members, the one whose |root x| is least acts ---- */
 
-void pfx_reset(pfx_state *s)
+static void pfx_restart(pfx_state *s)
 {
     s->node_limit = PFX_NODE_LIMIT;
     s->applied = -1;
@@ -31,16 +31,21 @@ static int pfx_least_member(const pfx_real *x)
     return best;
 }
 
-int pfx_step(pfx_state *s, const pfx_real *x, const pfx_profiles *profiles, pfx_action *a)
+/* Choose the action at the state x, which is NULL if the input is bad. The inputs go to u. */
+static int pfx_decide(pfx_state *s, const pfx_real *x, pfx_action *a, pfx_real *u)
 {
     int sound = x != NULL;
-    (void)profiles;
+    (void)u;
     PFX_FOR(i, PFX_STATES) sound = sound && pfx_sound(x[i]);
     int member = sound ? pfx_least_member(x) : 0;
+#if PFX_FALLBACK
+    s->applied = a->mode = sound ? pfx_modes[member] : PFX_FALLBACK_MODE;
+#else
     s->applied = a->mode = sound || s->applied < 0 ? pfx_modes[member] : s->applied;
+#endif
     a->nodes = sound ? PFX_MEMBERS : 0;
 #if PFX_INPUTS
-    PFX_FOR(i, PFX_INPUTS) a->u[i] = sound ? pfx_dot(pfx_gains[member][i], x) : 0;
+    PFX_FOR(i, PFX_INPUTS) u[i] = sound ? pfx_dot(pfx_gains[member][i], x) : 0;
 #endif
     return sound ? PFX_OPTIMAL : PFX_BAD_INPUT;
 }

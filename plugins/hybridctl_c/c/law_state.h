@@ -1,7 +1,7 @@
-#define PFX_HARD 0 /* a law has no limits */
-
 /* All the memory that the controller writes. */
 typedef struct {
     long node_limit; /* not read: a law takes the same work at each step */
     int applied;     /* the last step's mode, or -1 */
+
+/* @loop */
 } pfx_state;

@@ -23,7 +23,9 @@ PFX_INLINE pfx_real pfx_limits(pfx_state *s, int k, int mode, int on_state, cons
             PFX_FOR(i, PFX_STATES) size += PFX_ABS(pfx_H[j][i]) * (PFX_ABS(x[i]) + PFX_ABS(x0[i]));
             pfx_real error = PFX_ROUND_OFF * size;
             if (excess <= error) continue;
+#if PFX_HARD
             if (row->tier == PFX_DEAR && !s->lenient) return PFX_BARRED;
+#endif
             pfx_cost *path = &s->floor[k + !on_state];
             charge += pfx_add_to(s, path, row->tier, row->rate * excess, row->rate * error);
             continue;

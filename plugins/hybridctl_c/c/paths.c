@@ -4,6 +4,17 @@
  * digit through those bounds what is still to come. The search adds up, for each choice, by how
  * much it lengthens that path, which is never negative. */
 
+/* A choice's place (see the squares below), and the switching costs that the squares leave. */
+#if PFX_SCALED
+#define PFX_PLACE(s, k, d, choice) (s)->place[k][d][choice]
+#define PFX_CHANGE(s, k, d) (s)->change[k][d]
+#elif PFX_CONVEX
+#define PFX_PLACE(s, k, d, choice) pfx_place[d][choice]
+#define PFX_CHANGE(s, k, d) pfx_change[d]
+#else
+#define PFX_CHANGE(s, k, d) pfx_change[d]
+#endif
+
 /* The bounds see only so much of a dear price. The rest is charged when its step is taken. */
 #if PFX_CLIPS
 #define PFX_CLIPPED(a) ((a) > PFX_CLIP ? PFX_CLIP : (a) < -PFX_CLIP ? -PFX_CLIP : (a))
@@ -48,7 +59,7 @@ static void pfx_lay_paths(pfx_state *s, int sloped)
 #if PFX_CONVEX
                 if (sloped)
                     PFX_FOR(j, PFX_WIDTH)
-                        score += s->slope[k][d * PFX_WIDTH + j] * pfx_place[d][i][j];
+                        score += s->slope[k][d * PFX_WIDTH + j] * PFX_PLACE(s, k, d, i)[j];
 #endif
                 s->overflow |= !pfx_sound(score);
                 ahead[i] = score + (k + 1 < PFX_HORIZON ? s->to_go[k + 1][d][pfx_after(i)] : 0);
@@ -56,7 +67,7 @@ static void pfx_lay_paths(pfx_state *s, int sloped)
             PFX_FOR(before, PFX_BEFORE) {
                 pfx_real least = PFX_BARRED;
                 PFX_FOR(i, PFX_CHOICES) {
-                    pfx_real length = pfx_change[d][before][i] + ahead[i];
+                    pfx_real length = PFX_CHANGE(s, k, d)[before][i] + ahead[i];
                     least = length < least ? length : least;
                 }
                 s->to_go[k][d][before] = least;

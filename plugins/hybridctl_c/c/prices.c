@@ -20,14 +20,32 @@ static void pfx_range(const pfx_state *s, int k, int mode, const pfx_real *middl
     pfx_real direct = 0;
     (void)mode, (void)u;
 #if PFX_INPUTS
-    PFX_FOR(a, PFX_INPUTS) {
-        direct += pfx_row(s, PFX_U_PRICE, k)[a] * u[a];
-        PFX_FOR(i, PFX_STATES) z[i] += PFX_OF(pfx_B, mode)[a][i] * u[a];
-    }
+    PFX_FOR(a, PFX_INPUTS) direct += pfx_row(s, PFX_U_PRICE, k)[a] * u[a];
+    pfx_add_input(mode, u, z);
 #endif
     range[0] = direct + pfx_lowest(middle, s->radius[k + 1], z);
     range[1] = 2 * (direct + pfx_dot(middle, z)) - range[0];
 }
+
+#if PFX_QP
+/* The least of w^2 / 2 + price * w, for entry a of w at step k, within its input's own limits. */
+static pfx_real pfx_best_use(const pfx_state *s, int k, int mode, int a, pfx_real price)
+{
+    pfx_real w = -price, unit = PFX_OF(PFX_NOW(pfx_Uw, s, k), mode)[a][a];
+    for (int j = 0; j < PFX_ROWS && pfx_alone[a]; j++) {
+        const pfx_limit *row = &pfx_rows[j];
+        pfx_real factor = pfx_H[j][PFX_STATES + a];
+        if (!row->on_inputs || row->input != a || factor == 0) continue;
+        if (row->mode >= 0 && row->mode != mode) continue;
+        pfx_real idle = factor * pfx_row(s, PFX_U_REF, k)[a] + PFX_OF(pfx_shift, mode)[j];
+        pfx_real low = pfx_row(s, row->low, k)[row->column] - idle;
+        pfx_real high = pfx_row(s, row->high, k)[row->column] - idle;
+        if (factor * unit * w > high) w = high / (factor * unit);
+        if (factor * unit * w < low) w = low / (factor * unit);
+    }
+    return w * (PFX_HALF * w + price);
+}
+#endif
 
 /* The least that step k in a mode adds to the constant. */
 static pfx_real pfx_least_added(const pfx_state *s, int k, int mode, const pfx_real *middle)
@@ -44,8 +62,13 @@ static pfx_real pfx_least_added(const pfx_state *s, int k, int mode, const pfx_r
     for (int a = 0; a < PFX_INPUTS; a++) {
         PFX_FOR(i, PFX_STATES) z[i] = 0;
         pfx_range(s, k, mode, middle, z, PFX_OF(PFX_NOW(pfx_Uw, s, k), mode)[a], range);
+#if PFX_QP
+        PFX_FOR(end, 2) range[end] = pfx_best_use(s, k, mode, a, range[end]);
+        added += range[0] < range[1] ? range[0] : range[1];
+#else
         pfx_real most = range[1] > -range[0] ? range[1] : range[0];
         added -= PFX_HALF * most * most;
+#endif
     }
 #endif
     return added;
@@ -70,7 +93,7 @@ static void pfx_lay_prices(pfx_state *s)
             for (int mode = 0; mode < PFX_MODES; mode++) {
                 pfx_real z[PFX_STATES], u[PFX_INPUTS + 1] = {0}, range[2];
                 PFX_FOR(i, PFX_STATES) z[i] = PFX_OF(pfx_A, mode)[j][i];
-#if PFX_INPUTS
+#if PFX_INPUTS && PFX_CROSSED
                 PFX_FOR(a, PFX_INPUTS) u[a] = PFX_OF(PFX_NOW(pfx_Ue, s, k), mode)[a][j];
 #endif
                 pfx_range(s, k, mode, middle, z, u, range);
@@ -86,6 +109,17 @@ static void pfx_lay_prices(pfx_state *s)
 /* A bound on the prices after time k of the path. */
 static pfx_real pfx_prices_to_come(const pfx_state *s, int k)
 {
+#if PFX_QP
+    /* The QP has counted `middle`. A move by sum_j e_j column[j] costs it at least
+     * sum_j e_j^2 / (2 weight[j]) more, and gains at most the radius times the move of x(k). */
+    const pfx_qp *q = &s->qp[k];
+    pfx_real bound = s->least[k] + pfx_lowest(s->middle[k], s->radius[k], q->z + k * PFX_SIDE);
+    for (int j = 0; j < PFX_COUNT(q); j++) {
+        pfx_real most = 0;
+        PFX_FOR(i, PFX_STATES) most += s->radius[k][i] * PFX_ABS(q->column[j][k * PFX_SIDE + i]);
+        bound -= PFX_HALF * q->weight[j] * most * most;
+    }
+#else
     pfx_real bound = s->least[k] + pfx_lowest(s->middle[k], s->radius[k], PFX_STATE_AT(s, k));
 #if PFX_INPUTS
     for (int j = 0; j < PFX_STATES; j++) {
@@ -94,6 +128,7 @@ static pfx_real pfx_prices_to_come(const pfx_state *s, int k)
         pfx_real most = PFX_ABS(centre) + centre - pfx_lowest(s->middle[k], s->radius[k], column);
         bound -= PFX_HALF * s->reach[k].weight[j] * most * most;
     }
+#endif
 #endif
     return pfx_sound(bound) ? bound : -PFX_HUGE;
 }

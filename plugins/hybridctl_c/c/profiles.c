@@ -1,7 +1,4 @@
-/* ---- Profiles, and the plant's tables by step and mode ---- */
-
-/* A table has one entry for all modes, or one for each. */
-#define PFX_OF(table, mode) (table)[sizeof(table) > sizeof((table)[0]) ? (mode) : 0]
+/* ---- Profiles, and the tables by step ---- */
 
 /* Weights by step move on with the time, and keep their last. */
 #define PFX_NOW(table, s, k) \
@@ -14,50 +11,94 @@ static inline const pfx_real *pfx_row(const pfx_state *s, int profile, int k)
     return s->first[profile] + row * pfx_sources[profile].width;
 }
 
-/* Point at the present rows, and return whether those that were given can be used. */
+/* Point at the present rows, and return whether those that were given can be used. In the place
+ * of one that cannot, the problem's own rows stand in. */
 static int pfx_read(pfx_state *s, const pfx_profiles *given)
 {
     int sound = 1;
     for (int p = 0; p < PFX_PROFILES; p++) {
         const pfx_source *source = &pfx_sources[p];
         if (given && source->given) {
+            int usable = 1;
             const void *field = (const char *)given + source->at;
             const pfx_real *rows = (const pfx_real *)field, side = (pfx_real)source->side;
             s->first[p] = rows;
             s->last[p] = source->given - 1;
             for (long i = source->unread * source->width; i < source->given * source->width; i++)
-                sound &= source->side ? side * rows[i] > -PFX_HUGE : pfx_sound(rows[i]);
-        } else {
-            long now = s->time < source->rows ? s->time : source->rows - 1;
-            s->first[p] = pfx_own_rows + source->start + now * source->width;
-            s->last[p] = source->rows - 1 - now;
+                usable &= source->side ? side * rows[i] > -PFX_HUGE : pfx_sound(rows[i]);
+            if (usable) continue;
+            sound = 0;
         }
+        long now = s->time < source->rows ? s->time : source->rows - 1;
+#if PFX_PERIODIC
+        if (source->period) now = s->phase[p];
+#endif
+        s->first[p] = pfx_own_rows + source->start + now * source->width;
+        s->last[p] = source->rows - 1 - now;
     }
     return sound;
 }
 
-/* Set b to what step k adds to the state, apart from the pushes of the digits. */
-static inline void pfx_drift(const pfx_state *s, int k, int mode, pfx_real *b)
+/* Set b to what a step adds to the state under the forecast w, apart from the digits' pushes. */
+static inline void pfx_offset_by(const pfx_state *s, const pfx_real *w, int mode, pfx_real *b)
 {
-    (void)s, (void)k;
+    (void)s, (void)w;
     PFX_FOR(i, PFX_STATES) b[i] = PFX_OF(pfx_offset, mode)[i];
 #if PFX_FORECASTS
-    const pfx_real *w = pfx_row(s, PFX_FORECAST, k);
     for (int j = 0; j < PFX_FORECASTS; j++)
         PFX_FOR(i, PFX_STATES) b[i] += PFX_OF(pfx_E, mode)[j][i] * w[j];
 #endif
+#if PFX_DRIFTS
+    pfx_add_drift(s, b);
+#endif
+}
+
+/* Likewise for step k. */
+static inline void pfx_drift(const pfx_state *s, int k, int mode, pfx_real *b)
+{
+    pfx_offset_by(s, pfx_row(s, PFX_FORECAST, k), mode, b);
 }
 
 /* Add to b the pushes of the digits at step k of the path. */
 static inline void pfx_add_pushes(const pfx_state *s, int k, pfx_real *b)
 {
+#if PFX_SCALED
+    PFX_FOR(j, PFX_COORDINATES) PFX_FOR(i, PFX_STATES) b[i] += pfx_basis[j][i] * s->v[k + 1][j];
+#else
     PFX_FOR(d, PFX_DIGITS) PFX_FOR(i, PFX_STATES) b[i] += pfx_push[d][s->run[k + 1][d].choice][i];
+#endif
 }
 
-/* Add A x to `next`. Like E and B, A is stored by columns. */
-static inline void pfx_add_motion(int mode, const pfx_real *x, pfx_real *next)
+#if PFX_INPUTS
+/* Set u to the input of step k at the state x, for w = 0. */
+static inline void pfx_idle_input(const pfx_state *s, int k, int mode, const pfx_real *x,
+                                  pfx_real *u)
 {
-    PFX_FOR(j, PFX_STATES) PFX_FOR(i, PFX_STATES) next[i] += PFX_OF(pfx_A, mode)[j][i] * x[j];
+    (void)mode, (void)x;
+    PFX_FOR(a, PFX_INPUTS) u[a] = pfx_row(s, PFX_U_REF, k)[a];
+#if PFX_HOLDS
+    PFX_FOR(a, PFX_INPUTS) u[a] *= PFX_OF(PFX_NOW(pfx_used, s, k), mode)[a];
+#endif
+#if PFX_CROSSED
+    pfx_real error[PFX_STATES];
+    PFX_FOR(i, PFX_STATES) error[i] = x[i] - pfx_row(s, PFX_X_REF, k)[i];
+    PFX_FOR(a, PFX_INPUTS) u[a] += pfx_dot(PFX_OF(PFX_NOW(pfx_Ue, s, k), mode)[a], error);
+#endif
+}
+#endif
+
+/* The tracking cost of x at time k, by the root of a weight. */
+static pfx_real pfx_tracking(const pfx_state *s, int k, const pfx_real *x,
+                             const pfx_real (*root)[PFX_STATES])
+{
+    const pfx_real *reference = pfx_row(s, PFX_X_REF, k);
+    pfx_real error[PFX_STATES], sum = 0;
+    PFX_FOR(i, PFX_STATES) error[i] = x[i] - reference[i];
+    PFX_FOR(j, PFX_RANK) {
+        pfx_real y = pfx_dot(root[j], error);
+        sum += y * y;
+    }
+    return PFX_HALF * sum;
 }
 
 #if PFX_PRICED

@@ -122,10 +122,10 @@ static int pfx_last_resort(pfx_state *s, int wanted)
 #define pfx_last_resort pfx_legal_mode
 #endif
 
-/* Make the applied mode a part of the past, and move the plan on by a step. */
-static void pfx_move_on(pfx_state *s)
+/* Make a step in a mode a part of the past. */
+static inline void pfx_pass(pfx_state *s, int mode)
 {
-    PFX_FOR(t, PFX_TRACKS) pfx_take(s, 0, t, pfx_choice_in(s->applied, t));
+    PFX_FOR(t, PFX_TRACKS) pfx_take(s, 0, t, pfx_choice_in(mode, t));
 #if PFX_CAPS
     for (int c = 0; c < PFX_CAPS; c++) {
         int t = pfx_caps[c].track, spends = pfx_spends(c, s->run[0][t].choice, s->run[1][t].choice);
@@ -140,19 +140,39 @@ static void pfx_move_on(pfx_state *s)
         if (s->node[t] >= 0) s->node[t] = pfx_next_node[s->node[t]][s->run[0][t].choice];
 #endif
     }
-    for (int k = 0; k < PFX_HORIZON; k++)
-        PFX_FOR(d, PFX_DIGITS) s->plan[k][d] = k + 1 < PFX_HORIZON ? s->plan[k + 1][d] : -1;
     s->time += s->time < PFX_LAST_TIME;
 }
 
-void pfx_reset(pfx_state *s)
+/* Pass the applied mode, and move the plan on by a step. */
+static void pfx_move_on(pfx_state *s)
+{
+    pfx_pass(s, s->applied);
+    for (int k = 0; k < PFX_HORIZON; k++)
+        PFX_FOR(d, PFX_DIGITS) s->plan[k][d] = k + 1 < PFX_HORIZON ? s->plan[k + 1][d] : -1;
+#if PFX_QP
+    for (int k = 1; k < PFX_HORIZON; k++) PFX_FOR(a, PFX_INPUTS) s->u[k - 1][a] = s->u[k][a];
+#endif
+#if PFX_PERIODIC
+    for (int p = 0; p < PFX_PROFILES; p++)
+        s->phase[p] = s->phase[p] + 1 < pfx_sources[p].period ? s->phase[p] + 1 : 0;
+#endif
+}
+
+static void pfx_restart(pfx_state *s)
 {
     s->node_limit = PFX_NODE_LIMIT;
+#if PFX_QP
+    s->iteration_limit = PFX_ITERATION_LIMIT;
+    for (int k = 0; k < PFX_HORIZON; k++) PFX_FOR(a, PFX_INPUTS) s->u[k][a] = 0;
+#endif
 #if PFX_HARD
     s->reserve = 16 * PFX_DIVE;
     s->settled = 0;
 #endif
     s->time = 0;
+#if PFX_PERIODIC
+    for (int p = 0; p < PFX_PROFILES; p++) s->phase[p] = 0;
+#endif
     s->applied = -1;
     for (int k = 0; k < PFX_HORIZON; k++) PFX_FOR(d, PFX_DIGITS) s->plan[k][d] = -1;
     for (int t = 0; t < PFX_TRACKS; t++) {

@@ -7,7 +7,7 @@ PFX_INLINE void pfx_open(pfx_state *s, int k, int d, pfx_real tally)
 {
     int before = pfx_after(s->run[k][d].choice);
     pfx_real cost[PFX_CHOICES];
-    PFX_FOR(i, PFX_CHOICES) cost[i] = tally + pfx_change[d][before][i];
+    PFX_FOR(i, PFX_CHOICES) cost[i] = tally + PFX_CHANGE(s, k, d)[before][i];
     if (s->scored) PFX_FOR(i, PFX_CHOICES) cost[i] += s->ahead[k][d][i] - s->to_go[k][d][before];
 #if PFX_CONVEX
     if (d == 0) pfx_enter(s, k);
@@ -27,13 +27,17 @@ PFX_INLINE void pfx_open(pfx_state *s, int k, int d, pfx_real tally)
     }
 }
 
-/* Take step k, whose digits are all chosen. Returns whether the rules and the limits let it. */
-static inline int pfx_finish(pfx_state *s, int k)
+/* Take step k, whose digits are all chosen and come to `tally`. Returns whether the rules and the
+ * limits let it. */
+static inline int pfx_finish(pfx_state *s, int k, pfx_real tally)
 {
     int mode = 0;
+    (void)tally;
     PFX_FOR(d, PFX_DIGITS) mode += s->run[k + 1][d].choice * pfx_stride[d];
     pfx_real charge = pfx_whole_charge(s, k, mode);
-#if PFX_TIERS
+#if PFX_QP
+    s->floor[k + 1] = s->paid[k];
+#elif PFX_TIERS
     if (PFX_SUMMED(s)) s->floor[k + 1] = s->floor[k];
 #endif
 #if PFX_TRACKS > PFX_DIGITS
@@ -42,11 +46,13 @@ static inline int pfx_finish(pfx_state *s, int k)
     if (charge < PFX_HUGE) charge = pfx_add(s, &s->floor[k + 1], charge);
 #endif
 #endif
-#if PFX_ROWS
+#if PFX_ROWS && !PFX_QP
     charge += pfx_limits(s, k, mode, 0, PFX_STATE_AT(s, k), PFX_STATE_AT(s, 0));
 #endif
     if (charge >= PFX_HUGE) return 0;
+#if !PFX_QP
     charge += pfx_advance(s, k, mode);
+#endif
 #if PFX_CHARGED
 #if PFX_MODE_PRICED
     charge += PFX_CLIPPED(pfx_row(s, PFX_MODE_PRICE, k)[mode]) - PFX_CLIPPED(s->cheapest[k]);
@@ -54,6 +60,16 @@ static inline int pfx_finish(pfx_state *s, int k)
 #if PFX_CLIPS
     charge += pfx_add_clipped(s, k, mode);
 #endif
+#if PFX_QP
+    PFX_BASE(s->floor[k + 1]) += charge;
+    s->paid[k + 1] = s->floor[k + 1];
+    pfx_real cutoff = PFX_BASE(s->best) - tally - PFX_BASE(s->paid[k + 1]);
+#if PFX_TIERS
+    if (PFX_SUMMED(s)) cutoff = PFX_BARRED; /* the QP's value mixes the sums */
+#endif
+    charge = pfx_solve_step(s, k, mode, s->found ? cutoff : PFX_BARRED);
+    PFX_BASE(s->floor[k + 1]) += charge;
+#else
     if (!pfx_sound(charge + s->paid[k])) {
         s->overflow = 1;
         return 0;
@@ -66,6 +82,7 @@ static inline int pfx_finish(pfx_state *s, int k)
     PFX_BASE(s->floor[k + 1]) += pfx_prices_to_come(s, k + 1);
 #endif
 #endif
+#endif
     return charge < PFX_HUGE;
 }
 
@@ -76,7 +93,11 @@ static void pfx_keep(pfx_state *s, pfx_cost cost)
     s->found = 1;
     for (int k = 0; k < PFX_HORIZON; k++)
         PFX_FOR(d, PFX_DIGITS) s->plan[k][d] = s->run[k + 1][d].choice;
-#if PFX_INPUTS
+#if PFX_QP
+    for (int k = 0; k < PFX_HORIZON; k++)
+        PFX_FOR(a, PFX_INPUTS) s->u[k][a] = s->qp[PFX_HORIZON].z[k * PFX_SIDE + PFX_STATES + a];
+    s->allowance = s->iteration_limit;
+#elif PFX_INPUTS
     PFX_FOR(a, PFX_INPUTS) s->u[a] = s->reach[PFX_HORIZON].mean[PFX_COLUMNS + a];
 #endif
     if (s->nodes < 1) s->nodes = 1; /* the first dive is over */
@@ -117,7 +138,7 @@ PFX_INLINE pfx_real pfx_choose(pfx_state *s, int k, int d, int choice)
 #endif
     pfx_take(s, k, d, choice);
 #if PFX_CONVEX
-    PFX_FOR(j, PFX_WIDTH) s->v[k + 1][d * PFX_WIDTH + j] = pfx_place[d][choice][j];
+    PFX_FOR(j, PFX_WIDTH) s->v[k + 1][d * PFX_WIDTH + j] = PFX_PLACE(s, k, d, choice)[j];
 #endif
 #if PFX_CHARGED
     tally = s->tally[k][d][choice];
@@ -128,8 +149,8 @@ PFX_INLINE pfx_real pfx_choose(pfx_state *s, int k, int d, int choice)
 /* Whether the path goes on past step k, whose digits are all chosen. */
 static inline int pfx_goes_on(pfx_state *s, int k, pfx_real tally)
 {
-    if ((PFX_CHARGED || k + 1 < PFX_HORIZON) && !pfx_finish(s, k)) return 0;
 #if PFX_CHARGED
+    if (!pfx_finish(s, k, tally)) return 0;
     int d = PFX_DIGITS - 1, choice = s->run[k + 1][d].choice;
     int led = PFX_BASE(s->best) >= PFX_HUGE && choice == s->plan[k][d];
     pfx_cost bound = s->floor[k + 1];
@@ -143,6 +164,7 @@ static inline int pfx_goes_on(pfx_state *s, int k, pfx_real tally)
         return 0;
     }
 #else
+    if (k + 1 < PFX_HORIZON && !pfx_finish(s, k, tally)) return 0;
     pfx_cost bound = tally;
 #endif
     if (k + 1 == PFX_HORIZON) pfx_keep(s, bound);

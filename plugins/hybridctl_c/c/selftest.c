@@ -15,13 +15,25 @@
 #define PFX_TEST_NODES 100000L /* a step that needs more is checked against the rules alone */
 #endif
 
+#if PFX_OUTPUTS
+#define PFX_READINGS PFX_OUTPUTS
+#else
+#define PFX_READINGS PFX_OWN_STATES
+#endif
+
 typedef struct {
-    pfx_real x[PFX_STATES];
+    pfx_real x[PFX_READINGS];
     int status; /* PFX_LIMIT if it is not known */
     int mode;   /* the one that is applied */
     int clear;  /* whether every other mode is worse by more than round-off */
     pfx_real u[PFX_INPUTS + 1], slack[PFX_INPUTS + 1];
     unsigned char legal[(PFX_MODES + 7) / 8]; /* a bit for each mode that the rules admit */
+#if PFX_QP
+    pfx_real low[PFX_INPUTS], high[PFX_INPUTS]; /* the bounds on the inputs */
+#endif
+#if PFX_OUTPUTS
+    pfx_real estimate[PFX_OWN_STATES];
+#endif
 } pfx_record;
 
 /* @records */
@@ -40,11 +52,15 @@ static int pfx_agrees(const pfx_record *record, int status, int proven, const pf
 {
     if (a->mode < 0 || a->mode >= PFX_MODES || status == PFX_BAD_INPUT) return 0;
     if (!(record->legal[a->mode / 8] >> a->mode % 8 & 1)) return 0;
+#if PFX_QP && PFX_OWN_INPUTS
+    for (int i = 0; i < PFX_OWN_INPUTS; i++)
+        if (!(record->low[i] <= a->u[i] && a->u[i] <= record->high[i])) return 0;
+#endif
     if (status == PFX_LIMIT || record->status == PFX_LIMIT) return 1;
     if (status != record->status) return 0;
     if (!record->clear || !proven) return 1;
-#if PFX_INPUTS
-    for (int i = 0; i < PFX_INPUTS; i++) {
+#if PFX_OWN_INPUTS
+    for (int i = 0; i < PFX_OWN_INPUTS; i++) {
         pfx_real error = a->u[i] - record->u[i];
         if (!(error <= record->slack[i] && -error <= record->slack[i])) return 0;
     }
@@ -62,6 +78,12 @@ static int pfx_replay(long node_limit, int *compared, long *most)
 #if PFX_HARD
     if (node_limit == PFX_TEST_NODES) s.reserve = node_limit;
 #endif
+#if PFX_QP
+    if (node_limit == PFX_TEST_NODES) s.iteration_limit = 100 * PFX_TEST_NODES;
+#endif
+#if PFX_OUTPUTS
+    for (int i = 0; i < PFX_OWN_STATES; i++) pfx_estimate(&s)[i] = pfx_prior[i];
+#endif
     *compared = 0;
     for (int k = 0; k < PFX_RECORDS; k++) {
         const pfx_record *record = &pfx_records[k];
@@ -69,12 +91,30 @@ static int pfx_replay(long node_limit, int *compared, long *most)
         if (!pfx_agrees(record, status, proven, &a)) return k + 1;
         *compared += proven && record->clear;
         if (status != PFX_INFEASIBLE && a.nodes > *most) *most = a.nodes;
+#if PFX_OUTPUTS
+        for (int i = 0; i < PFX_OWN_STATES; i++) {
+            pfx_real error = pfx_estimate(&s)[i] - record->estimate[i];
+            if (!(error <= pfx_estimate_slack[i] && -error <= pfx_estimate_slack[i])) return k + 1;
+        }
+#endif
+#if PFX_LOOP
+        s.waiting[PFX_DELAY].mode = record->mode; /* the run goes on with the recorded action */
+#if PFX_INPUTS
+        for (int i = 0; i < PFX_INPUTS; i++) s.waiting[PFX_DELAY].u[i] = record->u[i];
+#endif
+        pfx_applied(&s, s.waiting[0].mode);
+#else
         pfx_applied(&s, record->mode);
+#endif
     }
     volatile pfx_real zero = 0;
-    pfx_real x[PFX_STATES];
-    for (int i = 0; i < PFX_STATES; i++) x[i] = zero / zero;
+    pfx_real x[PFX_READINGS];
+    for (int i = 0; i < PFX_READINGS; i++) x[i] = zero / zero;
+#if PFX_OUTPUTS
+    return pfx_step(&s, x, 0, &a) != PFX_BAD_INPUT ? 0 : PFX_RECORDS + 1; /* a missing reading */
+#else
     return pfx_step(&s, x, 0, &a) == PFX_BAD_INPUT ? 0 : PFX_RECORDS + 1;
+#endif
 }
 
 int main(void)

@@ -7,21 +7,6 @@ static inline void pfx_start_at(pfx_state *s, const pfx_real *x)
     PFX_FOR(i, PFX_STATES) s->x[0][i] = x[i];
 }
 
-#if !PFX_CONVEX
-/* The tracking cost of x(k), by the root of a weight. */
-static pfx_real pfx_track(const pfx_state *s, int k, const pfx_real (*root)[PFX_STATES])
-{
-    const pfx_real *reference = pfx_row(s, PFX_X_REF, k);
-    pfx_real error[PFX_STATES], sum = 0;
-    PFX_FOR(i, PFX_STATES) error[i] = s->x[k][i] - reference[i];
-    PFX_FOR(j, PFX_RANK) {
-        pfx_real y = pfx_dot(root[j], error);
-        sum += y * y;
-    }
-    return PFX_HALF * sum;
-}
-#endif
-
 /* Take step k of the path. Returns the costs of the states that it settles. */
 static inline pfx_real pfx_advance(pfx_state *s, int k, int mode)
 {
@@ -31,9 +16,13 @@ static inline pfx_real pfx_advance(pfx_state *s, int k, int mode)
     pfx_add_pushes(s, k, next);
     PFX_FOR(i, PFX_STATES) s->x[k + 1][i] = next[i];
 #if !PFX_CONVEX
-    if (PFX_WEIGHT_MODES > 1) cost += pfx_track(s, k, PFX_OF(PFX_NOW(pfx_G, s, k), mode));
-    if (k + 1 == PFX_HORIZON) cost += pfx_track(s, k + 1, pfx_final_root);
-    else if (PFX_WEIGHT_MODES == 1) cost += pfx_track(s, k + 1, PFX_NOW(pfx_G, s, k + 1)[0]);
+#if PFX_WEIGHT_MODES > 1
+    cost += pfx_tracking(s, k, s->x[k], PFX_NOW(pfx_G, s, k)[mode]);
+#endif
+    if (k + 1 == PFX_HORIZON) cost += pfx_tracking(s, k + 1, s->x[k + 1], pfx_final_root);
+#if PFX_WEIGHT_MODES == 1
+    else cost += pfx_tracking(s, k + 1, s->x[k + 1], PFX_NOW(pfx_G, s, k + 1)[0]);
+#endif
 #if PFX_PRICED
     pfx_real price[PFX_STATES];
     pfx_state_price(s, k + 1, price);

@@ -12,7 +12,9 @@ static inline int pfx_less(const pfx_cost *a, const pfx_cost *b)
         pfx_real gap = b->sum[t] - a->sum[t];
         if (gap == 0 || PFX_ABS(gap) <= a->error[t] + b->error[t]) continue;
         if (!(a->base < PFX_HUGE && b->base < PFX_HUGE)) break;
-        if (PFX_HARD && t == PFX_TIERS - 1) return gap > 0;
+#if PFX_HARD
+        if (t == PFX_TIERS - 1) return gap > 0;
+#endif
         saved += gap;
     }
     return a->base < b->base + saved;

@@ -2,9 +2,13 @@
 
 #include "pfx.h"
 
-/* Without dear charges, only a lenient search has any sum but the base. */
 #if PFX_TIERS
-#define PFX_SUMMED(s) (PFX_DEAR || (s)->lenient)
+#if PFX_DEAR
+#define PFX_SUMMED(s) 1
+#else
+/* Without dear charges, only a lenient search has any sum but the base. */
+#define PFX_SUMMED(s) ((s)->lenient)
+#endif
 #define PFX_BASE(cost) (cost).base
 #define PFX_LESS(s, a, b) (PFX_SUMMED(s) ? pfx_less(&(a), &(b)) : (a).base < (b).base)
 #else
@@ -19,6 +23,9 @@ typedef struct {
     size_t at;               /* and its offset there */
     int unread;              /* whether row 0 is not read */
     int side;                /* -1 or 1 for a lower or an upper limit, which may be infinite */
+#if PFX_PERIODIC
+    long period;             /* after which its rows repeat, or 0 */
+#endif
 } pfx_source;
 
 typedef struct {
@@ -29,6 +36,12 @@ typedef struct {
     int tier;              /* the sum that it adds to: -1 for the base, PFX_DEAR if it is hard */
     pfx_real rate;         /* what a unit outside adds */
     pfx_real size;         /* by which round-off is judged */
+#if PFX_QP
+    pfx_real scale; /* by which its violation is compared with others */
+    int by_mode;    /* whether it differs from mode to mode */
+    int on_inputs;  /* whether it is hard, and involves no state */
+    int input;      /* the one that it involves, or -1 for several */
+#endif
 } pfx_limit;
 
 /* A track may take a choice, or with -1 switch, at most so often in any PFX_SPAN steps in a row. */
