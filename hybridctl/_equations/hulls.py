@@ -182,7 +182,9 @@ class Hulls:
         if device not in self._indicators:
             model, name = self._model, f"the levels of {device.name!r}"
             flags = [
-                t.of_device(model.add_device(f"{device.name} == {x:g}")) for x in device.value[1:]
+                t.of_device(model.add_device(f"{device.name} == {x:g}", t.of_device(device, j)))
+                for j, x in enumerate(device.value)
+                if j
             ]
             flags.insert(0, t.subtract(t.number(1.0), t.add(*flags)))
             level = t.subtract(t.of_device(device), t.add(*map(t.scale, flags, device.value)))

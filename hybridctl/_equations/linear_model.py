@@ -60,6 +60,7 @@ class LinearModel:
     least: list[Least] = field(default_factory=list)
     stands_for: dict[Symbol, Sum] = field(default_factory=dict)
     phases: dict[str, list[tuple[Sum, float]]] = field(default_factory=dict)
+    equals: dict[Symbol, Sum] = field(default_factory=dict)  # the added devices' levels
     added: set[Symbol] = field(default_factory=set)  # the added states
     assumed: dict[tuple[Symbol, bool], float] = field(default_factory=dict)  # limits on x0
 
@@ -87,8 +88,12 @@ class LinearModel:
         self.inputs[symbol := self._symbol("input", name)] = Input(*limits)  # type: ignore[arg-type]
         return symbol
 
-    def add_device(self, name: str, levels: tuple[float, ...] = (0.0, 1.0), **rules: Any) -> Symbol:
+    def add_device(
+        self, name: str, equals: Sum, levels: tuple[float, ...] = (0.0, 1.0), **rules: Any
+    ) -> Symbol:
+        """Add a device that rows hold to a sum; or a task's start, which `equals` nothing."""
         self.devices[symbol := self._symbol("device", name, levels)] = Switch(rules, levels[0])
+        self.equals[symbol] = equals
         return symbol
 
     def of_task(self, symbol: Symbol, index: int = t.LEVEL) -> Sum:

@@ -137,7 +137,11 @@ def _add_starts(model: LinearModel, device: Symbol) -> None:
         return
     # A device that is on at each start, so that the cap spans N steps of a loop as max_uses does.
     start = t.of_device(
-        model.add_device(f"start of {device.name}", max_uses=[None, stated.max_starts])
+        model.add_device(
+            f"start of {device.name}",
+            t.multiply(before, t.unless(off)),
+            max_uses=[None, stated.max_starts],
+        )
     )
     for lesser, greater in ((rise, start), (start, before), (t.add(start, off), t.number(1.0))):
         model.rows.append(Row(name, t.subtract(lesser, greater), Times.STEPS))

@@ -31,7 +31,7 @@ class Substitution:
             )
             for j in (1, len(shape), len(shape) + 1)
         )
-        phases = [start := t.of_device(model.add_device(f"start of {symbol.name}"))]
+        phases = [start := t.of_device(model.add_device(f"start of {symbol.name}", {}))]
         for j in range(1, len(shape)):
             phases.append(
                 t.of_variable(model.add_state(f"step {j} of {symbol.name}", 0, phases[-1]))
@@ -47,8 +47,9 @@ class Substitution:
     def _device(self, symbol: Symbol) -> Symbol:
         """Return a device as it is, and for a task one that has its value."""
         if symbol.kind != "device" and symbol not in self._tied:
-            own = self._tied[symbol] = self._model.add_device(symbol.name, symbol.value)
-            tie = t.subtract(t.of_device(own), self._model.of_task(symbol))
+            value = self._model.of_task(symbol)
+            own = self._tied[symbol] = self._model.add_device(symbol.name, value, symbol.value)
+            tie = t.subtract(t.of_device(own), value)
             self._model.rows.append(Row(f"the task {symbol.name!r}", tie, Times.STEPS, equal=True))
         return self._tied.get(symbol, symbol)
 

@@ -42,6 +42,7 @@ class Data:
 
     `sources` has each named profile. One with time stamps is sampled for `reach` steps at most.
     What is computed from them can be used for `lasts` steps, and must then be computed anew.
+    The series that were `sampled` have values for the first `covers` steps.
     """
 
     def __init__(
@@ -55,8 +56,9 @@ class Data:
         self.sources, self.horizon, self.start = sources, horizon, start
         self._clock, self._reach = clock and clock._shifted(start), max(reach, 2 * horizon)
         self._profiles: dict[tuple[Symbol, bool], Table] = {}
-        self.lasts = math.inf
-        self.ends: dict[str, float] = {}  # how many steps each profile by rows has values for
+        self.lasts = self.covers = math.inf
+        self.sampled: list[Source] = []
+        self.ends: dict[str, float] = {}  # how many steps each profile has values for
 
     def profile(self, symbol: Symbol, instants: bool) -> Table:
         """Return a profile's values at the `instants` 0, 1, ..., or else over the steps."""
@@ -69,15 +71,14 @@ class Data:
             source: Source = symbol.value or self.sources[symbol.name]
             if source.series is None or self._clock is None:
                 values, known = source.rows(self.start, self.horizon)
-                if (
-                    source.values is not None
-                    and known < math.inf
-                    and (source.values != values[-1]).any()
-                ):
-                    self.ends[symbol.name if symbol.kind == "profile" else source.name] = known
-            else:
-                values, known = source.sampled(self._clock, self.horizon, self._reach, instants)
-                self.lasts = min(self.lasts, len(values) - instants)
+            else:  # in a loop, the last value goes on to the end of a look-ahead
+                needed = 1 if self.start else self.horizon
+                values, known = source.sampled(self._clock, needed, self._reach, instants)
+                self.sampled.append(source)
+                self.covers = min(self.covers, known)
+                self.lasts = min(self.lasts, self._reach if known == math.inf else math.inf)
+            if known < math.inf and (source.series or (source.values != values[-1]).any()):
+                self.ends[symbol.name if symbol.kind == "profile" else source.name] = known
             return Table(values[:, None], source.periodic, known, True)
         inner = self.table(symbol.argument, instants)
         if symbol.kind == "derived":

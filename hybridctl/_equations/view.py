@@ -20,6 +20,7 @@ from hybridctl._equations.sources import Source, read_source
 from hybridctl._equations.statement import Statement
 from hybridctl._equations.tables import Data
 from hybridctl._errors import ProblemError, suggest
+from hybridctl._model.limits import Block
 from hybridctl._model.modes import Numbering
 from hybridctl._problem.problem import Problem, assemble
 
@@ -76,6 +77,11 @@ class View:
         self._loaded: tuple[Given, Data] = {}, data
         self.states, self.inputs = len(stated.states), len(stated.inputs)
         self.devices = len(stated.devices)
+        remembering = {*stated.inputs}
+        for symbol in list(model.states)[self.states :]:
+            if remembering >= t.by_variable(model.states[symbol].equation or {}).keys() - {None}:
+                remembering.add(symbol)
+        self._lasting = np.array([symbol not in remembering for symbol in model.states])
         self.x0 = frozen(np.array([state.initial for state in model.states.values()], float))
 
     @property
@@ -99,7 +105,10 @@ class View:
             self._under(given or {}),
             problem.system._numbering,
         )
-        blocks = tuple(x._replace(names=(self._row_names[x.stem],)) for x in structure.blocks)
+        blocks = tuple(
+            x._replace(names=(self._row_names[x.stem],), firm=self._is_firm(x))
+            for x in structure.blocks
+        )
         *fields, old = structure.matrices.fields
         names = (*old[: len(old) - len(blocks)], *(x.names[0] for x in blocks))
         matrices = structure.matrices._replace(fields=(*fields, names))  # type: ignore[arg-type]
@@ -107,6 +116,10 @@ class View:
         named = assemble(data, problem._rules, problem.origin, problem._x0_scale)
         named._set(_view=view, _timing=problem._timing, _first_step=problem._first_step)
         return named
+
+    def _is_firm(self, block: Block) -> bool:
+        """Whether a row has no state but those that remember inputs and levels, as a ramp has."""
+        return block.x is None or not block.x.rows[..., self._lasting].any()
 
     def _under(self, given: Given) -> Data:
         """Return the profiles of a loop, which may have been read from a file."""
@@ -127,13 +140,16 @@ class View:
         return replace(read_source(what, values, self.stated.clock, {}, like=like), origin=k)
 
     def lasts(self, steps: int) -> bool:
-        """Whether the Problem's own profiles were computed for all of a run's steps."""
+        """Whether the Problem was computed for a run of some steps. Refuse one past the data."""
+        if steps > self._data.covers:
+            for source in self._data.sampled:
+                source.check(self.stated.clock, steps)
         return steps <= self._data.lasts
 
-    def ends(self, given: Given) -> dict[str, float]:
+    def ends(self, given: Given) -> dict[str, int]:
         """Return the first step for which each profile that moves has no value."""
         data = self._under(given)
-        return {name: data.start + known for name, known in data.ends.items()}
+        return {name: data.start + int(known) for name, known in data.ends.items()}
 
     def check_start(self, x0: Array) -> None:
         """Refuse a start (n,) outside the limits that some rows were derived from."""
@@ -148,7 +164,7 @@ class View:
     def stale(self, k: int, ahead: int, given: Given) -> bool:
         """Whether a plan of `ahead` steps from step k reads past what was computed."""
         data = self._under(given)
-        return k + ahead > data.start + data.lasts
+        return k + ahead > data.start + data.lasts or k >= data.start + data.covers
 
     def profiles(
         self, k: int, ahead: int, new: Mapping[str, Any], given: Given
@@ -167,6 +183,28 @@ class View:
         data, levels = self._under(given), self._numbering.levels(mode)
         run = np.array([x, after]), u[None], levels[None]
         return Evaluation(self.model, data, k - data.start, run, {})
+
+    def standing(self, mode: int) -> int:
+        """Return a mode that stands for another step, in which it starts no task."""
+        devices, indices = self.model.devices, self._numbering.indices(mode).tolist()
+        kept = (
+            0 if self.model.equals.get(x) == {} else j
+            for x, j in zip(devices, indices, strict=False)
+        )
+        return int(self._numbering.number(list(kept))) if self.model.equals else mode
+
+    def completed(self, k: int, x: Array, mode: int, u: Array, given: Given) -> tuple[int, Array]:
+        """Return an action with the added devices and inputs at the values that the others give.
+
+        A plan's action has those already, but one that the plant took in its place may not.
+        """
+        for j, symbol in enumerate(self.model.devices):
+            if terms := self.model.equals.get(symbol):
+                level = self._step(k, x, mode, u, x, given).of(terms, False)[0]
+                indices = self._numbering.indices(mode).tolist()
+                indices[j] = int(np.abs(np.subtract(symbol.value, level)).argmin())
+                mode = int(self._numbering.number(indices))
+        return mode, self._carry(k, x, mode, u, x, given)[0] if self.model.least else u
 
     def _carry(
         self, k: int, x: Array, mode: int, u: Array, following: Array, given: Given

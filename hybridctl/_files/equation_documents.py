@@ -52,7 +52,7 @@ def with_model(problem: Problem, document: Mapping[str, Any]) -> Problem:
 
 def _form(problem: Problem) -> tuple[object, ...]:
     blocks = [block.stem for block in problem._structure.blocks]
-    return problem.system._sizes, problem.system._E.shape[2], blocks
+    return problem.system._sizes, blocks
 
 
 def _model_of(document: Mapping[str, Any]) -> Model:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from hybridctl._arrays import Array
+from hybridctl._equations.view import Given
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._loop.stepper import Moment, Stepper
-from hybridctl._loop.view import Given, own_sizes, view_of
+from hybridctl._loop.view import own_sizes, view_of
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.interfaces import Action
 

@@ -21,7 +21,10 @@ class ProfileEnds:
     def __init__(self, problem: Problem, own: bool = True) -> None:
         data = problem._data
         self._structure, self._steps = data.structure, dict[str, int]()
-        if own:
+        self._view = problem._view
+        if own and self._view:
+            self._steps = self._view.ends({})
+        elif own:
             series = {name: data.course(name) for name in data.profiles} | coefficients_of(data)
             finite = {name: x.rows for name, x in series.items() if x.moving and not x.periodic}
             self.replace(0, finite, finite)
@@ -33,8 +36,14 @@ class ProfileEnds:
             if (count := len(profiles[name])) > 1 and name + PERIOD not in profiles:
                 self._steps[name] = k + count - on_states(self._structure, name)  # row k + 1 too
 
-    def renew(self, k: int, before: Profiles, profiles: Profiles) -> None:
-        """Note those of the `profiles` of step k that are not as they were `before`."""
+    def renew(self, k: int, before: Profiles, profiles: Profiles, given: Mapping[str, Any]) -> None:
+        """Note those of the `profiles` of step k that are not as they were `before`.
+
+        A Model's are noted by its own names, from those that it was `given`.
+        """
+        if self._view:
+            self._steps = self._view.ends(given) if given else self._steps
+            return
         new = {name: rows for name, rows in profiles.items() if rows is not before.get(name)}
         self.replace(k, new, profiles)
 

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array
+from hybridctl._equations.model import Model
 from hybridctl._errors import HybridctlError, ProblemError, TooLargeError, import_extra
 from hybridctl._loop.design import check_horizon
 from hybridctl._loop.readings import Entries, default_prior, read_prior
 from hybridctl._loop.result import signal_names
 from hybridctl._loop.stepper import Moment, Stepper, read_delay
-from hybridctl._loop.view import Lowerable, check_problem, own_sizes
+from hybridctl._loop.view import check_problem, own_sizes
 from hybridctl._model.modes import MAX_EXACT
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.default import make_default
@@ -23,7 +24,7 @@ from hybridctl._strategy.registry import Spec, make_controller, make_estimator
 
 
 def to_iosystem(
-    problem: Problem | Lowerable,
+    problem: Problem | Model,
     controller: Spec | Controller | None = None,
     *,
     name: str = "controller",

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybridctl._arrays import Array, compact
+from hybridctl._equations.view import Given
 from hybridctl._errors import ProblemError, SolverError, fault
 from hybridctl._loop.referee import LoopState
-from hybridctl._loop.view import Given, own_sizes, view_of
+from hybridctl._loop.view import own_sizes, view_of
 from hybridctl._problem.problem import Problem
 from hybridctl._problem.timeline import Timeline
 from hybridctl._strategy.estimation import Estimator, Filter, Observed

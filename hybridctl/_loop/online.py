@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, frozen
+from hybridctl._equations.model import Model
 from hybridctl._errors import HybridctlError, ProblemError, SolverError, TooLargeError, suggest
 from hybridctl._loop.action import OnlineAction, action_of
 from hybridctl._loop.design import design_policy
@@ -19,7 +20,7 @@ from hybridctl._loop.readings import Entries, default_prior, read_prior
 from hybridctl._loop.result import Result
 from hybridctl._loop.simulator import replay
 from hybridctl._loop.stepper import Moment, Stepper, read_delay
-from hybridctl._loop.view import Lowerable, check_problem, own_sizes, view_of
+from hybridctl._loop.view import check_problem, own_sizes, view_of
 from hybridctl._model.labels import Labels
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.estimation import Estimator
@@ -58,7 +59,7 @@ class Online:
     @finishing_imports
     def __init__(
         self,
-        problem: Problem | Lowerable,
+        problem: Problem | Model,
         controller: Spec | Controller = "mpc",
         *,
         estimator: Spec | Estimator | None = None,
@@ -149,7 +150,7 @@ class Online:
         self._stepper, self.problem = stepper, stepper.problem
         self._last, self._reading, self._result = now, reading, None
         if now.at.overrides is not before.at.overrides:
-            self._ends.renew(k, before.at.overrides, now.at.overrides)
+            self._ends.renew(k, before.at.overrides, now.at.overrides, now.given)
         self._ends.warn(0 if last is None else last.at.k + 1, k + 1)
         if now.design and now.planned and now.design.policy.horizon is not None:
             self._past = self._past if now.design is before.design else []
@@ -199,6 +200,8 @@ class Online:
         assert last.action is not None
         for _ in range(k - self.steps):
             now = stepper.missed(stepper.after(now, None if stepper.delay else taken), last.action)
+            if taken is not None and (view := view_of(self.problem)) and not stepper.delay:
+                taken = view.standing(taken)
         return stepper.after(now, taken)
 
     def _read_applied(self, applied: Any) -> int:
@@ -240,12 +243,15 @@ class Online:
         if self._result is None and now and now.design and now.planned and not now.design.embedded:
             (policy, problem, x0, *_), x = now.design, now.planned[0]
             if (plan := policy.plan()) is not None:
-                self._result = replay(*plan, x, name)
+                self._result, first = replay(*plan, x, name), now.at.k + self._stepper.delay
             elif policy.memory() is None:  # it is in the middle of its run, so design it again
-                x = x if policy.horizon is None else x0
+                x, first = x if policy.horizon is None else x0, now.design.origin.k
                 self._result = replay(
                     problem, design_policy(self._controller, problem, x, 1), x, name
                 )
+            if self._result and (view := view_of(self.problem)):
+                named = view.on(self._result.problem, first, now.given)
+                self._result = dataclasses.replace(self._result, problem=named)
         return self._result
 
     def __repr__(self) -> str:
@@ -262,5 +268,4 @@ def _starting_in(problem: Problem, mode: int) -> Problem:
         for x in problem._logic.rulesets[1:]
     ]
     started = problem.replace(switching=dataclasses.replace(rules, per_device=devices, **start))
-    started._set(_view=view_of(problem))
-    return started
+    return view.on(started) if (view := view_of(problem)) else started

@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hybridctl._arrays import ONE, Array, as_array
+from hybridctl._equations.model import Model
 from hybridctl._errors import ProblemError
 from hybridctl._loop.readings import Entries, read_start, without_gaps
 from hybridctl._loop.view import check_problem, own_sizes, view_of
 from hybridctl._model.labels import Labels
+from hybridctl._model.modes import nearest
 from hybridctl._model.profiles import Profiles
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.problem import Problem
@@ -32,7 +34,7 @@ def read_plant(problem: Problem, plant: Any) -> Any:
     model = problem.system
     if plant is None:
         return model
-    if isinstance(plant, Problem) or hasattr(plant, "case"):
+    if isinstance(plant, Problem | Model):
         plant = check_problem(plant)
         system, alike = plant.system, _own_parts(plant) == _own_parts(problem)
     elif isinstance(plant, SwitchedSystem):
@@ -212,7 +214,10 @@ class Guards:
         self._largest = np.abs(x0)
 
     def taken(self, k: int, x: Array, chosen: int, u: Array, overrides: Profiles) -> int:
-        """Return the chosen mode if its guard holds, else the first whose guard does, if any."""
+        """Return the chosen mode if its guard holds, else the first whose guard does, if any.
+
+        For a Model, it is the one among those in which the fewest devices differ.
+        """
         rows = self._timeline.at(k, 1, overrides).rows.at(0)
         self._largest = np.maximum(self._largest, np.abs(x))
         shift = rows.shift[rows.mode % len(rows.shift), np.arange(len(rows.mode))]
@@ -226,5 +231,8 @@ class Guards:
         limits = np.where(values < rows.low[0], rows.low[0], rows.high[0])
         failed &= outside > allowance(REFEREE, rows.sizes(largest) + np.abs(shift), limits, resting)
         shut = set(rows.mode[failed].tolist())
-        modes = (chosen, *range(self._problem.system.n_modes))
+        system = self._problem.system
+        modes = (chosen, *range(system.n_modes))
+        if self._problem._view and (free := [mode for mode in modes if mode not in shut]):
+            return nearest(system._numbering, chosen, free)
         return next((mode for mode in modes if mode not in shut), chosen)

@@ -134,9 +134,10 @@ def _resume(live: Online, run: Mapping[str, Any]) -> None:
         live._past.append((x := read.state("past", x), past.mode))
         allowed = stepper.referee.always_allowed or stepper.referee.allowed(past)
         design.policy.act(Step(k, x.copy(), past.mode, allowed))
+    given = dict(loop["given"])
     if run["profiles"]:
         at = stepper.override(at, run["profiles"], 0)
-        live._ends.renew(at.k, {}, at.overrides)
+        live._ends.renew(at.k, {}, at.overrides, given)
     if len(loop["waiting"]) != stepper.delay:
         raise ValueError(f"{len(loop['waiting'])} actions wait, under a delay of {stepper.delay}")
     live._reading = live._sensed.read("reading", loop["reading"])
@@ -144,7 +145,7 @@ def _resume(live: Online, run: Mapping[str, Any]) -> None:
         at,
         read.belief(**loop["prior"]),
         tuple(read.action(*action) for action in loop["waiting"]),
-        dict(loop["given"]),
+        given,
         design._replace(origin=design.origin._replace(nodes=origin.nodes)),
         tuple(system._numbering.read("told", mode) for mode in loop["told"]),
         read.belief(run["x"], loop["filtered"]),

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, check_count
+from hybridctl._equations.lowering import lower
+from hybridctl._equations.model import Model
 from hybridctl._errors import (
     HybridctlError,
     PluginError,
@@ -38,7 +40,7 @@ from hybridctl._loop.readings import Entries, read_prior, read_start
 from hybridctl._loop.record import Record, check_length
 from hybridctl._loop.result import Result
 from hybridctl._loop.stepper import Moment, Stepper, read_delay
-from hybridctl._loop.view import Lowerable, check_problem
+from hybridctl._loop.view import check_problem, view_of
 from hybridctl._model.features import Feature
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.problem import Problem
@@ -78,9 +80,9 @@ class Simulator:
 
     def __init__(
         self,
-        problem: Problem | Lowerable,
+        problem: Problem | Model,
         *,
-        plant: SwitchedSystem | Lowerable | Plant | None = None,
+        plant: SwitchedSystem | Model | Plant | None = None,
         disturbance: Signal | None = None,
         noise: Signal | None = None,
         updates: Updates | None = None,
@@ -128,10 +130,14 @@ class Simulator:
         steps = problem.horizon if steps is None else check_count("steps", steps, 1)
         check_support(controller, problem)
         check_length(problem, steps)
+        problem = _lasting(problem, steps)
+        true = (
+            problem.system if self._plant is self.problem.system else _lasting(self._plant, steps)
+        )
         generator = _generator(rng) if self._random else None
         disturb = adder("disturbance", self._disturbance, self._states, steps, generator)
         noise = adder("noise", self._noise, self._sensed, steps, generator)
-        plant = TruePlant(problem, self._plant, x0, disturb)
+        plant = TruePlant(problem, true, x0, disturb)
         stepper = Stepper(problem, controller, steps, self._estimator, self._delay, self._nominal)
         reading = self._reading(plant, noise, 0, x0, problem.initial_mode)
         now = stepper.designed(stepper.start(prior), reading)
@@ -159,7 +165,7 @@ class Simulator:
         noise: Adder | None = None,
         rng: np.random.Generator | None = None,
     ) -> Result:
-        problem, x, nominal, guards = self.problem, run.states[0].copy(), self._nominal, None
+        problem, x, nominal, guards = stepper.problem, run.states[0].copy(), self._nominal, None
         if not nominal and Feature.GUARDS in problem.features:
             guards = Guards(problem, x, Timeline(problem._data))
         ends = ProfileEnds(problem, own=False) if self._updates else None
@@ -171,7 +177,7 @@ class Simulator:
                     if self._updates and ends:
                         before = now.at.overrides
                         now = stepper.step(now, reading, _updated(self._updates, k, rng))
-                        ends.renew(k, before, now.at.overrides)
+                        ends.renew(k, before, now.at.overrides, now.given)
                         ends.warn(k, k + 1)
                     else:
                         now = stepper.step(now, reading)
@@ -179,6 +185,8 @@ class Simulator:
                     if guards:
                         mode = guards.taken(k, x, mode, u, {})
                     if not nominal:
+                        if problem._view and (self._delay or mode != now.due[0]):
+                            mode, u = problem._view.completed(k, x, mode, u, {})
                         run.note(now, reading)
                     elif not k and run.policy.horizon is not None and run.policy.plan() is None:
                         plant.carry = None  # the added states of one plan stand as it has them
@@ -199,6 +207,15 @@ class Simulator:
             )
             failure.partial = run.partial()
             raise failure from cause
+
+
+def _lasting(problem: Any, steps: int) -> Any:
+    """Return a Model's Problem with its series sampled for a whole run; anything else as it is."""
+    view = view_of(problem) if isinstance(problem, Problem) else None
+    if view is not None and not view.lasts(steps):
+        problem = lower(view.stated, steps)
+        problem._view.lasts(steps)  # only now does it know where its data ends
+    return problem
 
 
 def _generator(seed: Any) -> np.random.Generator:
@@ -230,7 +247,7 @@ def replay(problem: Problem, policy: Policy, x0: Array, name: str = "plan") -> R
 
 
 def solve(
-    problem: Problem | Lowerable,
+    problem: Problem | Model,
     x0: ArrayLike | None = None,
     controller: Spec | Controller | None = None,
     **options: Any,

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybridctl._arrays import Array, check_count, frozen
+from hybridctl._equations.view import Given
 from hybridctl._errors import TooLargeError, UnsupportedProblemError
 from hybridctl._loop.design import Design, check_horizon, design_from, drifting, with_drift
 from hybridctl._loop.observer import Belief, Observer
 from hybridctl._loop.plant import Guards
 from hybridctl._loop.referee import LoopState, Referee
 from hybridctl._loop.stamped import by_the_clock
-from hybridctl._loop.view import Given, view_of
+from hybridctl._loop.view import view_of
 from hybridctl._model.features import RULES, Feature
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.estimation import Estimator
@@ -208,6 +209,8 @@ class Stepper:
         due, u = waiting[0] if waiting else action
         mode = due if mode is None else mode
         if self._observer is not None:
+            if self._view is not None and (mode != due or waiting or told is None):
+                mode, u = self._view.completed(at.k, belief.x, mode, u, given)
             prior = self._observer.predict(belief, at, mode, u, given)
         if waiting:
             waiting = (*waiting[1:], action)
@@ -220,7 +223,9 @@ class Stepper:
         """Return a step with no reading, at which an earlier action stood, and no policy acted."""
         now = now._replace(at=now.at._replace(nodes=None), told=None, action=action)
         if self._view is not None:
-            now = self._informed(now, {})
+            now = self._informed(
+                now._replace(action=(self._view.standing(action[0]), action[1])), {}
+            )
         return now._replace(belief=self._corrected(now, None))
 
     def _follows_rules(self, design: Design) -> bool:

@@ -84,6 +84,7 @@ class Block(NamedTuple):
     levels: Steps | None
     soft: Array  # (r,), with inf for a hard row
     mode: int = -1  # the mode that they guard
+    firm: bool = False  # whether they hold even in a step that is planned for the least violation
 
     @property
     def on_states(self) -> bool:

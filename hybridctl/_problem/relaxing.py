@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from hybridctl._arrays import Array, BoolArray, IntArray, frozen
-from hybridctl._form.rows import Rows
 from hybridctl._form.stacking import stack_rows
 from hybridctl._model.features import Feature
 from hybridctl._model.limits import Block
@@ -22,8 +21,10 @@ _COSTS = {Feature.PRICES, Feature.SWITCH_COSTS, Feature.CROSS_WEIGHT, Feature.NE
 _INPUT_SHARE = 1e-6  # of the violation that an input can undo, is what using it then costs
 
 
-def _relaxable(rows: Rows) -> BoolArray:
-    return np.asarray((rows.soft == np.inf) & (rows.mode < 0) & rows.has_state)
+def _relaxable(window: Problem) -> BoolArray:
+    rows, firm = window.rows, [x.firm for x in window._structure.blocks for _ in x.names]
+    loose = np.append(np.ones(len(rows.soft) - len(firm), bool), ~np.array(firm, bool))
+    return np.asarray((rows.soft == np.inf) & (rows.mode < 0) & rows.has_state & loose)
 
 
 def least_violation(window: Problem, x: Array) -> Problem | None:
@@ -33,7 +34,7 @@ def least_violation(window: Problem, x: Array) -> Problem | None:
     Inputs keep a small weight, where they had one.
     """
     data, structure = window._data, window._structure
-    if not _relaxable(window.rows).any():
+    if not _relaxable(window).any():
         return None
     soft, blocks = (
         np.where(structure.soft < np.inf, 0.0, 1.0),
@@ -61,14 +62,15 @@ def _without_prices(data: HorizonData) -> Profiles:
 
 
 def _softened(block: Block) -> Block:
-    relaxable = block.mode < 0 and block.x is not None and block.x.rows.any(axis=(0, 2))
+    loose = block.mode < 0 and not block.firm
+    relaxable = loose and block.x is not None and block.x.rows.any(axis=(0, 2))
     return block._replace(soft=np.where(block.soft < np.inf, 0.0, np.where(relaxable, 1.0, np.inf)))
 
 
 def _regularising_weights(window: Problem, x: Array) -> Weights:
     (q, n, m), rows = window.system._sizes, window.rows
     size = scales(window, x)[n:]
-    M = np.abs(rows.coefficients()).max(axis=0)[_relaxable(rows)]
+    M = np.abs(rows.coefficients()).max(axis=0)[_relaxable(window)]
     gains = M[:, :n] @ couplings(window._data).gains + M[:, n:]
     size, gain = (np.where(part > 0, part, 1.0) for part in (size, gains.max(axis=0)))
     R = _INPUT_SHARE * gain / size * (not window.factors.singular)
@@ -81,7 +83,7 @@ def widened(window: Problem, states: Array, inputs: Array, modes: IntArray) -> P
     rows, outside = window.rows, np.array(window.rows.outside(states, inputs, modes))
     sizes = scales(window, states[0])
     room = RESTING * (rows.sizes_by_time(sizes) + np.abs(rows.shift_along(modes)).max(axis=0))
-    data = _moved_out(window._data, (outside + room) * (outside > 0) * _relaxable(rows))
+    data = _moved_out(window._data, (outside + room) * (outside > 0) * _relaxable(window))
     return assemble(data, window._rules, window.origin, window._x0_scale)
 
 
