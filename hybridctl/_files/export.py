@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from hybridctl._equations.model import Model
 from hybridctl._errors import PluginError, ProblemError, UnsupportedProblemError, suggest
 from hybridctl._files.disk import FileName, as_path, naming, write_atomically
 from hybridctl._loop.observer import design_filter
 from hybridctl._loop.stepper import read_delay
-from hybridctl._loop.view import Lowerable, check_problem, own_sizes, view_of
+from hybridctl._loop.view import check_problem, own_sizes, view_of
 from hybridctl._model.system import SwitchedSystem
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.estimation import Estimator
@@ -35,7 +36,7 @@ _HEADERS = (  # PREFIX.h would hide these from every file that is compiled besid
 
 
 def export(
-    problem: Problem | Lowerable,
+    problem: Problem | Model,
     controller: str | Mapping[str, Any] | Controller,
     folder: FileName,
     *,
