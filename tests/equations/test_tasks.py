@@ -44,9 +44,10 @@ def test_a_home_never_charges_and_discharges_at_once(seed):
 
 
 def test_a_tank_is_above_60_degrees_for_an_hour_each_day():
-    tank = solved(tasks.Tank(hours=48, dt=1))["tank"]
-    assert tank.min() > 45 - TINY
-    for day in (tank[:25], tank[24:]):
+    one = solved(tasks.Tank(dt=1))["tank"]
+    two = hc.solve(tasks.Tank(hours=48, dt=1).model())["tank"]
+    for day in (one, two[:25], two[24:]):
+        assert day.min() > 45 - TINY
         assert max(length for _, length in spells(day > 60 - TINY)) >= 2
 
 
