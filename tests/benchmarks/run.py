@@ -84,7 +84,7 @@ def sections(cases, release, peers):
         "Exported C": [embedded.report, embedded_qp.report],
         "In a service": [service.loop],
         "Coefficients that move": [coefficients.beside_highs],
-        "From sensors": [sensors.cost, sensors.wrong_model],
+        "From sensors": [sensors.cost, sensors.wrong_model, sensors.service],
         "The paper's problems": [speed.beside_peers, releases.beside_first],
         "Large problems": [speed.large, speed.horizons],
         "Published and finely sampled plants": [hard.cases, hard.sampled],

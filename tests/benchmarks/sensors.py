@@ -1,11 +1,14 @@
 """What the Kalman filter costs, and what its drift gains."""
 
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
 import hybridctl as hc
 from benchmarks.common import table
+from week import live_through
 
 PLAIN = {"name": "kalman", "process_cov": 1e-4, "sensor_cov": 0.01}
 
@@ -72,4 +75,31 @@ def wrong_model(steps=384):
         "The house of the page on loops has a modulating heater and one thermometer, and loses 15% "
         f"more heat than its model. After {steps // 96} days the room is {plain:.2f} K off its set "
         f"point with a plain filter, and {drifting:.0e} K off with `drift_cov`."
+    )
+
+
+def service():
+    rows = []
+    for label in ("The true state", "One thermometer"):
+        with tempfile.TemporaryDirectory() as folder:
+            week = live_through(7, Path(folder), exact=label == "The true state")
+        figures = f"{week.bill:.2f}", f"{week.too_cold:.2f}", week.shortest_dwell
+        rows.append(
+            [label, *figures, f"{week.restart_change:.0e}", f"{1e3 * np.median(week.seconds):.0f}"]
+        )
+    header = [
+        "Fed with",
+        "Bill",
+        "Too cold, K·h",
+        "Shortest dwell",
+        "Change by a restart",
+        "Call, ms",
+    ]
+    return (
+        "The [manual's service](loops.md#in-your-own-loop) over a week with a change of clocks. "
+        "The house loses 15% more heat than the model says, and the thermometer has a noise of "
+        "0.1 K and is out for two hours. Every 23rd call is missed, every 17th comes twice, and "
+        "each loads the state from its file. The change is the greatest share by which a plan's "
+        "cost differs from that of the loop that was saved; the gap asked for is 1e-5.\n\n"
+        + table(header, rows)
     )
