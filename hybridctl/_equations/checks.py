@@ -151,13 +151,17 @@ def output(what: str, terms: Sum) -> Sum:
     return terms
 
 
-def condition(value: Any) -> tuple[Expression, str]:
+def when(value: Any) -> tuple[Expression, str]:
     """Return a condition on devices as a sum that is 1 or 0, and its text."""
-    if not isinstance(value, Operand):
+    if not isinstance(value, Operand) or any(term.profiles for term in value._truth()):
         raise ProblemError(
             f"when must be a condition on devices, such as pump or gear == 2; got "
             f"{reprlib.repr(value)}. A mask of times goes to during=."
         )
+    return _condition(value)
+
+
+def _condition(value: Operand) -> tuple[Expression, str]:
     truth, text = Expression(value._truth(), value._owner), value._spelt()
     return truth, text[1:-1] if text.startswith("(") else text
 
@@ -177,8 +181,9 @@ def comparison(value: Any) -> tuple[Expression, str, Expression, str]:
             raise ProblemError(f"{value!r} is no limit. Write it with <=, >= or ==.")
     elif any(term.variable for term in value._value()):
         raise ProblemError(f"{value!r} is no limit. Compare it with <=, >= or ==.")
-    truth, text = condition(value)
-    return truth, ">=", Expression(t.number(1.0)), text
+    truth, text = _condition(value)
+    nameless = any(symbol.kind == "array" for symbol in t.symbols_in(truth._value()))
+    return truth, ">=", Expression(t.number(1.0)), "" if nameless else text
 
 
 def requirement(data: Data, limit: Requirement) -> None:

@@ -8,6 +8,7 @@ import numbers
 import operator
 import reprlib
 import uuid
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -15,32 +16,40 @@ import numpy as np
 from hybridctl._arrays import check_number
 from hybridctl._equations import terms as t
 from hybridctl._equations.sources import read_source
-from hybridctl._equations.terms import Sum, Symbol, show
+from hybridctl._equations.terms import RELATIONS, Sum, Symbol, show
 from hybridctl._errors import ProblemError, TooLargeError
 
-RELATIONS = {
-    "<=": operator.le,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
-    "<": operator.lt,
-    ">": operator.gt,
-}
+_UFUNCS: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "power": operator.pow,
+    "absolute": operator.abs,
+    "square": lambda e: e**2,
+    "bitwise_and": operator.and_,
+    "bitwise_or": operator.or_,
+} | dict(
+    zip(
+        ("less_equal", "greater_equal", "equal", "not_equal", "less", "greater"),
+        RELATIONS.values(),
+        strict=True,
+    )
+)
 _MAX_SETTINGS = 256  # of the devices in one comparison that is used as a condition
 
 
 class Operand:
     """The operators that expressions and comparisons share. `owner` stands for the model."""
 
-    __array_ufunc__ = None  # so that numpy and pandas hand their operators over
-    __pandas_priority__ = 5000
+    __pandas_priority__ = 5000  # so that pandas hands its operators over
     _owner: str | None
 
     def _value(self) -> Sum:
         raise NotImplementedError
 
     def _truth(self) -> Sum:
-        """Return it as a condition: a sum in devices that is 1 while it holds, and else 0."""
+        """Return it as a condition: a sum with no variable that is 1 while it holds, and else 0."""
         raise NotImplementedError
 
     def _spelt(self) -> str:
@@ -145,6 +154,21 @@ class Operand:
 
     __iter__ = None
 
+    def __array_ufunc__(self, function: Any, method: str, *given: Any, **options: Any) -> Any:
+        name, zeros = function.__name__, [type(x) in (int, float) and x == 0 for x in given]
+        if method == "__call__" and not options:
+            if name in _UFUNCS:
+                return _UFUNCS[name](*map(operand, given))
+            if name == "maximum" and any(zeros):
+                return positive(self)
+        return self.__array_function__(function)
+
+    def __array_function__(self, function: Any, *_: Any) -> NoReturn:
+        raise ProblemError(
+            f"numpy's {function.__name__} cannot take {self!r}. Apply it to a profile's values, "
+            "before the model gets them; or use abs(), hc.positive(), hc.peak() or hc.total()."
+        )
+
 
 class Expression(Operand):
     """A sum of terms in a model's states, inputs, devices and profiles."""
@@ -168,6 +192,8 @@ class Expression(Operand):
             return t.of_device(running(alone))
         if self._condition:
             return self._terms
+        if t.is_data(self._terms) and t.as_number(self._terms) is None:
+            return self._terms if alone and alone.kind == "mask" else _mask(self._terms, "!=")
         if alone and alone.kind == "device" and 0 in alone.value:
             return t.unless(t.of_device(alone, alone.value.index(0)))
         if any(value not in (0, 1) for _, value in _settings(self, self._terms)):
@@ -182,7 +208,7 @@ class Expression(Operand):
 
 
 class Comparison(Operand):
-    """A limit such as ``room >= 19``. One in devices alone is also a condition, of value 0 or 1."""
+    """A limit such as ``room >= 19``. In devices alone, or in profiles, it is a condition too."""
 
     def __init__(self, left: Operand, relation: str, right: Operand) -> None:
         self._owner, self._relation = _shared(left, right), relation
@@ -200,8 +226,11 @@ class Comparison(Operand):
         return f"({t.exactly(self._left)} {self._relation} {t.exactly(self._right)})"
 
     def _truth(self) -> Sum:
+        difference = t.subtract(self._left, self._right)
+        if t.is_data(difference) and t.as_number(difference) is None:
+            return _mask(difference, self._relation)
         holds, cases = RELATIONS[self._relation], [t.number(0.0)]
-        for setting, value in _settings(self, t.subtract(self._left, self._right)):
+        for setting, value in _settings(self, difference):
             if holds(value, 0):
                 case = t.number(1.0)
                 for device, index in setting.items():
@@ -211,6 +240,10 @@ class Comparison(Operand):
 
     def __repr__(self) -> str:
         return f"{show(self._left)} {self._relation} {show(self._right)}"
+
+
+def _mask(terms: Sum, relation: str) -> Sum:
+    return t.of_profile(t.function("mask", terms, relation))
 
 
 def running(task: Symbol) -> Symbol:
@@ -232,9 +265,9 @@ def _settings(whole: Operand, terms: Sum) -> list[tuple[dict[Symbol, int], float
     """Return each setting of a sum's devices, with the sum's value there."""
     if any(term.profiles or term.variable for term in terms):
         raise ProblemError(
-            f"{whole!r} is no condition on devices alone. For a condition on a state or an input, "
-            "add a device, and require the limit when it is on and the opposite when it is off. "
-            "For one on a profile, give a mask to during=."
+            f"{whole!r} is no condition on devices alone, or on profiles alone. For one on a state "
+            "or an input, add a device, and require the limit when it is on and the opposite when "
+            "it is off."
         )
     devices = sorted({device for term in terms for device, _ in term.devices})
     count = math.prod(len(device.value) for device in devices)

@@ -225,7 +225,7 @@ class Model:
         when : condition on devices, optional
             The limit then holds at each step k at which that is true, on x(k) and u(k).
         during : mask, optional
-            The limit holds only where it is true. Row k belongs to time k.
+            The limit holds only where it is true, as in ``price < 0.2``. Row k belongs to time k.
         final : bool
             Whether it holds at time N only. It then takes no input or device.
         soft : float, optional
@@ -235,7 +235,7 @@ class Model:
         sides = self._terms(left, "A limit"), relation, self._terms(right, "A limit")
         limit = Requirement(*sides, text, final=check_flag("final", final))
         if when is not None:
-            truth, text = checks.condition(when)
+            truth, text = checks.when(when)
             limit = limit._replace(when=self._terms(truth, "when"), when_text=text)
         mask = self._mask(f"the limit {limit.name}", during, limit.times is not Times.STEPS)
         limit = limit._replace(during=mask, soft=checks.price(f"soft of {limit.name}", soft))

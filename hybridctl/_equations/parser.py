@@ -15,7 +15,6 @@ from typing import Any, NamedTuple, NoReturn
 
 from hybridctl._equations import terms as t
 from hybridctl._equations.expression import (
-    RELATIONS,
     Expression,
     Operand,
     change,
@@ -25,7 +24,7 @@ from hybridctl._equations.expression import (
     total,
     work_of_condition,
 )
-from hybridctl._equations.terms import MAX_LENGTH
+from hybridctl._equations.terms import MAX_LENGTH, RELATIONS
 from hybridctl._errors import HybridctlError, ProblemError, TooLargeError, suggest
 
 MAX_WORK = 500_000  # terms that the equations of one file may go through

@@ -83,6 +83,8 @@ class Data:
         inner = self.table(symbol.argument, instants)
         if symbol.kind == "derived":
             return symbol.value(self, inner)._replace(moves=True)  # type: ignore[no-any-return]
+        if symbol.kind == "mask":
+            return inner._replace(values=t.RELATIONS[symbol.value](inner.values, 0).astype(float))
         if symbol.kind != "power":
             values = np.abs(inner.values) if symbol.kind == "abs" else inner.values.clip(0)
             return inner._replace(values=values)

@@ -7,6 +7,7 @@ which a cost or a limit counts do not depend on the numbers in it.
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
@@ -18,6 +19,14 @@ MAX_TERMS = 5_000  # in one expression, with those inside its functions
 MAX_LENGTH = 100_000  # characters in the text of one
 MAX_DEPTH = 32  # of functions, or of brackets, inside each other
 LEVEL = -1  # in place of a level's index: the value of the level itself
+RELATIONS: dict[str, Callable[[Any, Any], Any]] = {
+    "<=": operator.le,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    ">": operator.gt,
+}
 SHOWN = 200  # characters of an expression in a message
 
 
@@ -31,6 +40,7 @@ class Symbol:
     "device", "task", "running"             something with the levels `value`
     "abs", "positive", "total", "change"    a function of the `argument`
     "power", "peak"                         the same, with the exponent or `so_far` as `value`
+    "mask"                                  1 where the `argument` has the relation `value` to 0
     "derived"                               a profile that the function `value` computes
     ======================================  =====================================================
     """
@@ -261,6 +271,8 @@ def text(terms: Sum, figure: Callable[[float], str], array: Callable[[Symbol], s
         if symbol.argument is None:
             return array(symbol) if symbol.kind == "array" else quoted(symbol.name)
         inner = text(symbol.argument, figure, array)
+        if symbol.kind == "mask":
+            return f"({inner} {symbol.value} 0)"
         if symbol.kind == "power":
             alone = lone(symbol.argument)
             base = inner if alone and alone.kind != "power" else f"({inner})"

@@ -29,7 +29,12 @@ def random_text(rng, depth):
     a, b = random_text(rng, depth - 1), random_text(rng, depth - 1)
     forms = ["{} + {}", "{} - {}", "{} * {}", "({}) * ({})", "{} / price - {}", "-{}", "({}) ** 2"]
     forms += ["abs({} - room)", "positive({} + heat)", "total({})", "peak({}, so_far=-1)"]
-    forms += ["change(heat) * {}", "((gear == 2) | ~pump & wash) * {}", "{} / (price + 1) / 4"]
+    forms += [
+        "change(heat) * {}",
+        "((gear == 2) | ~pump & wash) * {}",
+        "{} / (price + 1) / 4",
+        "(~price | (price > 2)) * {}",
+    ]
     return rng.choice(forms).format(a, b)
 
 

@@ -32,6 +32,9 @@ REFUSED = {
     "gear is no condition": lambda p: ~p.gear,
     "level >= 1 is no condition on devices": lambda p: p.m.require(p.u <= 1, when=p.x >= 1),
     "A mask of times goes to during": lambda p: p.m.require(p.u <= 1, when=[1, 0, 0, 1]),
+    "got (pump & (price < 2))": lambda p: p.m.require(p.u <= 1, when=p.pump & (p.price < 2)),
+    "numpy's exp cannot take price": lambda p: np.exp(p.price),
+    "numpy's where cannot take price < 2": lambda p: np.where(p.price < 2, 1, 0),
     "goes to when=": lambda p: p.m.require(p.u <= 1, during=p.pump),
     "must be a mask": lambda p: p.m.require(p.u <= 1, during=[0, 1, 2, 3]),
     "has 2 value(s), and the horizon needs 4": lambda p: p.m.require(p.u <= 1, during=[1, 0]),
@@ -162,3 +165,30 @@ def test_a_condition_counts_at_the_steps_though_it_is_true_while_all_is_off():
     m.next(x, 2 * x)
     m.minimize(~pump * x + (pump == 0) * abs(x) + ~(pump & pump) * x**2)
     assert hc.solve(m).cost == pytest.approx(7 + 7 + 21)
+
+
+def test_conditions_on_profiles_are_masks(tmp_path):
+    m = hc.Model(6)
+    hour, home = m.profile("hour", range(6)), m.profile("home", [1, 0, 0, 2, 1, 1])
+    u, pump = m.input("u", min=0, max=9 * (hour != 5)), m.device("pump")
+    m.require(u <= 1, during=~home)
+    m.require(u <= 2, during=(hour == 0) | (home & (hour > 3)))
+    m.require(np.array([1, 1, 0, 0, 1, 1]) | ~pump)
+    m.minimize(-u - pump * (1 - 2 * (hour >= 4)))
+    hc.save(m, tmp_path / "m.toml")
+    for model in (m, hc.load(tmp_path / "m.toml").model):
+        result = hc.solve(model)
+        assert result["u"] == pytest.approx([2, 1, 1, 9, 2, 0])
+        assert result["pump"].tolist() == [1, 1, 0, 0, 0, 0]
+
+
+def test_numpys_spellings_of_the_language_work():
+    p = Parts()
+    assert (
+        repr(np.abs(p.x) + np.maximum(0, p.u) + np.square(p.z))
+        == "abs(level) + positive(flow) + heat ** 2"
+    )
+    assert list(map(repr, np.array([[1, 2], [3, 0]]) @ [p.x, p.z])) == [
+        "level + 2 * heat",
+        "3 * level + 0 * heat",
+    ]
