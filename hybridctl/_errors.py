@@ -25,6 +25,10 @@ class ProblemError(HybridctlError, ValueError):
     """A model, an option or a file is malformed."""
 
 
+class UnlimitedInput(ProblemError):
+    """An input has neither a weight nor a limit."""
+
+
 class UnknownName(ProblemError, KeyError):
     """A name was looked up that is not there."""
 

@@ -80,7 +80,7 @@ def not_negative(data: Data, what: str, terms: Sum) -> Sum:
 def mask(data: Data, what: str, terms: Sum, instants: bool) -> Sum:
     _in_profiles(f"during of {what}", terms, " A condition on devices goes to when=.")
     check_mask(data.table(terms, instants), what)
-    return terms
+    return terms or t.number(0.0)
 
 
 def device(name: str, levels: Any, initial: Any, cost: Any, rules: Any) -> tuple[Symbol, Switch]:

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from hybridctl._equations import terms as t
 from hybridctl._equations.arguments import Arguments
+from hybridctl._equations.linear_model import LinearModel, Row
 from hybridctl._equations.rewriting import rewritten
-from hybridctl._equations.statement import Statement
+from hybridctl._equations.statement import Statement, Times
+from hybridctl._equations.tables import Data
 from hybridctl._equations.view import View, data_of
+from hybridctl._errors import TooLargeError, UnlimitedInput
 from hybridctl._problem.problem import Problem
 
 
@@ -13,6 +17,26 @@ def lower(stated: Statement, steps: int = 0) -> Problem:
     """Return a model's Problem. Series with time stamps are sampled for `steps` and more."""
     data = data_of(stated, stated.profiles, stated.horizon, 0, steps)
     model = rewritten(stated, data)
+    try:
+        return _problem(stated, model, data)
+    except UnlimitedInput:
+        # A row that never holds says that this is meant. The solver tells if the cost is unbounded.
+        never = t.number(0.0)
+        model.rows += [
+            Row(x.name, t.of_variable(x), Times.STEPS, during=never) for x in stated.inputs
+        ]
+        return _problem(stated, model, data)
+    except TooLargeError as error:
+        added = len(model.states) - len(stated.states), len(model.devices) - len(stated.devices)
+        if not any(added):
+            raise
+        raise TooLargeError(
+            f"{error} The counts include the {added[0]} state(s) and {added[1]} device(s) that "
+            "stand for the model's tasks, max_starts and functions."
+        ) from None
+
+
+def _problem(stated: Statement, model: LinearModel, data: Data) -> Problem:
     arguments = Arguments(model, data, stated.dt)
     problem = Problem(arguments.system(), stated.horizon, **arguments.problem, clock=stated.clock)
     return View(stated, model, data, arguments.row_names).on(problem)

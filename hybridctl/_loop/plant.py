@@ -108,7 +108,8 @@ class TruePlant:
         n, size, following = self._n, self._size, self._own(k, mode, row)
         if n < size or n < len(following):
             own = self._disturb(k, following[:n]) if self._disturb else following[:n]
-            following = np.concatenate((own, self._model(k, mode, row)[n:]))
+            added = following if self._own is self._model else self._model(k, mode, row)
+            following = np.concatenate((own, added[n:]))
         elif self._disturb:
             following = self._disturb(k, following)
         if self.carry:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybridctl._arrays import Array, BoolArray, frozen
-from hybridctl._errors import ProblemError
+from hybridctl._errors import ProblemError, UnlimitedInput
 
 _ROUNDED = 5e-7  # at a unit diagonal, entries may be this far off, as after float32
 _NOISE = 1e-14  # an entry below this share of the largest may be round-off and nothing else
@@ -137,7 +137,7 @@ def factor(Q: Array, R: Array, S: Array, Qf: Array, idle: BoolArray, limited: Bo
     filled, stage = R + held[..., None] * np.eye(m), np.zeros((*lead, n + m, n + m))
     if singular := bool(_singular(filled).any()):
         if (unbounded := _singular(filled[..., ~limited, :][..., ~limited])).any():
-            raise ProblemError(
+            raise UnlimitedInput(
                 f"{_first('R', unbounded)[0]} is singular on inputs that have no limit, "
                 "so the cost or the best input could be unbounded. Give them u_min and "
                 "u_max, or make R positive definite."

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hybridctl._arrays import Array, BoolArray, as_array, compact, frozen, rows_from
-from hybridctl._errors import ProblemError
+from hybridctl._errors import ProblemError, UnlimitedInput
 from hybridctl._model.factors import Factors, factor, psd_root, semidefinite
 from hybridctl._model.features import Feature, present
 from hybridctl._model.modes import MAX_LISTED, too_many
@@ -96,7 +96,7 @@ def read_weights(
     """
     m = len(limited)
     if given["R"] is None and not (limited | idle).all():
-        raise ProblemError(
+        raise UnlimitedInput(
             f"R is missing, and the system has {m} input(s). Give R, say R=1, or put a limit on "
             "each input. Otherwise the cost, or the best input, could be unbounded."
         )

@@ -192,3 +192,16 @@ def test_numpys_spellings_of_the_language_work():
         "level + 2 * heat",
         "3 * level + 0 * heat",
     ]
+
+
+@pytest.mark.parametrize(("cost", "least"), [(abs, 0), (lambda x: x**2, 9), (lambda x: x, None)])
+def test_an_input_needs_neither_a_limit_nor_a_cost_of_its_own(cost, least):
+    m = hc.Model(4)
+    level, flow = m.state("level", 3), m.input("flow")
+    m.next(level, level + flow)
+    m.minimize(cost(level))
+    if least is None:
+        with pytest.raises(hc.ProblemError, match=r"no least value.*'flow'"):
+            hc.solve(m)
+    else:
+        assert hc.solve(m).cost == pytest.approx(least, abs=1e-6)

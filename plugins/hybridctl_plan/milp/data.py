@@ -45,6 +45,7 @@ class ProblemData(NamedTuple):
     y_price: hc.Array
     rows: Rows
     sizes: hc.Array
+    input_names: tuple[str, ...]
 
     @classmethod
     def of(cls, problem: hc.Problem, x0: hc.Array) -> ProblemData:
@@ -62,6 +63,7 @@ class ProblemData(NamedTuple):
             np.hstack([terms.x_price, np.pad(terms.u_price, last)]),
             problem.rows,
             scales(problem, x0),
+            problem.system.input_names,
         )
 
     @property
@@ -114,4 +116,4 @@ class ProblemData(NamedTuple):
         tables = AB, taken(joint.root, each[0][1]), offset, free, none[None], free == 0, none > 0
         only = Group((), np.zeros((1, 0), np.int64), *tables, np.zeros(1, np.int64))
         course = self.drift[first:], self.final, self.reference[first:], self.y_price[first:]
-        return ProblemData(x, [only], [], (), *course, rows, self.sizes)
+        return ProblemData(x, [only], [], (), *course, rows, self.sizes, self.input_names)

@@ -93,9 +93,10 @@ def _unbounded(data: ProblemData) -> hc.ProblemError:
     n, rows = len(data.x0), data.rows
     free = np.flatnonzero(~np.isfinite(rows.u_high - rows.u_low).all(axis=0)).tolist()
     priced = [j for j in free if data.y_price[:, n + j].any()] or free
+    names = ", ".join(repr(data.input_names[j]) for j in priced)
     return hc.ProblemError(
-        f"The cost has no least value: the prices reward ever more of the input(s) {priced}. Give "
-        "them u_min and u_max, or a weight in R."
+        f"The cost has no least value: the prices reward ever more of the input(s) {priced}, "
+        f"{names}. Give them limits on both sides, or a weight on their squares."
     )
 
 
