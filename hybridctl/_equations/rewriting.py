@@ -19,6 +19,7 @@ from hybridctl._errors import ProblemError
 from hybridctl._tolerances import ROUND_OFF
 
 _MOST_HINGES = 2  # in a limit that is written out as a row for each choice of their sides
+_PARALLEL = 1e-3  # squares at a smaller angle meet so far away that a reference there loses digits
 
 
 def rewritten(statement: Statement, data: Data) -> LinearModel:
@@ -184,7 +185,7 @@ def _references(squares: list[Square], clocked: bool) -> dict[Symbol, Sum] | Non
     rows = np.abs(L).max(axis=1, initial=np.finfo(float).tiny)[:, None]
     if not L.any(axis=1).all():
         return None
-    solution = np.linalg.lstsq(L / rows, -r / rows)[0]
+    solution = np.linalg.lstsq(L / rows, -r / rows, rcond=_PARALLEL)[0]
     solution *= np.abs(solution) > np.finfo(float).eps * np.abs(solution).max(axis=0)
     if (np.abs(L @ solution + r) > ROUND_OFF * (np.abs(L) @ np.abs(solution) + np.abs(r))).any():
         return None

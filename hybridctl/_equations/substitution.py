@@ -124,21 +124,22 @@ class Substitution:
     def bound(self, terms: Sum, times: Times, name: str) -> Sum:
         """Return a linear sum that is at least a convex one at some times, and can equal it.
 
-        Each hinge becomes a variable in its epigraph. `name` is for the rows that hold it there.
+        Each hinge max(a, b) becomes b plus a variable above 0 and a - b. `name` is for its row.
         """
         model, parts = self._model, parts_of(terms)
         found = [self.linear(parts.linear)]
         for hinge in parts.hinges:
-            sides = self.sides(hinge, times, name)
-            above = t.of_variable(own := model.add_input(label := show(hinge.written)))
+            one, other = self.sides(hinge, times, name)
+            sides = t.nonzero(t.subtract(one, other)), t.number(0.0)
+            above = t.of_variable(own := model.add_input(label := show(hinge.written), 0.0))
             if times is Times.STEPS:
                 model.least.append(Least(own, sides))
             else:  # only a state has a value at time N, so the step before chooses it
                 above = t.of_variable(model.add_state(label, 0.0, above))
                 model.least.append(Least(own, (), sides))
             held = Times.STATES if times is Times.END else times
-            model.rows += [Row(name, t.subtract(side, above), held) for side in sides]
-            found.append(above)
+            model.rows.append(Row(name, t.subtract(sides[0], above), held))
+            found += [other, above]
         return t.add(*found)
 
 

@@ -165,8 +165,8 @@ def combined(data: Data, function: Callable[..., Any], *tables: Table) -> Table:
             f"{length:,} steps, and the limit is {_MAX_PERIOD:,}."
         )
     if periods and not periodic:
-        length = max(length, data.horizon + 1)
-        data.lasts = min(data.lasts, length)
+        length = max(length, data._reach + 1)
+        data.lasts = min(data.lasts, length - 1)  # a plan of k steps reads row k
     values = (x.values if len(x.values) in (1, length) else rows_of(x, length) for x in tables)
     known = min((table.known for table in tables), default=math.inf)
     return Table(function(*values), periodic, known, any(table.moves for table in tables))

@@ -176,6 +176,8 @@ def _read_stack(name: str, value: object, shape: tuple[int, int], units: dict[st
         array = as_array(name, value.items, stack=(value.items.ndim, "step"))
         if array.shape[1:] == shape:
             return array[:, None]
+        if value.unit == "step" and array.shape[1:] == (units.get("mode"), *shape):
+            return array
         if name[0] != "S" and array.shape[1:] in ((), shape[:1]):
             return np.asarray(array.reshape(len(array), 1, -1, 1) * np.eye(shape[0]))
     inner = {unit: count for unit, count in units.items() if unit != value.unit}

@@ -1,0 +1,49 @@
+"""Models at the edges of what the lowering does."""
+
+import pytest
+
+import hybridctl as hc
+
+
+@pytest.mark.parametrize("angle", [1e-2, 1e-5, 1e-9])
+def test_squares_that_are_nearly_parallel_keep_their_digits(angle):
+    m = hc.Model(horizon=1)
+    u, v = m.input("u", min=0, max=1), m.input("v", min=0, max=0)
+    m.minimize((u + v - 1) ** 2 + (u + (1 + angle) * v) ** 2)
+    assert hc.solve(m, controller="miqp").cost == pytest.approx(0.5, rel=1e-8)
+
+
+def test_the_end_of_a_plan_reads_on_in_a_periodic_profile_that_is_joined_with_rows():
+    m = hc.Model(horizon=3)
+    least = m.profile("cycle", hc.periodic([0, 5, 0])) + m.profile("rows", [0, 0, 0, 1])
+    level, u = m.state("level", 0), m.input("u", min=0, max=2)
+    m.next(level, level + u)
+    m.require(level >= least, final=True)
+    m.minimize(u**2)
+    live = hc.Online(m, {"name": "mpc", "inner": "miqp"})
+    assert live.step({"level": 0})["u"] == pytest.approx(1 / 3, abs=1e-5)
+    assert live.step({"level": 0.3})["u"] == pytest.approx((6 - 0.3) / 3, abs=1e-5)
+
+
+def test_a_hinge_of_states_may_stand_inside_another_function():
+    m = hc.Model(horizon=2)
+    level, u = m.state("level", 0), m.input("u", min=-2, max=2)
+    m.next(level, level + u)
+    m.minimize(hc.peak(abs(level - 3)))
+    assert hc.solve(m, controller="miqp").cost == pytest.approx(1)
+
+
+def test_the_weight_of_a_square_may_have_both_a_profile_and_a_device():
+    m = hc.Model(horizon=2)
+    u, on = m.input("u", min=1, max=2), m.device("on")
+    m.minimize(m.profile("price", [1, 3]) * (2 - on) * u**2 + 2 * on)
+    assert hc.solve(m, controller="miqp").cost == pytest.approx(2 + 5)
+
+
+def test_a_long_run_follows_a_periodic_profile_that_is_joined_with_rows():
+    m = hc.Model(horizon=2)
+    factor = m.profile("cycle", hc.periodic([1, 2, 3])) * m.profile("rows", [1, 2])
+    level, u = m.state("level", 0), m.input("u", min=1, max=1)
+    m.next(level, factor * u)
+    run = hc.Simulator(m).run({"name": "mpc", "inner": "miqp"}, steps=9)
+    assert run["level"] == pytest.approx([0, 1, 4, 6, 2, 4, 6, 2, 4, 6])
