@@ -197,18 +197,25 @@ class _Reader:
                 self.model.require(that, when, during, final, self._numbers(f"{key}.soft", soft))
 
     def _add_costs(self) -> None:
-        for name, value in self._section("minimize").items():
-            for key, item in _listed(f"minimize.{name}", value):
-                given = (
-                    recased(item, ("sum", "final"), key)
-                    if isinstance(item, Mapping)
-                    else {"sum": item}
-                )
-                with _under(key):
-                    final = read_flag("final", given.get("final", False))
-                    self.model.minimize(
-                        self._expression(key, given.get("sum")), name or None, final
-                    )
+        """Add the costs. One that is convex only with a later one, as a sale is, waits for that."""
+        costs = self._section("minimize").items()
+        waiting = []
+        for name, (key, item) in (
+            (k, x) for k, value in costs for x in _listed(f"minimize.{k}", value)
+        ):
+            given = (
+                recased(item, ("sum", "final"), key) if isinstance(item, Mapping) else {"sum": item}
+            )
+            with _under(key):
+                final = read_flag("final", given.get("final", False))
+                cost = self._expression(key, given.get("sum")), name or None, final
+            try:
+                self.model.minimize(*cost)
+            except ProblemError:
+                waiting.append((key, cost))
+        for key, cost in waiting:
+            with _under(key):
+                self.model.minimize(*cost)
 
 
 def _listed(key: str, value: Any) -> list[tuple[str, Any]]:

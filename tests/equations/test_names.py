@@ -177,3 +177,9 @@ def test_a_conflict_names_a_limit_under_a_condition():
     with pytest.raises(hc.InfeasibleError) as caught:
         hc.solve(m)
     assert all(x in str(caught.value) for x in ("tank >= 60 when boost", "'heat'", "step 4"))
+
+
+def test_the_order_of_a_files_costs_does_not_matter(write):
+    costs = 'sold = "-positive(20 - room)"\nbought = "2 * positive(room - 20)"'
+    result = hc.solve(hc.load(write('bill = "0.5 * pump"', costs)).model)
+    assert result["sold"] == pytest.approx(-(20 - result["room"][1:]).clip(0).sum())
