@@ -28,7 +28,8 @@ def lines_of(stated: Statement) -> Iterator[tuple[str, str]]:
         )
     for symbol, device in stated.devices.items():
         more = {key: value for key, value in device._asdict().items() if key != "rules"}
-        yield "device", _line(symbol.name, levels=symbol.value, **more, **device.rules)
+        rules = {key: _short(value) for key, value in (more | device.rules).items()}
+        yield "device", _line(symbol.name, levels=symbol.value, **rules)
     for symbol, task in stated.tasks.items():
         yield "task", _line(symbol.name, **task._asdict())
     for name, terms in stated.outputs.items():
@@ -41,6 +42,15 @@ def lines_of(stated: Statement) -> Iterator[tuple[str, str]]:
     for cost in stated.costs:
         name = "" if cost.name is None else f"{cost.name} = "
         yield "minimize", name + show(cost.terms) + ", at the end" * cost.final
+
+
+def _short(value: Any) -> Any:
+    """Return a rule as one number, if it is the same for every level, or for every change."""
+    if not isinstance(value, list | np.ndarray):
+        return value
+    entries = np.asarray(value)
+    entries = entries[~np.eye(len(entries), dtype=bool)] if entries.ndim == 2 else entries
+    return entries[0].item() if len(set(entries.tolist())) == 1 else value
 
 
 def _line(head: str, **given: Any) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from hybridctl._arrays import Array, IntArray, frozen
 from hybridctl._equations import terms as t
 from hybridctl._equations.evaluation import Evaluation
-from hybridctl._equations.statement import Statement, Times, by_times
+from hybridctl._equations.statement import Requirement, Statement, Times, by_times
 from hybridctl._equations.terms import Sum, Symbol
 from hybridctl._equations.view import View
 from hybridctl._problem.problem import Problem
@@ -85,6 +85,34 @@ def _named_costs(stated: Statement, run: Evaluation) -> dict[str, float]:
         if name is not None:
             sums[name] = sums.get(name, 0.0) + run.cost(terms, final)
     return sums
+
+
+def other_costs(
+    problem: Problem, states: Array, inputs: Array, modes: IntArray
+) -> dict[str, float]:
+    """Return the sums of the costs with no name, and of the soft limits, in a run of a Model."""
+    stated, run = problem._view.stated, problem._view.evaluation(problem, states, inputs, modes)
+    limits, charges = list(stated.requirements), 0.0
+    for symbol, x in stated.states.items():
+        sides = (
+            (side, relation)
+            for side, relation in ((x.min, ">="), (x.max, "<="))
+            if side is not None
+        )
+        limits += [
+            Requirement(t.of_variable(symbol), rel, side, soft=x.soft) for side, rel in sides
+        ]
+    for x in (limit for limit in limits if limit.soft):
+        instants = x.times is not Times.STEPS
+        excess, *masks = (
+            run.of(y, instants)
+            for y in (x.excess, *(m for m in (x.when, x.during) if m is not None))
+        )
+        passed = np.abs(excess) if x.relation == "==" else excess.clip(0)
+        passed = np.where(np.all(np.array(masks) > 0, axis=0), passed, 0)
+        charges += x.soft * passed[-1 if x.times is Times.END else int(instants) :].sum()
+    unnamed = sum(run.cost(x.terms, x.final) for x in stated.costs if x.name is None)
+    return {"(not named)": unnamed, "(soft limits)": float(charges)}
 
 
 def _limits(stated: Statement, symbol: Symbol, run: Evaluation) -> tuple[tuple[Array, ...], bool]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hybridctl._arrays import Array, IntArray, cached_property
-from hybridctl._equations.quantities import Quantity, in_names
+from hybridctl._equations.quantities import Quantity, in_names, other_costs
 from hybridctl._errors import ProblemError, UnknownName, encodable, import_extra, suggest
 from hybridctl._loop.columns import (
     Column,
@@ -206,11 +206,14 @@ def _summary(result: Result) -> list[tuple[str, str]]:
 
 
 def _cost_parts(result: Result) -> list[tuple[str, str]]:
-    """Return a row for each named cost, and one for what they leave."""
-    costs = result._named[1]
-    parts, rest = [*costs.items()], result.cost - sum(costs.values())
-    if costs and abs(rest) > 1e-9 * sum(map(abs, costs.values())):
-        parts.append(("(not named)", rest))
+    """Return a row for each named cost and for the other parts, unless one is the whole."""
+    others = other_costs(result.problem, result.states, result.inputs, result.modes)
+    parts = [*result._named[1].items(), *others.items()]
+    parts.append(("(switching)", result.cost - sum(value for _, value in parts)))
+    least = 1e-7 * sum(abs(value) for _, value in parts)
+    parts = [x for j, x in enumerate(parts) if j < len(result._named[1]) or abs(x[1]) > least]
+    if [name for name, _ in parts] == ["(not named)"]:
+        return []
     width = max([_LABEL, *(len(name) + 3 for name, _ in parts)])
     return [(f"  {name} ".ljust(width), f"{value:.10g}") for name, value in parts]
 

@@ -45,6 +45,7 @@ class Signal(NamedTuple):
     soft: bool = False
     terms: tuple[tuple[str, Array], ...] = ()  # a row's coefficients, by the field of a Result
     levels: Sequence[float] = ()  # a device's
+    task: bool = False  # whether that device is a task
 
     def values(self, run: Result) -> Any:
         """Return its value at each of a run's times. What holds over a step is kept to the end."""
@@ -161,7 +162,9 @@ def _of_model(problem: Problem, steps: int) -> list[Signal]:
             len(_of_kind(signals, kind)),
             x.values if kind == "profile" else x.reference,
         )
-        signals.append(Signal(x.name, kind, place, profile, x.limits, x.soft, levels=x.levels))
+        signals.append(
+            Signal(x.name, kind, place, profile, x.limits, x.soft, (), x.levels, x.kind == "task")
+        )
     return signals
 
 
@@ -238,6 +241,8 @@ def chosen_panels(signals: list[Signal], choice: Any, outputs: Sequence[int] = (
             continue
         names = item if isinstance(item, list | tuple) and item else [item]
         panels.append([signal for name in names for signal in named(signals, name)])
+        if any(signal.kind not in LANES for signal in panels[-1]):  # a task is an amount too
+            panels[-1] = [x._replace(kind="input") if x.task else x for x in panels[-1]]
         kinds = {signal.kind for signal in panels[-1]}
         if len(kinds) > 1 and not kinds.isdisjoint(LANES):
             raise ProblemError(f"The devices and the mode need panels of their own: {item!r}.")

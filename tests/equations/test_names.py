@@ -46,7 +46,7 @@ def test_the_named_parts_are_those_of_the_run(result):
 def test_printing_tables_and_plots_have_only_the_users_names(result, tmp_path):
     assert result.states.shape[1] > 5
     labels = [line.split()[0] for line in str(result).splitlines() if line.startswith(" ")]
-    assert labels == ["energy", "demand", "(not", "heater", "dishes"]
+    assert labels == ["energy", "demand", "(switching)", "heater", "dishes"]
     assert list(result.to_pandas()) == NAMES
     hc.save(result, tmp_path / "run.csv")
     with open(tmp_path / "run.csv", encoding="utf-8-sig") as file:
@@ -183,3 +183,22 @@ def test_the_order_of_a_files_costs_does_not_matter(write):
     costs = 'sold = "-positive(20 - room)"\nbought = "2 * positive(room - 20)"'
     result = hc.solve(hc.load(write('bill = "0.5 * pump"', costs)).model)
     assert result["sold"] == pytest.approx(-(20 - result["room"][1:]).clip(0).sum())
+
+
+def test_a_printed_result_shows_what_soft_limits_and_starts_cost():
+    m = hc.Model(3)
+    x, pump = m.state("x", 0, min=2, soft=10), m.device("pump", initial=0, start_cost=0.5)
+    m.next(x, x + pump)
+    m.require(x <= 0, when=pump, during=[1, 1, 0], soft=3)
+    m.minimize(0.25 * pump)
+    parts = [line.split(")") for line in str(hc.solve(m)).splitlines() if line.startswith("  (")]
+    assert {a.strip(" ("): float(b) for a, b in parts} == {
+        "not named": 0.5,
+        "soft limits": 13,
+        "switching": 0.5,
+    }
+
+
+def test_a_task_may_share_a_panel_with_an_input(result):
+    (ax,) = hc.plot(result, signals=[["car", "dishes"]])
+    assert ax.lines[1].get_ydata()[:-1].tolist() == result["dishes"].tolist()
