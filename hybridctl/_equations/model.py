@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import uuid
 from collections.abc import Sequence
 from typing import Any
@@ -28,6 +27,7 @@ from hybridctl._equations.substitution import steps_left_of
 from hybridctl._equations.tables import Data
 from hybridctl._equations.terms import Sum, Symbol
 from hybridctl._errors import ProblemError, TooLargeError, UnknownName, encodable, suggest
+from hybridctl._problem.display import html_table
 from hybridctl._problem.reading import MAX_HORIZON
 from hybridctl._strategy.case import Case
 from hybridctl._time.clock import Clock, check_clock
@@ -269,7 +269,7 @@ class Model:
         return self._handle(name, terms)
 
     def case(self) -> Case:
-        """Return the `Case` that the model lowers to: a Problem, and x0 from the `initial`s.
+        """Return the `Case` that the model lowers to: a Problem, and x0 from the initial values.
 
         The model's states, inputs and devices come first in it, in their order, and then any that
         the lowering added.
@@ -296,12 +296,7 @@ class Model:
         return encodable("\n".join(f"{label:<10}{text}" for label, text in lines_of(self._stated)))
 
     def _repr_html_(self) -> str:
-        rows = (
-            f'<tr><th>{label}</th><td style="text-align: left">'
-            f"<code>{html.escape(text)}</code></td></tr>"
-            for label, text in lines_of(self._stated)
-        )
-        return encodable(f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>')
+        return html_table(lines_of(self._stated), code=True)
 
     def _new(self, name: Any) -> str:
         """Return a name, if it is free."""

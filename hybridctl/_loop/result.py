@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -24,6 +23,7 @@ from hybridctl._loop.columns import (
 )
 from hybridctl._loop.view import own_sizes
 from hybridctl._model.modes import MAX_EXACT
+from hybridctl._problem.display import clock_text, html_table
 from hybridctl._problem.problem import Problem
 
 _LABEL = 13  # the width of the labels of a printed Result
@@ -171,12 +171,7 @@ class Result:
         return "\n".join(f"{label:<{_LABEL}}{text}" for label, text in _summary(self))
 
     def _repr_html_(self) -> str:
-        rows = (
-            f"<tr><th>{html.escape(label.strip())}</th>"
-            f'<td style="text-align: left">{html.escape(text)}</td></tr>'
-            for label, text in _summary(self)
-        )
-        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
+        return html_table(_summary(self))
 
 
 def signal_names(names: Sequence[str]) -> list[str]:
@@ -196,8 +191,7 @@ def _summary(result: Result) -> list[tuple[str, str]]:
     if result.lower_bound is not None:
         rows += [("lower bound", f"{result.lower_bound:.16g}"), ("gap", f"{result.gap:.1e}")]
     if (clock := result.problem.clock) is not None:
-        start, step, *zone = clock._plain().values()
-        rows.append(("clock", f"{' '.join([start, *zone])}, in steps of {step}"))
+        rows.append(("clock", clock_text(clock)))
     rows += _schedule(result)
     if len(result.violations):
         count, first = len(result.violations), result.violations[0]

@@ -29,6 +29,7 @@ from hybridctl._model.system import SwitchedSystem
 from hybridctl._model.weights import Weight
 from hybridctl._problem.cost import cost_parts
 from hybridctl._problem.data import HorizonData, Structure
+from hybridctl._problem.display import html_table, problem_rows
 from hybridctl._problem.reading import (
     limit_arguments,
     profile_arguments,
@@ -382,6 +383,9 @@ class Problem(Sealed):
         features = ", ".join(feature for feature in Feature if feature in self.features)
         extras = f", with {features}" if features else ""
         return f"Problem({self.system!r}, horizon={self.horizon}{extras})"
+
+    def _repr_html_(self) -> str:
+        return html_table(problem_rows(self))
 
 
 def repriced_form(problem: Problem, terms: Terms) -> NormalForm:
