@@ -5,11 +5,11 @@ from __future__ import annotations
 import codecs
 import sys
 import warnings
-from importlib.metadata import version
 from typing import Annotated, Any
 
 import typer
 
+from hybridctl import __version__
 from hybridctl._cli import compare, compiling, export, listing, options, output, solve, study
 from hybridctl._errors import HybridctlError
 from hybridctl._files.text import as_ascii
@@ -32,7 +32,7 @@ app.command("list")(listing.list_all)
 
 def _version(asked: bool) -> None:
     if asked:
-        print(f"hybridctl {version('hybridctl')}")
+        print(f"hybridctl {__version__}")
         raise typer.Exit
 
 

@@ -27,7 +27,7 @@ class NormalForm:
         z(k+1) = A z + B w        u = Uz z + Uw w
         cost = offset(z(0)) + Σ [½ |G z|² + ½ |w|² + slopes·z] + ½ |Gf z(N)|² + edge costs
 
-    Quadratic forms are held as roots: F stands for ``P = F'F``, and the value ½ |F z|². That
+    Quadratic forms are held as roots: F stands for ``P = F'F``, and the value ``½ |F z|²``. That
     keeps them semidefinite and halves the precision that is lost to cancellation.
 
     Attributes
