@@ -47,3 +47,10 @@ def test_a_long_run_follows_a_periodic_profile_that_is_joined_with_rows():
     m.next(level, factor * u)
     run = hc.Simulator(m).run({"name": "mpc", "inner": "miqp"}, steps=9)
     assert run["level"] == pytest.approx([0, 1, 4, 6, 2, 4, 6, 2, 4, 6])
+
+
+def test_a_peak_and_a_square_that_both_rest_on_zero_get_their_inputs():
+    m = hc.Model(horizon=3)
+    u = m.input("u", min=-1.3, max=0.7)
+    m.minimize(hc.peak(u) + hc.total(u) ** 2)
+    assert hc.solve(m).cost == pytest.approx(0, abs=1e-6)

@@ -42,6 +42,7 @@ def best_inputs(data: ProblemData) -> Inputs | None:
     if len(data.sizes) == len(data.x0):
         return _simulated(data)
     scale, status, bounded = Scale(data.sizes), "", False
+    rough, least = None, math.inf  # the cheapest inputs so far, which come with no proof
     for _ in range(_ATTEMPTS):
         if (box := find_box(data, scale.sizes)) is None:
             return None
@@ -61,6 +62,8 @@ def best_inputs(data: ProblemData) -> Inputs | None:
         )
         run, status = _run_of(data, y), "badly scaled"
         doubt = run.cost - bound * program.unit
+        if run.cost < least:
+            rough, least = Inputs(y, math.inf), run.cost
         if not scale.fits(box, run):
             scale = scale.fitted(run)
         elif program.capped and doubt > 1e-7 * size and size < run.terms < math.inf:
@@ -71,6 +74,8 @@ def best_inputs(data: ProblemData) -> Inputs | None:
             return Inputs(y, max(doubt, 0.0) + 1e-12 * run.terms)
         else:
             break
+    if rough is not None:
+        return rough
     if not bounded:
         raise _unbounded(data)
     raise hc.SolverError(f"No inputs were found for a schedule ({status}).")
