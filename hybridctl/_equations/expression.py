@@ -29,13 +29,13 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "square": lambda e: e**2,
     "bitwise_and": operator.and_,
     "bitwise_or": operator.or_,
-} | dict(
-    zip(
-        ("less_equal", "greater_equal", "equal", "not_equal", "less", "greater"),
-        RELATIONS.values(),
-        strict=True,
-    )
-)
+    "less_equal": operator.le,
+    "greater_equal": operator.ge,
+    "equal": operator.eq,
+    "not_equal": operator.ne,
+    "less": operator.lt,
+    "greater": operator.gt,
+}
 _MAX_SETTINGS = 256  # of the devices in one comparison that is used as a condition
 
 
