@@ -20,6 +20,7 @@ extensions = [
 templates_path = ["_templates"]
 exclude_patterns = ["_templates", "contents.rst", "**/.ipynb_checkpoints"]
 
+smartquotes = False  # a prime is a transpose, and quotes mark names to type
 myst_heading_anchors = 4
 nb_execution_mode = "off"  # the tests run the notebook, and redraw.py stores its outputs
 

@@ -41,8 +41,8 @@ def problem_rows(problem: Problem) -> Iterator[tuple[str, str]]:
         "forecasts": system.forecast_names,
         "outputs": system.output_names,
     }
-    yield from ((kind, _counted(names)) for kind, names in signals.items() if names)
-    yield "modes", f"{system.n_modes:,}" if system.devices else _counted(system.mode_names)
+    yield from ((kind, _listed(names)) for kind, names in signals.items() if names)
+    yield "modes", f"{system.n_modes:,}" if system.devices else _listed(system.mode_names)
     if problem.features:
         yield "features", ", ".join(x for x in Feature if x in problem.features)
 
@@ -53,6 +53,6 @@ def clock_text(clock: Clock) -> str:
     return f"{' '.join([start, *zone])}, in steps of {step}"
 
 
-def _counted(names: Sequence[str]) -> str:
-    more = ", ..." if len(names) > _MOST_NAMES else ""
-    return f"{len(names):,}: {', '.join(names[:_MOST_NAMES])}{more}"
+def _listed(names: Sequence[str]) -> str:
+    more = f", ... ({len(names):,} in all)" if len(names) > _MOST_NAMES else ""
+    return ", ".join(names[:_MOST_NAMES]) + more

@@ -55,7 +55,9 @@ def _profile(name: str, doc: str) -> Any:
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Problem(Sealed):
-    """Choose N modes and inputs for a system, so as to minimise::
+    """A problem by its matrices: choose N modes and inputs for a system, at the least cost.
+
+    The cost is::
 
         ½ e(N)'Qf e(N) + Σ_k [½ e'Q e + ½ v'R v + e'S v]
             + prices + switching costs + the charges of soft limits

@@ -16,9 +16,9 @@ def test_it_names_the_signals_and_keeps_names_as_text():
     )
     assert rows(hc.Problem(system, 5, 1, 1, bounds=hc.Bounds(u_max=1))) == {
         "horizon": "5 steps",
-        "states": "1: <b>&",
-        "inputs": "1: u",
-        "modes": "2: lo, hi",
+        "states": "<b>&",
+        "inputs": "u",
+        "modes": "lo, hi",
         "features": "input bounds",
     }
 
@@ -29,5 +29,5 @@ def test_it_shows_the_clock_and_lists_no_modes_of_many_devices():
     m.minimize(m["level"] ** 2)
     shown = rows(m.case().problem)
     assert shown["modes"] == f"{2**40:,}"
-    assert shown["devices"] == f"40: {', '.join(f'd{i}' for i in range(12))}, ..."
+    assert shown["devices"] == f"{', '.join(f'd{i}' for i in range(12))}, ... (40 in all)"
     assert shown["clock"] == "2026-01-12 00:00, in steps of 1 h"
