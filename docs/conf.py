@@ -20,7 +20,7 @@ extensions = [
 templates_path = ["_templates"]
 exclude_patterns = ["_templates", "contents.rst", "**/.ipynb_checkpoints"]
 
-smartquotes = False  # a prime is a transpose, and quotes mark names to type
+smartquotes_action = "D"  # dashes alone: a prime is a transpose, and quotes mark names to type
 myst_heading_anchors = 4
 nb_execution_mode = "off"  # the tests run the notebook, and redraw.py stores its outputs
 
@@ -54,6 +54,12 @@ def add_contents(app, page, source):
         source[0] += "\n```{eval-rst}\n.. include:: contents.rst\n```\n"
 
 
+def skip_tuple_fields(app, what, name, member, skip, options):
+    """Leave out a named tuple's fields, whose docstrings give only their numbers."""
+    return str(member.__doc__).startswith("Alias for field number") or None
+
+
 def setup(app):
+    app.connect("autodoc-skip-member", skip_tuple_fields)
     app.connect("source-read", add_contents)
     app.add_lexer("csv", TextLexer)

@@ -25,9 +25,9 @@ DOCS = Path(__file__).resolve().parent
 
 
 def shrunk(png: bytes) -> bytes:
-    """Return a picture with a palette of 128 colours, at about a third of its size."""
+    """Return a picture with a palette of 256 colours, which makes its file smaller."""
     picture, out = Image.open(io.BytesIO(png)).convert("RGB"), io.BytesIO()
-    picture.quantize(128, Image.Quantize.MAXCOVERAGE).save(out, "png", optimize=True)
+    picture.quantize(256, Image.Quantize.MAXCOVERAGE).save(out, "png", optimize=True)
     return out.getvalue()
 
 
