@@ -20,6 +20,7 @@ from hybridctl_c._profiles import Field, rows_at, timed_sources
 from hybridctl_c._wiring import fingerprint
 
 _OPTIMAL, _LIMIT, _INFEASIBLE, _BAD_INPUT = range(4)
+_ROUNDING = 1e-5  # of the terms of a row, is what float32 may miss its limit by
 
 
 class _Export(NamedTuple):
@@ -135,13 +136,13 @@ class _Running(hc.Policy):
         self._told = profiles
 
     def _profiles(self, k: int) -> hc.Array:
-        parts = [np.zeros(0)]
-        for name, rows, _ in self._export.fields:
-            if name in self._told:
-                parts.append(self._told[name].take(range(rows), 0, mode="clip").ravel())
-            else:
-                parts.append(rows_at(self._own, name, k, rows).ravel())
-        return np.concatenate(parts)
+        parts = (self._rows(name, k, rows).ravel() for name, rows, _ in self._export.fields)
+        return np.concatenate([np.zeros(0), *parts])
+
+    def _rows(self, name: str, k: int, count: int) -> hc.Array:
+        if name in self._told:
+            return self._told[name].take(range(count), 0, mode="clip")
+        return rows_at(self._own, name, k, count)
 
     def act(self, step: hc.Step) -> hc.Action:
         if step.k not in self._before:
@@ -165,7 +166,29 @@ class _Running(hc.Policy):
         self.relaxed = self.relaxed or status != _OPTIMAL
         if self.logging:
             self._nodes[step.k :], self._limited[step.k :] = [int(out[1])], [status == _LIMIT]
-        return hc.Action(int(out[0]), out[2:])
+        mode, u = int(out[0]), out[2:]
+        if self._export.dtype is np.float32 and len(u):
+            u = self._polished(step.k, mode, u)
+        return hc.Action(mode, u)
+
+    def _polished(self, k: int, mode: int, u: hc.Array) -> hc.Array:
+        """Take out the round-off by which float32 misses a limit on the inputs, as an equality."""
+        rows, delay = self._own.rows, self._export.sizes.get("DELAY", 0)
+        hard = np.isinf(rows.soft) & ~rows.H.any(axis=1) & np.isin(rows.mode, (-1, mode))
+        if not len(own := np.flatnonzero(hard & rows.G.any(axis=1))):
+            return u
+        low, high = np.transpose(
+            [
+                [self._rows(side, k, delay + 1)[-1, column] for side in (below, above)]
+                for below, above, column in (self._own.limits[j] for j in own)
+            ]
+        )
+        G, values = rows.G[own], rows.G[own] @ u + rows.shift_in(mode)[own]
+        miss, room = values.clip(low, high) - values, _ROUNDING * (abs(G) @ abs(u) + abs(values))
+        near = np.minimum(abs(values - low), abs(values - high)) <= room
+        if not miss[near].any():
+            return u
+        return np.asarray(u + np.linalg.lstsq(G[near], miss[near])[0])
 
 
 @dataclass(frozen=True, kw_only=True)

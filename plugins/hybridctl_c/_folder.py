@@ -69,7 +69,7 @@ def export_law(
     """
     wiring = wiring or plain(problem)
     c = _begun(problem, wiring, dtype, 1, len(roots))
-    c.flags |= {"LAW": True, "HARD": False, "QP": False}
+    c.flags |= {"LAW": True, "HARD": False, "QP": False, "VARYING": False}
     c.macro("MEMBERS", len(roots))
     c.reals("roots", roots / abs(roots).max(), "[member][square][state].")
     c.integers("modes", modes, "[member].")

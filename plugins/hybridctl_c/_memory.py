@@ -15,12 +15,8 @@ def state_bytes(header: str, known: Mapping[str, int], real: int) -> int:
     macros = dict(re.findall(r"#define PFX_(\w+) (.*)", text)) | {
         x: str(int(n)) for x, n in known.items()
     }
-    types = {
-        "int": (4, 4),
-        "long": (4, 4),
-        "char": (1, 1),
-        "pfx_real": (real, real),
-    }  # size, alignment
+    sizes = {"char": 1, "short": 2, "int": 4, "long": 4, "pfx_real": real}
+    types = {name: (size, size) for name, size in sizes.items()}  # the size, and the alignment
     types["pfx_cost"] = types["pfx_real"]  # unless it is a struct
     while found := _STRUCT.search(text):
         size, widest = 0, 1

@@ -45,6 +45,11 @@ def says_something(data: Sources, name: str) -> bool:
     return len(data.profiles[name]) > 1 or bool(data.profiles[name].any())
 
 
+def _near(c: Source, limits: hc.Array, side: int | hc.IntArray) -> hc.Array:
+    """Take a limit that is too far out for the type, on its `side` of -1 or 1, for none."""
+    return np.where(side * limits >= c.precision.huge, np.copysign(np.inf, limits), limits)
+
+
 def write_profiles(c: Source, data: Sources, lookahead: int) -> tuple[list[Field], list[str]]:
     """Add the problem's own rows. Return the fields of those that vary, and the names of all.
 
@@ -54,7 +59,9 @@ def write_profiles(c: Source, data: Sources, lookahead: int) -> tuple[list[Field
     terms = [
         x for x in _TERMS if data.profiles[x].size and (x in always or says_something(data, x))
     ]
-    names = terms + list(dict.fromkeys(name for limit in data.limits for name in limit[:2]))
+    sides = list(dict.fromkeys(name for limit in data.limits for name in limit[:2]))
+    c.flags["MOVING_LIMITS"] = any(len(data.profiles[name]) > 1 for name in sides)
+    names = terms + sides * c.flags["MOVING_LIMITS"]
     c.flags["PERIODIC"] = periodic = any(
         x in data.periods and len(data.profiles[x]) > 1 for x in names
     )
@@ -70,14 +77,13 @@ def write_profiles(c: Source, data: Sources, lookahead: int) -> tuple[list[Field
         at = f"offsetof(pfx_profiles, {name})" if given else 0
         unread = name in data.on_states and name != "x_ref"
         records.append((start, *rows.shape, given, at, unread, side, *[period] * periodic))
-        far = side * rows >= c.precision.huge  # a limit that far out is none
-        pool.append(np.where(far, np.copysign(np.inf, rows), rows).ravel())
+        pool.append(_near(c, rows, side).ravel())
         start += rows.size
     for name in dict.fromkeys([*terms, "forecast"]):
         c.macro(name.upper(), names.index(name) if name in terms else 0)
     longest = max(c.sizes["SPAN"], *(len(rows) for rows in data.profiles.values()))
     c.macro("LAST_TIME", max(longest, c.sizes["WEIGHT_STEPS"]))
-    c.sizes["PROFILES"] = len(names)
+    c.sizes["PROFILES"], c.flags["VARYING"] = len(names), bool(fields)
     c.records("pfx_source", "sources", records, f"The profiles: {', '.join(names)}.")
     c.reals("own_rows", np.concatenate(pool), "The problem's own rows of each.")
     return fields, names
@@ -87,6 +93,9 @@ def write_limits(c: Source, data: Sources, names: list[str], tiers: Tiers) -> No
     """Add the rows of the limits. `names` are those of the profiles."""
     rows = data.rows
     c.sizes["ROWS"] = len(rows.H)
+    c.flags |= {"ON_STATES": bool(rows.on_state.any()), "ON_STEPS": not rows.on_state.all()}
+    c.flags |= {"ENDING": bool(data.ending.any()), "SHIFTED": bool(rows.shift.any())}
+    c.flags["SOFT"] = bool(np.isfinite(rows.soft).any())
     if not len(rows.H):
         return
     tier = np.searchsorted([*tiers.starts, np.finfo(float).max], rows.soft * tiers.units) - 1
@@ -99,8 +108,13 @@ def write_limits(c: Source, data: Sources, names: list[str], tiers: Tiers) -> No
         columns += [1 / tiers.units, by_mode, on_inputs, only]
         c.flags["GUARDED"] = bool((~on_inputs & (rows.mode >= 0)).any())
         c.flags["COUPLED"] = bool((on_inputs & (only < 0)).any())
-    each = zip(data.limits, *columns, strict=True)
-    records = [(names.index(a), names.index(b), column, *rest) for (a, b, column), *rest in each]
+    records = []
+    for (low, high, j), *rest in zip(data.limits, *columns, strict=True):
+        if c.flags["MOVING_LIMITS"]:
+            records.append((names.index(low), names.index(high), j, *rest))
+        else:
+            sides = np.array([data.profiles[low][0, j], data.profiles[high][0, j]])
+            records.append((*_near(c, sides, np.array([-1, 1])), *rest))
     c.records("pfx_limit", "rows", records, "low <= H z + shift[mode] <= high.")
     if c.flags["QP"]:
         c.reals("H", np.hstack([rows.H, rows.G]), "[row][entry of z = (x, u)].")

@@ -83,7 +83,9 @@ def record_search(
         if wiring.filter
         else np.zeros(0)
     )
-    for k in range(STEPS + _OUTSIDE * bool(c.sizes["TIERS"] and c.sizes["ROWS"])):
+    for k in range(
+        STEPS + _OUTSIDE * bool(c.sizes["HARD"] or (c.sizes["TIERS"] and c.sizes["ROWS"]))
+    ):
         present = windows.at(_Moment(loop.taken, None), None)
         tried, sought = [], ["OPTIMAL"] if k < STEPS else ["OPTIMAL", "INFEASIBLE"]
         for attempt in range(_TRIES):

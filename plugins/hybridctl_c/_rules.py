@@ -98,6 +98,8 @@ def write_rules(
     _write_runs(c, ruling, [int(choice) for choice in before])
     caps = _write_caps(c, ruling, problem.horizon)
     _write_graphs(c, ruling, min(lookahead, problem.horizon), {t for t, _, _ in caps})
+    barred = not all(track.rules.allowed.all() for track in problem.tracks)
+    c.flags["RULED"] = bool(barred or caps or c.sizes["DWELLS"] or c.sizes["NODES"])
 
 
 def _ruling(tracks: list[Track]) -> Track | None:

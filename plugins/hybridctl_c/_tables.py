@@ -70,6 +70,7 @@ def lay_out(c: Source, problem: hc.Problem, wiring: Wiring) -> Layout:
         alike = alike and all(x.shape[1] == 1 for x in _weights(problem))
         c.macro("SHARED", alike and not any(map(np.any, pushes)))
         write_qp(c, problem, data, tiers.dearest)
+    c.flags["PATHS"] = bool(has["CONVEX"] or c.flags["LEVEL_PRICED"] or c.flags["CHOICE_PRICED"])
     charges = has["ROWS"] or has["TIERS"] or has["MODE_PRICED"] or has["TRACKS"] > has["DIGITS"]
     has["CHARGED"] = bool(charges or not has["CONVEX"])
     return Layout(_files_for(c.known), fields, digits.sizes, tiers)

@@ -72,7 +72,11 @@ class Tiers(NamedTuple):
     def write(self, c: Source, data: Sources) -> None:
         """Add the number of sums, and where each begins."""
         hard, clips = bool(np.isinf(data.rows.soft).any()), self.clip < math.inf
-        c.sizes |= {"HARD": hard, "TIERS": len(self.starts) + hard}
+        # Alone, hard limits need no sum of their own, if one price is sure to outweigh the cost.
+        dearly = c.precision.huge * 1e-7
+        apart = hard and bool(self.starts or c.flags["QP"] or self.dearest > 1e-12 * dearly)
+        c.sizes |= {"HARD": hard, "TIERS": len(self.starts) + apart}
+        c.macro("DEARLY", dearly, "the price of a violation, where it has no sum of its own")
         c.macro("DEAR", len(self.starts))
         c.macro("CLIPS", clips)
         c.macro("ROUND_OFF", c.precision.round_off)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import cortex
+import exports
 import hybridctl as hc
 from benchmarks.cases import published
 from benchmarks.common import table
@@ -179,5 +180,26 @@ def chip(cap=CAPS[1], steps=100):
     return table([*header, "Median instructions", "Most"], rows)
 
 
+def inverter(steps=400):
+    """An inverter with an LCL filter at N = 5 in float32, from its outputs and with a delay."""
+    turn = 2 * np.pi * np.arange(400) / 400
+    buses = {"fixed": None} | {f"measured, ±{x:.0%}": 1 + x * np.sin(2 * turn) for x in (0.02, 0.1)}
+    rows, wiring = [], {"estimator": exports.OBSERVER, "delay": 1}
+    with tempfile.TemporaryDirectory() as folder:
+        for label, bus in buses.items():
+            problem, x0 = exports.inverter(bus)
+            hc.export(problem, "mpc", folder, dtype="float32", **wiring)
+            loop = hc.Simulator(problem, noise=lambda _, rng: rng.normal(0, 0.01, 4), **wiring)
+            c, python = (
+                loop.run(controller, x0, steps=steps, rng=0)
+                for controller in ({"name": "compiled", "folder": folder}, "mpc")
+            )
+            nodes = (f"{f(c.stats['step_nodes']):,.0f}" for f in (np.median, np.mean, np.max))
+            rows.append([label, *nodes, f"{c.cost / python.cost - 1:+.1e}"])
+    return table(["Bus voltage", "Median nodes", "Mean", "Most", "Cost beside `mpc`"], rows)
+
+
 def report():
-    return "\n\n".join(f"{x.__doc__}\n\n{x()}" for x in (steady, transients, precision, chip))
+    return "\n\n".join(
+        f"{x.__doc__}\n\n{x()}" for x in (steady, transients, precision, chip, inverter)
+    )

@@ -146,6 +146,15 @@ def test_it_has_no_writable_global_and_needs_no_library(tmp_path):
         assert name.startswith(("drive_", ".L", "mem"))
 
 
+def test_only_the_code_that_a_problem_uses_is_written(tmp_path):
+    hc.export(converter(), "mpc", tmp_path, prefix="a")
+    text = (tmp_path / "a.c").read_text() + (tmp_path / "a.h").read_text()
+    assert not re.findall(r"#(?:el)?if .*\bA_", text)
+    assert not any(
+        word in text for word in ("a_qp", "a_limit", "a_tracking", "lenient", "a_safest")
+    )
+
+
 def test_it_passes_its_self_test_on_a_cortex_m4(tmp_path):
     hc.export(
         converter(), {"name": "mpc", "node_limit": 300}, tmp_path, prefix="a", dtype="float32"

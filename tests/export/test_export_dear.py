@@ -112,7 +112,8 @@ def test_the_self_test_finds_costs_that_are_summed_in_one_float(problem, tmp_pat
     source, head = tmp_path / "H.c", "    H_real saved = 0;\n"
     lumped = "if (a->base < H_HUGE && b->base < H_HUGE) return a->base + %s < b->base + %s;\n"
     sums = tuple(f"{x}->sum[0] * (H_HARD ? 1e12f : 1)" for x in "ab")
-    source.write_text(source.read_text().replace(head, lumped % sums + head))
+    text = source.read_text().replace(head, lumped % sums + head)
+    source.write_text(text.replace("s->lenient++ > 1", "1"))  # no search after the least violation
     with pytest.raises(AssertionError, match="FAILED at step"):
         program(tmp_path, "H.c", "H_selftest.c")
 

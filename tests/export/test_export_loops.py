@@ -210,6 +210,40 @@ def test_each_device_goes_to_its_fallback(tmp_path):
     ]
 
 
+def _house():
+    """A total and a ramp add states, which the C has to carry."""
+    m = hc.Model(horizon=5, dt=0.5)
+    outdoor = m.profile("outdoor", 5 + 3 * np.sin(np.arange(40)))
+    room, pump = m.state("room", initial=18), m.device("pump", min_dwell=2, initial=0)
+    heater = m.input("heater", min=0, max=2)
+    m.rate(room, 0.1 * (outdoor - room) + 2 * pump + heater)
+    m.require(abs(hc.change(heater)) <= 0.4)
+    m.require(hc.total(pump) <= 6)
+    m.minimize((room - 21) ** 2 + 0.3 * heater**2 + 0.2 * pump)
+    m.output("thermostat", room)
+    return m
+
+
+@pytest.mark.parametrize("wiring", [{}, {"estimator": "kalman", "delay": 1}])
+def test_a_models_history_is_carried_in_the_c(wiring, tmp_path):
+    python, c = both(_house(), EXACT, None, 14, tmp_path, **wiring)
+    assert c["pump"].tolist() == python["pump"].tolist()
+    assert c["heater"] == pytest.approx(python["heater"], abs=1e-6)
+    assert c["pump"].sum() == 6
+    assert "#define A_STATES 1\n" in (tmp_path / "a.h").read_text()
+    assert "`forecast`: `outdoor`" in (tmp_path / "README.md").read_text()
+    assert "against the optimum" in program(tmp_path, "a.c", "a_selftest.c")
+
+
+def test_a_peak_is_refused(tmp_path):
+    m = hc.Model(horizon=3)
+    x, u = m.state("x", initial=0), m.input("u", min=0, max=1)
+    m.next(x, x + u)
+    m.minimize((x - 1) ** 2 + hc.peak(u))
+    with pytest.raises(hc.UnsupportedProblemError, match=r"hc\.peak"):
+        hc.export(m, "mpc", tmp_path)
+
+
 def test_the_flags(tmp_path):
     hc.save(inverter(period=20, N=2)[0], tmp_path / "a.toml")
     command = [sys.executable, "-m", "hybridctl", "export", tmp_path / "a.toml", "--out", tmp_path]

@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 
 import batches
+import cortex
 import enumerator
+import exports
 import hybridctl as hc
 import mixtures
 from benchmarks import embedded_qp
@@ -126,6 +128,26 @@ def test_a_dear_soft_limit_that_every_plan_passes_hides_no_cost():
     for x, *plan in zip(states, run.modes, run.inputs, strict=True):
         least = embedded_qp.least_cost(free, x)
         assert batches.plan_cost(free, x, *plan)[0] == pytest.approx(least, rel=1e-4)
+
+
+def test_inputs_that_share_a_load_run_in_float32_and_on_a_cortex_m4(tmp_path):
+    """The plant is unstable, and its states and inputs are in units far apart."""
+    units = np.array([1e3, 1e-3])
+    A = np.array([[[1.3, 0.2], [0, 0.9]], [[1.1, 0.4], [-0.1, 1]]]) * units[:, None] / units
+    B = units[:, None] * [[0.3, -0.2], [0.1, 0.4]] / 700
+    load = hc.Constraint(u=[1, 1], min=300.3, max=300.3)
+    bounds = hc.Bounds(u_min=-700.7, u_max=700.7, x_min=-3 * units, soft=10 / units)
+    problem = hc.Problem(
+        hc.SwitchedSystem(A, [B, B]), 6, units**-2, 1e-7, bounds=bounds, constraints=[load]
+    )
+    assert exports.check(problem, "mpc", tmp_path, "float32") >= 8
+    files = [tmp_path / "H.c", tmp_path / "H_selftest.c"]
+    assert cortex.Chip(cortex.build(files, tmp_path / "H.elf", *exports.STRICT)).main() == 0
+    c, python = (
+        hc.Simulator(problem).run(controller, 0.8 * units, steps=15)
+        for controller in ({"name": "compiled", "folder": tmp_path}, "mpc")
+    )
+    assert c.cost == pytest.approx(python.cost, rel=1e-3)
 
 
 if __name__ == "__main__":

@@ -34,8 +34,8 @@ static inline int pfx_lay_row(const pfx_state *s, int k, int j, int mode, pfx_la
     const pfx_limit *row = &pfx_rows[j];
     int time = k + row->on_state;
     if (row->ending && time < PFX_HORIZON) return 0;
-    laid->low = pfx_row(s, row->low, time)[row->column] - PFX_OF(pfx_shift, mode)[j];
-    laid->high = pfx_row(s, row->high, time)[row->column] - PFX_OF(pfx_shift, mode)[j];
+    laid->low = PFX_SIDE_OF(s, row, low, time) - PFX_OF(pfx_shift, mode)[j];
+    laid->high = PFX_SIDE_OF(s, row, high, time) - PFX_OF(pfx_shift, mode)[j];
     laid->a = pfx_H[j];
     laid->at = time * PFX_SIDE;
     laid->index = j;

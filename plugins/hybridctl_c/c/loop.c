@@ -37,8 +37,8 @@ static int pfx_guards_hold(const pfx_state *s, int k, int mode, const pfx_real *
         PFX_FOR(a, PFX_INPUTS) value += pfx_H[j][PFX_STATES + a] * move->u[a];
 #endif
         pfx_real slack = PFX_ROUND_OFF * (row->size + PFX_ABS(value));
-        if (value + slack < pfx_row(s, row->low, k)[row->column]
-            || value - slack > pfx_row(s, row->high, k)[row->column])
+        if (value + slack < PFX_SIDE_OF(s, row, low, k)
+            || value - slack > PFX_SIDE_OF(s, row, high, k))
             return 0;
     }
     return 1;
@@ -95,10 +95,12 @@ static void pfx_look_past_delay(pfx_state *s, pfx_real *x)
         pfx_transition(s, pfx_row(s, PFX_FORECAST, k), &move, x);
         pfx_pass(s, move.mode);
     }
+#if PFX_VARYING
     for (int p = 0; p < PFX_PROFILES; p++) {
         s->first[p] = pfx_row(s, p, PFX_DELAY);
         s->last[p] = s->last[p] > PFX_DELAY ? s->last[p] - PFX_DELAY : 0;
     }
+#endif
 }
 #endif
 
@@ -168,14 +170,17 @@ int pfx_step(pfx_state *s, const pfx_real *reading, const pfx_profiles *profiles
     if (s->applied >= 0) pfx_catch_up(s);
     int sound = pfx_observe(s, reading);
     PFX_FOR(i, PFX_STATES) x[i] = s->estimate[i];
-#if PFX_LAW
+#if PFX_VARYING
+    sound &= pfx_read(s, profiles);
+#else
     (void)profiles;
+#endif
+#if PFX_LAW
 #if PFX_DELAY
     for (int k = 0; k < PFX_DELAY; k++) pfx_transition(s, NULL, &s->waiting[k], x);
     s->applied = s->waiting[PFX_DELAY - 1].mode; /* it goes on while the input is bad */
 #endif
 #else
-    sound &= pfx_read(s, profiles);
 #if PFX_CARRIES && PFX_FORECASTS
     PFX_FOR(j, PFX_FORECASTS) s->forecast[j] = pfx_row(s, PFX_FORECAST, 0)[j];
 #endif

@@ -38,8 +38,8 @@ static pfx_real pfx_best_use(const pfx_state *s, int k, int mode, int a, pfx_rea
         if (!row->on_inputs || row->input != a || factor == 0) continue;
         if (row->mode >= 0 && row->mode != mode) continue;
         pfx_real idle = factor * pfx_row(s, PFX_U_REF, k)[a] + PFX_OF(pfx_shift, mode)[j];
-        pfx_real low = pfx_row(s, row->low, k)[row->column] - idle;
-        pfx_real high = pfx_row(s, row->high, k)[row->column] - idle;
+        pfx_real low = PFX_SIDE_OF(s, row, low, k) - idle;
+        pfx_real high = PFX_SIDE_OF(s, row, high, k) - idle;
         if (factor * unit * w > high) w = high / (factor * unit);
         if (factor * unit * w < low) w = low / (factor * unit);
     }

@@ -7,27 +7,53 @@
 /* Row k of a profile, counted from the present. */
 static inline const pfx_real *pfx_row(const pfx_state *s, int profile, int k)
 {
+#if PFX_VARYING
     long row = k < s->last[profile] ? k : s->last[profile];
     return s->first[profile] + row * pfx_sources[profile].width;
+#else
+    (void)s, (void)k;
+    return pfx_own_rows + pfx_sources[profile].start;
+#endif
 }
 
-/* Point at the present rows, and return whether those that were given can be used. In the place
- * of one that cannot, the problem's own rows stand in. */
+/* The low or the high side of a limit at time k. */
+#if PFX_MOVING_LIMITS
+#define PFX_SIDE_OF(s, row, side, k) pfx_row(s, (row)->side, k)[(row)->column]
+#else
+#define PFX_SIDE_OF(s, row, side, k) ((void)(s), (void)(k), (row)->side)
+#endif
+
+#if PFX_VARYING
+#if defined(__clang__)
+#define PFX_ROLLED _Pragma("nounroll") /* to keep the code short */
+#else
+#define PFX_ROLLED
+#endif
+#endif
+
+/* Point at the present rows, and return whether those that were given can be used. */
 static int pfx_read(pfx_state *s, const pfx_profiles *given)
 {
     int sound = 1;
-    for (int p = 0; p < PFX_PROFILES; p++) {
+    PFX_ROLLED for (int p = 0; p < PFX_PROFILES; p++) {
         const pfx_source *source = &pfx_sources[p];
         if (given && source->given) {
-            int usable = 1;
             const void *field = (const char *)given + source->at;
             const pfx_real *rows = (const pfx_real *)field, side = (pfx_real)source->side;
+            long count = source->given * source->width;
             s->first[p] = rows;
             s->last[p] = source->given - 1;
-            for (long i = source->unread * source->width; i < source->given * source->width; i++)
+#if PFX_QP || PFX_LOOP
+            int usable = 1;
+            PFX_ROLLED for (long i = source->unread * source->width; i < count; i++)
                 usable &= source->side ? side * rows[i] > -PFX_HUGE : pfx_sound(rows[i]);
             if (usable) continue;
-            sound = 0;
+            sound = 0; /* the problem's own rows stand in */
+#else
+            PFX_ROLLED for (long i = source->unread * source->width; i < count; i++)
+                sound &= source->side ? side * rows[i] > -PFX_HUGE : pfx_sound(rows[i]);
+            continue;
+#endif
         }
         long now = s->time < source->rows ? s->time : source->rows - 1;
 #if PFX_PERIODIC

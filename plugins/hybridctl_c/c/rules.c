@@ -106,7 +106,9 @@ static int pfx_legal_mode(const pfx_state *s, int wanted)
     return wanted;
 }
 
-#if PFX_NODES
+#if !PFX_RULED
+#define pfx_last_resort(s, wanted) (wanted) /* no rule can bar a mode */
+#elif PFX_NODES
 /* Likewise, but where every such mode leads to a dead end, one that only breaks no rule yet. */
 static int pfx_last_resort(pfx_state *s, int wanted)
 {
@@ -140,7 +142,9 @@ static inline void pfx_pass(pfx_state *s, int mode)
         if (s->node[t] >= 0) s->node[t] = pfx_next_node[s->node[t]][s->run[0][t].choice];
 #endif
     }
+#if PFX_VARYING || PFX_NODES || PFX_WEIGHT_STEPS > 1
     s->time += s->time < PFX_LAST_TIME;
+#endif
 }
 
 /* Pass the applied mode, and move the plan on by a step. */
@@ -148,7 +152,7 @@ static void pfx_move_on(pfx_state *s)
 {
     pfx_pass(s, s->applied);
     for (int k = 0; k < PFX_HORIZON; k++)
-        PFX_FOR(d, PFX_DIGITS) s->plan[k][d] = k + 1 < PFX_HORIZON ? s->plan[k + 1][d] : -1;
+        PFX_FOR(d, PFX_DIGITS) s->plan[k][d] = (short)(k + 1 < PFX_HORIZON ? s->plan[k + 1][d] : -1);
 #if PFX_QP
     for (int k = 1; k < PFX_HORIZON; k++) PFX_FOR(a, PFX_INPUTS) s->u[k - 1][a] = s->u[k][a];
 #endif
@@ -168,6 +172,9 @@ static void pfx_restart(pfx_state *s)
 #if PFX_HARD
     s->reserve = 16 * PFX_DIVE;
     s->settled = 0;
+#endif
+#if PFX_HARD && !PFX_TIERS
+    s->leeway[0] = 0;
 #endif
     s->time = 0;
 #if PFX_PERIODIC

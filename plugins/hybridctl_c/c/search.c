@@ -8,7 +8,9 @@ PFX_INLINE void pfx_open(pfx_state *s, int k, int d, pfx_real tally)
     int before = pfx_after(s->run[k][d].choice);
     pfx_real cost[PFX_CHOICES];
     PFX_FOR(i, PFX_CHOICES) cost[i] = tally + PFX_CHANGE(s, k, d)[before][i];
+#if PFX_PATHS
     if (s->scored) PFX_FOR(i, PFX_CHOICES) cost[i] += s->ahead[k][d][i] - s->to_go[k][d][before];
+#endif
 #if PFX_CONVEX
     if (d == 0) pfx_enter(s, k);
     pfx_add_squares(s, k, d, cost);
@@ -46,7 +48,10 @@ static inline int pfx_finish(pfx_state *s, int k, pfx_real tally)
     if (charge < PFX_HUGE) charge = pfx_add(s, &s->floor[k + 1], charge);
 #endif
 #endif
-#if PFX_ROWS && !PFX_QP
+#if PFX_HARD && !PFX_TIERS
+    s->leeway[k + 1] = s->leeway[k];
+#endif
+#if PFX_ON_STEPS && !PFX_QP
     charge += pfx_limits(s, k, mode, 0, PFX_STATE_AT(s, k), PFX_STATE_AT(s, 0));
 #endif
     if (charge >= PFX_HUGE) return 0;
@@ -74,7 +79,7 @@ static inline int pfx_finish(pfx_state *s, int k, pfx_real tally)
         s->overflow = 1;
         return 0;
     }
-#if PFX_ROWS
+#if PFX_ON_STATES
     charge += pfx_limits(s, k + 1, mode, 1, PFX_STATE_AT(s, k + 1), PFX_STATE_AT(s, 0));
 #endif
     PFX_BASE(s->floor[k + 1]) = s->paid[k + 1] = s->paid[k] + charge;
@@ -92,7 +97,7 @@ static void pfx_keep(pfx_state *s, pfx_cost cost)
     s->best = cost;
     s->found = 1;
     for (int k = 0; k < PFX_HORIZON; k++)
-        PFX_FOR(d, PFX_DIGITS) s->plan[k][d] = s->run[k + 1][d].choice;
+        PFX_FOR(d, PFX_DIGITS) s->plan[k][d] = (short)s->run[k + 1][d].choice;
 #if PFX_QP
     for (int k = 0; k < PFX_HORIZON; k++)
         PFX_FOR(a, PFX_INPUTS) s->u[k][a] = s->qp[PFX_HORIZON].z[k * PFX_SIDE + PFX_STATES + a];

@@ -68,7 +68,7 @@ typedef struct {
     long phase[PFX_PROFILES]; /* the present row of each profile that repeats */
 #endif
     int applied; /* the last step's mode, or -1 */
-    int plan[PFX_HORIZON][PFX_DIGITS]; /* the best choices so far, or -1 */
+    short plan[PFX_HORIZON][PFX_DIGITS]; /* the best choices so far, or -1 */
     pfx_run run[PFX_HORIZON + 1][PFX_TRACKS]; /* row 0 is the present, and the rest is the path */
 #if PFX_CAPS
     long spent[PFX_HORIZON + 1][PFX_CAPS]; /* within the span that ends there */
@@ -82,14 +82,21 @@ typedef struct {
 /* @loop */
 
     /* The search. */
+#if PFX_VARYING
     const pfx_real *first[PFX_PROFILES]; /* each profile's present row */
     long last[PFX_PROFILES];             /* and how many rows follow it */
+#endif
     long nodes;
     int paused;   /* k * PFX_DIGITS + d where the search stopped, or -1 to start it afresh */
     int found;    /* whether this step has a plan */
+#if PFX_PATHS
     int scored;   /* whether `ahead` and `to_go` count */
+#endif
 #if PFX_HARD && PFX_QP
     int lenient;  /* 1 if a hard limit on the states may be passed, and 2 if a guard may too */
+#elif PFX_HARD && !PFX_TIERS
+    int lenient;  /* 1 in a search for the least violation, 2 in one for the least cost with it */
+    pfx_real leeway[PFX_HORIZON + 1]; /* how much of that violation the path has left */
 #elif PFX_HARD
     int lenient;  /* whether a hard limit may be passed */
 #endif
@@ -97,8 +104,10 @@ typedef struct {
     pfx_cost best;
     pfx_cost open[PFX_HORIZON][PFX_DIGITS][PFX_CHOICES];  /* a bound on each choice not yet tried */
     pfx_cost rival[PFX_HORIZON * PFX_DIGITS];             /* the least of those */
+#if PFX_PATHS
     pfx_real ahead[PFX_HORIZON][PFX_DIGITS][PFX_CHOICES]; /* its score, and its digit's to_go */
     pfx_real to_go[PFX_HORIZON][PFX_DIGITS][PFX_BEFORE];
+#endif
 #if PFX_CHARGED
     pfx_real tally[PFX_HORIZON][PFX_DIGITS][PFX_CHOICES]; /* the digits' share of `open` */
     unsigned char seen[PFX_HORIZON][PFX_CHOICES];

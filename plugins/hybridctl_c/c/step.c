@@ -18,7 +18,9 @@ static void pfx_start_qps(pfx_state *s, long allowance)
 static void pfx_prepare(pfx_state *s, const pfx_real *x)
 {
     pfx_start_at(s, x);
+#if PFX_PATHS
     s->scored = 0;
+#endif
     s->paused = -1;
 #if PFX_TIERS
     PFX_FOR(t, PFX_TIERS) s->best.sum[t] = s->best.error[t] = 0;
@@ -91,7 +93,7 @@ static void pfx_tighten(pfx_state *s, long limit)
 
 /* A search that is cut short has only varied its last steps, and it is the first that acts. This
  * one varies the first step, then the first two, and so on. */
-static int pfx_widen(pfx_state *s, long limit)
+PFX_APART int pfx_widen(pfx_state *s, long limit)
 {
     s->paused = -1;
     for (int wide = 1; pfx_search(s, limit, wide); wide++)
@@ -147,8 +149,18 @@ static int pfx_plan(pfx_state *s, const pfx_real *x)
         }
 #endif
         s->settled &= !s->cut_short;
-#else
+#elif PFX_TIERS
         s->settled = pfx_widen(s, reserve + 1);
+#else
+        /* At the price PFX_DEARLY the violation hides the cost. So a second search looks for the
+         * least cost among the plans that pass the limits no more, up to round-off. */
+        s->settled = 1;
+        for (long until = reserve - reserve / 3;; until = reserve) {
+            s->settled &= pfx_widen(s, until + 1);
+            if (s->lenient++ > 1 || !s->found) break;
+            s->leeway[0] = s->best * ((1 + PFX_ROUND_OFF) / PFX_DEARLY);
+            s->best = PFX_HUGE;
+        }
 #endif
         s->nodes = nodes + (s->nodes > 1 ? s->nodes - 1 : 0);
     }

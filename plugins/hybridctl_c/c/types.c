@@ -21,19 +21,23 @@ typedef struct {
     long start, rows, width; /* in pfx_own_rows */
     long given;              /* its rows in pfx_profiles, or 0 if it is constant */
     size_t at;               /* and its offset there */
-    int unread;              /* whether row 0 is not read */
-    int side;                /* -1 or 1 for a lower or an upper limit, which may be infinite */
+    short unread;            /* whether row 0 is not read */
+    short side;              /* -1 or 1 for a lower or an upper limit, which may be infinite */
 #if PFX_PERIODIC
     long period;             /* after which its rows repeat, or 0 */
 #endif
 } pfx_source;
 
 typedef struct {
+#if PFX_MOVING_LIMITS
     int low, high, column; /* the profiles of its limits */
-    int mode;              /* the one that it guards, or -1 */
-    int on_state;          /* whether it holds on x(1..N), as against at the steps 0..N-1 */
-    int ending;            /* whether it holds on x(N) alone */
-    int tier;              /* the sum that it adds to: -1 for the base, PFX_DEAR if it is hard */
+#else
+    pfx_real low, high;
+#endif
+    short mode;            /* the one that it guards, or -1 */
+    short on_state;        /* whether it holds on x(1..N), as against at the steps 0..N-1 */
+    short ending;          /* whether it holds on x(N) alone */
+    short tier;            /* the sum that it adds to: -1 for the base, PFX_DEAR if it is hard */
     pfx_real rate;         /* what a unit outside adds */
     pfx_real size;         /* by which round-off is judged */
 #if PFX_QP
