@@ -23,7 +23,14 @@ _ROUND_OFF = 1e-15  # an excess up to this counts as 0
 _WIDTH = 80
 
 
-class Summary(NamedTuple):
+class _Counts(NamedTuple):
+    within: dict[float, float]
+    failed: int
+    unproven: int
+    median_seconds: float
+
+
+class Summary(_Counts):
     """One controller over a study.
 
     `within` maps each threshold to the percentage of the problems whose excess is at most that;
@@ -31,16 +38,26 @@ class Summary(NamedTuple):
 
     `mean_cost` is over the runs that did not fail. `std_cost` is their standard deviation from
     seed to seed, pooled over the problems, or None with one seed. `violated` counts the loops that
-    broke a hard limit.
+    broke a hard limit. These three are attributes only: as a tuple, it is
+    ``(within, failed, unproven, median_seconds)``.
     """
 
-    within: dict[float, float]
-    failed: int
-    unproven: int
-    median_seconds: float
     mean_cost: float | None = None
     std_cost: float | None = None
     violated: int = 0
+
+    def _replace(self, /, **changes: Any) -> Summary:
+        extras = {
+            key: changes.pop(key, getattr(self, key))
+            for key in ("mean_cost", "std_cost", "violated")
+        }
+        changed = super()._replace(**changes)
+        vars(changed).update(extras)
+        return changed
+
+    def __repr__(self) -> str:
+        extras = "".join(f", {key}={value!r}" for key, value in vars(self).items())
+        return f"{super().__repr__()[:-1]}{extras})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,9 +87,7 @@ class Study:
                 sum(row.cost is None for row in rows),
                 sum(not row.proven for row in rows),
                 statistics.median(row.seconds for row in rows),
-                *_spread(rows),
-                sum(row.message.startswith(BROKE) for row in rows),
-            )
+            )._replace(**_spread(rows), violated=sum(row.message.startswith(BROKE) for row in rows))
             for label, rows in self._by_controller().items()
         }
 
@@ -84,9 +99,9 @@ class Study:
         summaries, groups = self.summary(), self._by_controller()
 
         def rank(label: str) -> tuple[float, ...]:
-            within, failed, _, seconds, *_, violated = summaries[label]
+            within, failed, _, seconds = summary = summaries[label]
             if self.loops:
-                return failed, violated, _paired_excess(groups[label])[0], seconds
+                return failed, summary.violated, _paired_excess(groups[label])[0], seconds
             excess = float(np.median(_excesses(groups[label]).clip(_ROUND_OFF)))
             return -sum(within.values()), failed, excess, seconds
 
@@ -122,7 +137,7 @@ class Study:
         heads = [f"{t:.0e}".replace("e-0", "e-") if t else "0" for t in THRESHOLDS]
         count = len(self.rows) // len(summaries)
         rows = [(f"% of {count} within", [*heads, " failed", "ms"])]
-        for label, (within, failed, _, seconds, *_) in summaries.items():
+        for label, (within, failed, _, seconds) in summaries.items():
             cells = [f"{np.floor(share * 10 + 1e-9) / 10:.1f}" for share in within.values()]
             rows.append((label, [*cells, f"{failed:>7}", _ms(seconds)]))
         rows += [(label, [f"{x:.1f}" for x in row]) for label, row in (published or {}).items()]
@@ -187,13 +202,14 @@ def _by_problem(rows: list[Row]) -> list[Array]:
     return [np.array(group, float).T for group in groups.values()]
 
 
-def _spread(rows: list[Row]) -> tuple[float | None, float | None]:
+def _spread(rows: list[Row]) -> dict[str, float | None]:
     """Return the mean cost, and its standard deviation from seed to seed."""
     groups = [costs for costs, _ in _by_problem(rows)]
     if not groups:
-        return None, None
+        return {}
     squares, freedom = sum(x.var() * len(x) for x in groups), sum(len(x) - 1 for x in groups)
-    return float(np.concatenate(groups).mean()), math.sqrt(squares / freedom) if freedom else None
+    std = math.sqrt(squares / freedom) if freedom else None
+    return {"mean_cost": float(np.concatenate(groups).mean()), "std_cost": std}
 
 
 def _paired_excess(rows: list[Row]) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """Studies under noise: the same draws for all, the ranking and the spread."""
 
 import csv
+import pickle
 
 import numpy as np
 import pytest
@@ -137,3 +138,14 @@ def test_a_resumed_study_keeps_its_columns_and_knows_its_draws(tmp_path):
 def test_bad_options_are_refused_before_any_run(options, message):
     with pytest.raises(hc.HybridctlError, match=message):
         run("mpc", **options)
+
+
+def test_a_summary_is_a_tuple_of_four_with_the_spread_beside_it():
+    rows = [study.Row(f"p, seed {j}", "c", "", j, 0, j, True, 0, 2, "", "") for j in (1, 3)]
+    summary = study.Study(tuple(rows)).summary([0.1])["c"]
+    within, failed, unproven, seconds = summary
+    assert summary == (within, failed, unproven, seconds) == study.Summary({0.1: 100}, 0, 0, 2)
+    assert list(summary._asdict()) == ["within", "failed", "unproven", "median_seconds"]
+    for copy in (summary, pickle.loads(pickle.dumps(summary)), summary._replace(failed=1)):
+        assert (copy.mean_cost, copy.std_cost, copy.violated) == (2, 2**0.5, 0)
+    assert "median_seconds=2.0, mean_cost=2.0" in repr(summary)
