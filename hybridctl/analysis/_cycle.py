@@ -191,7 +191,7 @@ def _lower_bound(
     problem: Problem, stage: Stage, graph: Edges, run: Array, sizes: Array, cost: float
 ) -> float:
     """Return the best bound over the lifts of the graph, posed around a good `run` (p, n + m)."""
-    bound = -math.inf if Feature.PRICES in problem.features else 0.0
+    bound = -math.inf if stage.price[:, :-1].any() else float(stage.price[:, -1].min())
     spread = np.ptp(run, axis=0).clip(sizes / 64)
     local, unit = stage.scaled(run.mean(axis=0), power_of_two(spread), cost)
     d, (worthwhile, most) = int(stage.step.shape[2]), _SDP_SECONDS
@@ -206,8 +206,6 @@ def _lower_bound(
     while cost - bound > 1e-6 * abs(cost):
         priced, edges = graph._replace(cost=graph.cost / unit), len(graph.mode)
         found = storage_bound(local.pruned(), priced, problem._logic)
-        if found == -np.inf and not stage.price[:, :-1].any():
-            return max(bound, unit * storage_bound(local.modes_alone(), priced, problem._logic))
         bound, lifted = max(bound, unit * found), graph.lifted_size()
         if found == -np.inf or lifted < 1.05 * edges or seconds(edges, lifted) > worthwhile:
             break

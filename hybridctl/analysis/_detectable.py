@@ -34,7 +34,7 @@ def check_detectable(stage: Stage) -> None:
         return
     if not all(stage.holds(i, stage.equilibrium(i)) for i in modes):
         raise _refusal("some modes do not hold the reference, and may move those states for free")
-    pairs = []
+    outputs = []
     for i in modes:
         (A, B), (C, D) = (np.hsplit(M[:, :-1], [n]) for M in (stage.step[i], stage.root[i]))
         if _free_directions(D)[B.any(axis=0)].any():
@@ -42,13 +42,15 @@ def check_detectable(stage: Stage) -> None:
         lengths = np.linalg.norm(D, axis=0).clip(1e-150)
         cheapest = -np.linalg.lstsq(D / lengths, C)[0] / lengths[:, None]
         seen, terms = C + D @ cheapest, np.abs(C) + np.abs(D) @ np.abs(cheapest)
-        pairs.append((A + B @ cheapest, np.where(np.abs(seen) > 1e-14 * terms, seen, 0)))
-    A, C = map(np.array, zip(*pairs, strict=True))
-    units = state_units(np.abs(A).max(axis=0), np.abs(C).max(axis=0))
-    A, C = A * units / units[:, None], C * units
-    for observer in (_projected, _kalman):
+        outputs.append((A + B @ cheapest, seen, seen * (np.abs(seen) > _RANK * terms.max(axis=0))))
+    # An observer is designed without what may be round-off, and is checked with it.
+    A, C, sure = map(np.array, zip(*outputs, strict=True))
+    units = state_units(np.abs(A).max(axis=0), np.abs(sure).max(axis=0))
+    A, C, sure = A * units / units[:, None], C * units, sure * units
+    for observer in (lambda A, _: -A, _kalman):  # the first makes A + L C least
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
-            errors = np.unique([observer(*pair) for pair in zip(A, C, strict=True)], axis=0)
+            gains = np.array(list(map(observer, A, sure))) @ np.linalg.pinv(sure, _RANK)
+            errors = np.unique(A + gains @ C, axis=0)
             deadline = time.monotonic() + _SECONDS
             if bracket(errors, Edges.free(len(errors)), 0, deadline, _STABLE).upper < _STABLE:
                 return
@@ -79,14 +81,9 @@ def _always_costs(stage: Stage, mode: int) -> bool:
     return bool((along <= 1e-13 * np.abs(rows).sum(axis=1)).any())
 
 
-def _projected(A: Array, C: Array) -> Array:
-    """Return ``A + L C`` for the L that makes it least."""
-    return np.asarray(A - A @ np.linalg.pinv(C, _RANK) @ C)
-
-
 def _kalman(A: Array, C: Array) -> Array:
-    """Return ``A + L C`` for the L of a Kalman filter with precise sensors."""
+    """Return ``L C`` for the L of a Kalman filter with precise sensors."""
     _, values, rows = np.linalg.svd(C)
     C = rows[: (values > _RANK * values[0]).sum()]
     noise = np.diag(np.repeat([1, 1e-2], [len(A), len(C)]))
-    return np.asarray(A + lqr_gain(A.T, C.T, noise[:, : len(A)], noise[:, len(A) :]).T @ C)
+    return np.asarray(lqr_gain(A.T, C.T, noise[:, : len(A)], noise[:, len(A) :]).T @ C)

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from hybridctl._arrays import Array, check_number, compact
 from hybridctl._errors import TooLargeError, UnsupportedProblemError
 from hybridctl._form.history import SwitchingLogic, caps_of
+from hybridctl._loop.view import own_sizes
 from hybridctl._model.stacks import Stack
 from hybridctl._model.switching import Switching
 from hybridctl._model.system import MAX_ENTRIES, SwitchedSystem
@@ -90,7 +91,12 @@ def _with_rules(system: Any, switching: Switching | Stack | None) -> Problem:
     span = math.inf  # a cap of at least this cannot bind
     if not isinstance(system, SwitchedSystem):
         given = problem_of(system, "system must be a SwitchedSystem, a Problem or a Model")
-        system = given.system
+        system, (n, m, _) = given.system, own_sizes(given)
+        if system._largest[1][:n, m:].any():
+            raise UnsupportedProblemError(
+                "growth_rate needs each mode's A, but in a Model of this many modes, an added "
+                "input stands for a device times a state or an input. Give a SwitchedSystem."
+            )
         if switching is None:
             switching, span = given.switching, given.horizon
     R, forecast = 1 if system.n_inputs else None, 0 if system.forecast_names else None
@@ -147,9 +153,9 @@ class _Part:
 
     def _search(self, known: float, slack: float, width: int, depth: int, deadline: float) -> None:
         known = max(known, self.lower / self.scale)
-        found = search(self.norm, known, slack, width, depth, deadline)
-        self.upper = min(self.upper, self.scale * found.upper)
-        for rate, cycle in reversed(found.cycles):  # an estimate may be mere round-off
+        upper, cycles = search(self.norm, known, slack, width, depth, deadline)
+        self.upper = min(self.upper, self.scale * upper)
+        for rate, cycle in reversed(cycles):  # an estimate may be mere round-off
             if rate * self.scale <= self.lower * (1 + 1e-9):
                 break
             if self._prove(cycle, deadline) and time.monotonic() > deadline:

@@ -103,28 +103,20 @@ class Multinorm(NamedTuple):
         values, vectors = np.linalg.eigh(unpack(x[:-1].reshape(nodes, -1)))
         roots = np.sqrt(values.clip(_FLATTEST / 2, n * nodes))
         W = self.W @ (vectors / roots[:, None])
-        in_range = (
-            np.abs(np.log10(frobenius(W))).max() < 80
-        )  # so that no square over- or underflows
+        in_range = np.abs(np.log10(frobenius(W))).max() < 80  # so no square over- or underflows
         return Multinorm.of(self.A, graph, W) if in_range else self
-
-
-class Search(NamedTuple):
-    """A proven `upper` bound, and `cycles` of edges after their estimated rates, which rise."""
-
-    upper: float
-    cycles: list[tuple[float, list[int]]]
 
 
 def search(
     norm: Multinorm, known: float, slack: float, width: int, depth: int, deadline: float
-) -> Search:
+) -> tuple[float, list[tuple[float, list[int]]]]:
     """Run Gripenberg's branch and bound over the walks from every node.
 
     A walk's value is the least ``|product| ** (1 / length)`` of its prefixes. It is a leaf once
     that is within a share `slack` of the `known` rate or of a faster cycle's, or if it is not
     among the `width` of the greatest norm. Leaves cut every long walk into pieces, so their
     greatest value bounds the growth. Past `depth` steps, it ends as soon as that cannot fall.
+    Return that bound, and closed walks after their estimated rates, which rise.
     """
     graph, B = norm.graph, norm.B
     starts = ends = np.arange(graph.n_nodes)
@@ -158,7 +150,7 @@ def search(
             break
         peaks.append(logs.max())
     bound = max(leaves, values.max(initial=0))
-    return Search(_with_round_off(bound, np.array(peaks), norm.error), cycles)
+    return _with_round_off(bound, np.array(peaks), norm.error), cycles
 
 
 def _walk(history: Sequence[tuple[IntArray, IntArray]], j: int) -> list[int]:

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from hybridctl._arrays import Array, BoolArray, IntArray
 from hybridctl._tolerances import RESTING, UNCHARGED
-from hybridctl.analysis._conic import frobenius, minimize
+from hybridctl.analysis._conic import EPS, frobenius, minimize
 from hybridctl.analysis._stage import Stage
 
 FAR = 1e7  # times the sizes, a limit is left out of a program, and only checked
@@ -51,6 +51,8 @@ def floors(stage: Stage, words: IntArray) -> Array:
     regular = np.isfinite(np.linalg.slogdet(K)[1])
     inverse = np.linalg.inv(np.where(regular[:, None, None], K, np.eye(K.shape[1])))
     condition = (frobenius(K) + 1) * frobenius(inverse)
+    if not m:  # unstable steps amplify the error in x(0); with inputs, K shows that already
+        condition *= np.max([frobenius(Z) for Z in maps], axis=0) / np.sqrt(n)
     y = np.column_stack([np.einsum("wij,wj->wi", inverse[:, :size], right), np.ones(count)])
     noise, total = 1e-13 * condition, np.zeros(count)
     for Z, modes in zip(maps, words.T, strict=True):
@@ -73,7 +75,7 @@ def _never_closes(closing: Array) -> BoolArray:
     An integrator that a schedule fills more than it drains is the usual case.
     """
     U, values, _ = np.linalg.svd(closing[..., :-1], full_matrices=False)
-    singular, offsets = values <= 1e-13, closing[..., -1]
+    singular, offsets = values + EPS * values[:, :1] <= 1e-13, closing[..., -1]
     left = np.abs(np.einsum("wij,wi->wj", U, offsets)) * singular
     return np.asarray(left.max(axis=1) > 1e-6 * (1 + np.abs(offsets).max(axis=1)))
 
@@ -98,17 +100,28 @@ def best_orbit(stage: Stage, modes: IntArray) -> Orbit:
     moves = scipy.linalg.block_diag(*stage.step[modes, :, :-1]) - next_state
     offsets = stage.step[modes, :, -1].ravel()
     x, _, rank, values = np.linalg.lstsq(moves, -offsets, rcond=1e-13)
-    if not (unique := rank == len(x) and values[-1] > 1e-13):
-        status, x = _program(stage, modes, moves, offsets)
-        if status not in ("Solved", "AlmostSolved"):
-            return Orbit(status)
+    if rank == len(x) and values[-1] > 1e-13:
+        return _checked(stage, modes, moves, np.asarray(x, float), "PrimalInfeasible")
+    status, x = _program(stage, modes, moves, offsets)
+    if status not in ("Solved", "AlmostSolved"):
+        return Orbit(status)
+    # An interior point stops short of a reference that is on a limit.
+    guesses = [x, 0 * x] if np.abs(x).max() < 1e-4 else [x]
+    orbits = (_checked(stage, modes, moves, guess, "Inaccurate") for guess in guesses)
+    return min(orbits, key=lambda orbit: orbit.cost)
+
+
+def _checked(stage: Stage, modes: IntArray, moves: Array, x: Array, if_outside: str) -> Orbit:
+    """Return the periodic run nearest to x, or the status `if_outside` if it breaks a limit."""
+    offsets, n = stage.step[modes, :, -1].ravel(), stage.step.shape[1]
     x = x - np.linalg.lstsq(moves, moves @ x + offsets, rcond=1e-13)[0]
-    z, soft = np.column_stack([x.reshape(p, -1), np.ones(p)]), stage.soft < np.inf
+    z, soft = np.column_stack([x.reshape(len(modes), -1), np.ones(len(modes))]), stage.soft < np.inf
+    z[:, n:-1] = np.where(stage.held[modes], stage.rest, z[:, n:-1])
     terms = np.abs(moves) @ np.abs(x).clip(1) + np.abs(offsets)
     if (np.abs(moves @ x + offsets) > 1e-12 * terms).any():
         return Orbit("Inaccurate")
     if _excess(stage, modes, z, RESTING)[:, ~soft].any():
-        return Orbit("PrimalInfeasible" if unique else "Inaccurate")
+        return Orbit(if_outside)
     outside = _excess(stage, modes, z, 0) * (_excess(stage, modes, z, UNCHARGED) > 0)
     charges = outside[:, soft] @ stage.soft[soft]
     return Orbit("Solved", z, float(_costs(stage, modes, z).sum() + charges.sum()))

@@ -152,7 +152,7 @@ class Stage(NamedTuple):
             (old.limits + np.abs(self.limits) @ shift) / lengths,
         )
         stage = self._replace(step=step, root=root, price=price / unit, terms=terms)
-        return stage._replace(limits=limits, soft=soft), unit
+        return stage._replace(limits=limits, soft=soft, rest=-resting[:, -1]), unit
 
     def pruned(self) -> Stage:
         """Return the stage without the states that never act on the cost or on a limit."""
@@ -167,19 +167,6 @@ class Stage(NamedTuple):
             price=self.price[:, kept],
             limits=self.limits[..., kept],
             terms=self.terms._replace(step=self.terms.step[:, kept[:n]]),
-        )
-
-    def modes_alone(self) -> Stage:
-        """Return the stage with no states, inputs or limits, and only the modes' prices."""
-        none = np.zeros((len(self.step), 0, 1))
-        return self._replace(
-            step=none,
-            root=none,
-            price=self.price[:, -1:],
-            limits=none,
-            soft=self.soft[:0],
-            on_state=self.on_state[:0],
-            terms=Terms(none[..., 0], none[..., 0], self.terms.price, none[..., 0]),
         )
 
 

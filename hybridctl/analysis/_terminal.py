@@ -11,6 +11,7 @@ import scipy.linalg
 
 from hybridctl._arrays import Array
 from hybridctl._errors import UnsupportedProblemError
+from hybridctl._loop.view import view_of
 from hybridctl._model.features import Feature
 from hybridctl._model.limits import Constraint
 from hybridctl._problem.problem import Problem
@@ -59,7 +60,8 @@ def with_terminal(problem: Problem | Any) -> Problem:
     Parameters
     ----------
     problem : Problem or Model
-        For a Model the result is a plain Problem, whose start is ``model.case().x0``.
+        For a Model the result is a plain Problem, whose start is ``model.case().x0``. What
+        its costs leave free gets the reference at which the plant rests.
 
     Raises
     ------
@@ -74,6 +76,10 @@ def with_terminal(problem: Problem | Any) -> Problem:
     reason = "The proof adds a step in one mode to each plan, which they may forbid or charge."
     check_features("with_terminal", problem, TRACKING | {Feature.PER_STEP_BOUNDS}, reason)
     stage, laws, reasons = read_stage("with_terminal", problem, terminal=True), [], []
+    if view_of(problem) and (reference := _implied_reference(problem, stage)) is not None:
+        x_ref, u_ref = np.split(reference, [problem.system.n_states])
+        problem = problem.replace(x_ref=x_ref, u_ref=u_ref if len(u_ref) else None)
+        stage = read_stage("with_terminal", problem, terminal=True)
     for mode in range(problem.system.n_modes):
         try:
             laws.append(_law(stage, mode))
@@ -89,15 +95,33 @@ def with_terminal(problem: Problem | Any) -> Problem:
     return problem.replace(Qf=law.P, terminal=_terminal_set(stage, law))
 
 
+def _implied_reference(problem: Problem, stage: Stage) -> Array | None:
+    """Return a ``[x_ref; u_ref]`` that gives the same costs, and that a mode holds within limits.
+
+    A Model states no reference for what its costs leave free. None means that there is no other.
+    """
+    _, n, d = stage.step.shape
+    final = np.pad(problem.factors.Gf, ((0, 0), (0, d - n)))
+    weights = np.unique(np.vstack([*stage.root, final]), axis=0)
+    for mode, (step, limits) in enumerate(zip(stage.step, stage.limits, strict=True)):
+        M, z = np.vstack([step - np.eye(n, d), weights]), stage.equilibrium(mode)
+        if given := stage.holds(mode, z):
+            M = M[:0]
+        else:
+            M /= np.abs(M[:, :-1]).max(axis=1, keepdims=True).clip(1e-150)
+            for _ in range(2):
+                z[:-1] -= np.linalg.lstsq(M[:, :-1], M @ z)[0]
+            z[:-1] *= np.abs(z[:-1]) > 1e-14 * np.abs(z[:-1]).max()
+        solved = (np.abs(M @ z) <= 1e-13 * np.abs(M) @ np.abs(z)).all()
+        if solved and (limits @ z <= stage.limit_noise(mode, z)).all():
+            return None if given else stage.reference + z[:-1]
+    return None
+
+
 def _law(stage: Stage, mode: int) -> _Law:
     """Return a mode's LQR. Inputs that rest on a limit stay there."""
-    step, root, limits, n = (
-        stage.step[mode],
-        stage.root[mode],
-        stage.limits[mode],
-        len(stage.step[0]),
-    )
-    rest = stage.equilibrium(mode)
+    step, root, limits = stage.step[mode], stage.root[mode], stage.limits[mode]
+    n, rest = len(step), stage.equilibrium(mode)
     if not stage.holds(mode, rest):
         raise _UnfitError(_why_not_held(stage, mode))
     values, noise = limits @ rest, stage.limit_noise(mode, rest)
@@ -114,7 +138,8 @@ def _law(stage: Stage, mode: int) -> _Law:
             return _Law(mode, gain, rest, *found)
     without = " without the inputs that rest on a limit" if pinned.any() else ""
     raise _UnfitError(
-        f"no LQR is proven stable{without}: the mode is not stabilisable, or Q is undetectable"
+        f"no LQR is proven stable{without}: the mode is not stabilisable, Q is undetectable, or "
+        "Q and R are both singular"
     )
 
 

@@ -321,5 +321,42 @@ def test_refusals(problem, period, error, message):
         best_cycle(problem, period)
 
 
+@pytest.mark.parametrize(("a", "dwell"), [(3, 20), (10, 9), (1.5, 50)])
+@pytest.mark.parametrize("bounds", [None, hc.Bounds(x_min=-3, x_max=3)])
+def test_the_round_off_of_an_unstable_plant_prunes_no_cycle(a, dwell, bounds):
+    def cost(word):
+        x, states = 0, []
+        for mode in word[::-1] * 3:  # backwards, it is stable
+            states.append(x := (x - (-1.1, 0.7)[mode]) / a)
+        return np.square(states[-len(word) :]).mean() / 2
+
+    system = hc.SwitchedSystem(a, c=[[-1.1], [0.7]])
+    rules = hc.Switching(min_dwell=dwell, max_dwell=dwell + 1)
+    found = best_cycle(hc.Problem(system, 3, Q=1, switching=rules, bounds=bounds), 2 * dwell + 2)
+    words = ([0] * (dwell + i) + [1] * (dwell + j) for i in (0, 1) for j in (0, 1))
+    assert found.cost == pytest.approx(min(map(cost, words)))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"bounds": hc.Bounds(u_min=0)},
+        {"x_ref": 2, "u_ref": 1, "bounds": hc.Bounds(x_max=2, u_max=3)},
+        {"system": hc.SwitchedSystem(0.5, 0), "R": 0, "bounds": hc.Bounds(u_min=1, u_max=2)},
+        {"system": hc.SwitchedSystem(0.5, [[[1]], [[2]]]), "mode_price": [0, 5]},
+    ],
+)
+def test_rest_at_no_cost_has_no_gap(changes):
+    plain = {"system": hc.SwitchedSystem(0.5, 1), "horizon": 3, "Q": 1, "R": 1}
+    found = best_cycle(hc.Problem(**plain | changes), 3)
+    assert (len(found.modes), found.cost, found.gap) == (1, 0, 0)
+
+
+def test_growth_that_swamps_the_identity_is_not_taken_for_an_integrator():
+    system = hc.SwitchedSystem([[5, 5], [5, 5]], c=[[1, -1], [-1, 1]])
+    rules = hc.Switching(min_dwell=10, max_dwell=10)
+    assert best_cycle(hc.Problem(system, 3, Q=1, switching=rules), 20).cost == pytest.approx(1)
+
+
 if __name__ == "__main__":
     sweep(check, __doc__)

@@ -175,5 +175,18 @@ def test_a_plain_import_reaches_it_and_loads_no_plugin():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+def test_a_model_whose_a_leaves_out_its_products_is_refused():
+    def model(count):
+        m = hc.Model(horizon=4)
+        x = m.state("x", 1, min=-10, max=10)
+        m.next(x, 0.5 * x + 0.1 * sum(m.device(f"d{j}") for j in range(count)) * x)
+        m.minimize(x**2)
+        return m
+
+    assert growth_rate(model(8)).upper == pytest.approx(1.3)
+    with pytest.raises(hc.UnsupportedProblemError, match="a device times a state"):
+        growth_rate(model(9))
+
+
 if __name__ == "__main__":
     sweep(check, __doc__)

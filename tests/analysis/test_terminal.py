@@ -202,5 +202,42 @@ def test_what_voids_the_proof_is_refused_with_its_reason(system, changes, messag
         with_terminal(problem)
 
 
+@pytest.mark.parametrize("mix", [0, 0.3, 0.7, 1.3, 2.1])
+def test_round_off_in_a_cross_weight_detects_nothing(mix):
+    """In mode 1, u = (0.37 x, 0) costs nothing and leaves x where it is, unless a is smaller."""
+    root = np.array([[-0.37, 1, mix], [0, 0, 1]])
+    W = root.T @ root
+    weights = {"Q": hc.per_mode([W[0, 0] + 1, W[0, 0]]), "S": W[:1, 1:], "R": W[1:, 1:], "Qf": 0}
+    stuck, stable = (hc.SwitchedSystem([[[0.2]], [[a]]], [[1, 1]]) for a in (0.63, 0.5))
+    with pytest.raises(hc.UnsupportedProblemError, match="undetectable"):
+        with_terminal(hc.Problem(stuck, 3, **weights))
+    assert with_terminal(hc.Problem(stable, 3, **weights)).Qf[0, 0] > 0
+
+
+@pytest.mark.parametrize("effort", [lambda u: (u - 1.6) ** 2, lambda u: hc.change(u) ** 2])
+def test_what_a_models_costs_leave_free_rests_where_it_must(effort):
+    model = hc.Model(horizon=6, dt=2)
+    room, wall, u = model.state("room", 20), model.state("wall", 12), model.input("u", min=0, max=5)
+    model.rate(room, 0.2 * (wall - room) + u)
+    model.rate(wall, 0.1 * (room - wall) + 0.1 * (5 - wall))
+    model.minimize((room - 21) ** 2 + effort(u))
+    safe, case = with_terminal(model), model.case()
+    run = hc.Simulator(safe).run("mpc", case.x0, steps=30)
+    assert [*run.states[-1, :2], *run.inputs[-1]] == pytest.approx([21, 13, 1.6], abs=1e-4)
+    start = run.states[:7], run.inputs[:6], run.modes[:6]
+    ours, stated = (x.replace(Qf=0, terminal=None).cost(*start) for x in (safe, case.problem))
+    assert ours == pytest.approx(stated, rel=1e-12)
+
+
+def test_a_models_final_target_is_not_moved():
+    model = hc.Model(horizon=4)
+    x, u = model.state("x", 0), model.input("u")
+    model.next(x, 0.5 * x + u)
+    model.minimize(u**2)
+    model.minimize((x - 1) ** 2, final=True)
+    with pytest.raises(hc.UnsupportedProblemError):
+        with_terminal(model)
+
+
 if __name__ == "__main__":
     sweep(check, __doc__)
