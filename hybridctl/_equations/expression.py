@@ -279,7 +279,7 @@ def _settings(whole: Operand, terms: Sum) -> list[tuple[dict[Symbol, int], float
 
 
 def operand(
-    value: Any, what: str = "An array in an expression", free: float | None = None
+    value: Any, what: str = "an array in an expression", free: float | None = None
 ) -> Operand:
     """Return an expression as it is, and a number or a profile's values as one."""
     if isinstance(value, Operand):

@@ -312,7 +312,7 @@ class Model:
 
     def _terms(self, e: Any, what: str, free: float | None = None) -> Sum:
         """Return the terms of an expression of this model, or of numbers."""
-        own: Operand = operand(e, what[0].upper() + what[1:], free)
+        own: Operand = operand(e, what, free)
         if own._owner not in (None, self._owner):
             raise ProblemError(f"{own!r} belongs to another model.")
         for symbol in t.symbols_in(terms := own._value()):

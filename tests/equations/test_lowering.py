@@ -54,3 +54,11 @@ def test_a_peak_and_a_square_that_both_rest_on_zero_get_their_inputs():
     u = m.input("u", min=-1.3, max=0.7)
     m.minimize(hc.peak(u) + hc.total(u) ** 2)
     assert hc.solve(m).cost == pytest.approx(0, abs=1e-6)
+
+
+def test_a_state_that_has_all_but_died_away_is_no_conflict():
+    m = hc.Model(horizon=1)
+    u, s = m.input("u", min=-1.335, max=0.699), m.state("s", -1e-9)
+    m.next(s, s + 0.06 * u)
+    m.minimize(0.341 * hc.peak(u) + 0.235 * s**2)
+    assert hc.solve(m).cost == pytest.approx(0.47e-18, rel=1e-5, abs=0)

@@ -16,6 +16,7 @@ MODERATE = 1e3  # times a size, is as far as a solver's numbers stay in proporti
 _WIDEST = 1e4  # times an entry's size: in a wider box, a solver's tolerances leak too much
 _GUESS = 100  # times its size, is the box that stands in for a wider one
 _FINEST = 1e-3  # the least unit of an entry, as a share of its size
+_ZERO = 1e-200  # of its size, is an entry that only the reachable boxes' allowance keeps from zero
 _GRID = 2.0**-10  # the limits are rounded outwards to this share of the unit
 _MOST_WORK = 2e7  # entries of rows in one sweep, up to which there is more than one
 
@@ -158,6 +159,9 @@ def _sizes(data: ProblemData, sizes: hc.Array, hull: hc.Array, radius: hc.Array)
     # Only its limits hold back an input that has no weight.
     loose = (data.groups[0].root == 0).all(axis=2).any(axis=(0, 1)) & (radius <= MODERATE * sizes)
     sizes[n:] = np.where(loose, np.maximum(sizes, radius), sizes)[n:]
+    # An input that nothing else sizes, such as one above a peak, follows the rows that it is in.
+    shared = np.where(M > 0, (M @ sizes)[:, None] / M, 0).max(axis=0, initial=0)
+    sizes[n:] = np.where((sizes == 0) & (radius == np.inf), shared, sizes)[n:]
     gains = np.sum([np.abs(x.AB).max(axis=(0, 1)) for x in data.groups], axis=0)
     sizes[:n] = np.maximum(sizes[:n], np.minimum(gains[:, n:] @ sizes[n:], radius[:n]))
     return np.where((sizes == 0) & (radius < np.inf), radius, sizes)
@@ -165,12 +169,16 @@ def _sizes(data: ProblemData, sizes: hc.Array, hull: hc.Array, radius: hc.Array)
 
 def _terms(data: ProblemData, most: hc.Array, sizes: hc.Array) -> hc.Array:
     """Return the `sizes` at each step (N + 1, w), which shrink where the states die away."""
-    summed, terms = np.abs(data.drift), np.tile(sizes, (len(most), 1))
-    for x in data.groups:
-        summed = summed + (np.abs(x.AB).max(axis=1) @ most[:-1, :, None])[..., 0]
-        summed = summed + np.abs(x.offset).max(axis=1)
-    terms[1:, : len(data.x0)] = np.where(summed > 0, summed, np.inf)
-    return np.minimum(terms, sizes)
+    terms, n = np.tile(sizes, (len(most), 1)), len(data.x0)
+    gains = sum(np.abs(x.AB).max(axis=1) for x in data.groups)
+    summed = np.abs(data.drift) + sum(np.abs(x.offset).max(axis=1) for x in data.groups)
+    summed = summed + (gains @ most[:-1, :, None])[..., 0]
+    terms[1:, :n] = np.minimum(np.where(summed > _ZERO * sizes[:n], summed, np.inf), sizes[:n])
+    # An entry that is all but zero keeps its unit, and a state that it drives must not get so small
+    # a one that it drops out of its own equation.
+    driven = _FINEST * (gains @ terms[:-1, :, None])[..., 0]
+    terms[1:, :n] = np.maximum(terms[1:, :n], np.minimum(driven, sizes[:n]))
+    return terms
 
 
 @np.errstate(all="ignore")

@@ -45,14 +45,14 @@ def best_inputs(data: ProblemData) -> Inputs | None:
     rough, least = None, math.inf  # the cheapest inputs so far, which come with no proof
     for _ in range(_ATTEMPTS):
         if (box := find_box(data, scale.sizes)) is None:
-            return None
+            return rough
         size, form = scale.cost_size(data, box), Formulation(data, box, math.inf)
         if (program := form.builder.program(size, MODERATE * size)) is None:
-            return None
+            return rough
         status, z, bound, _ = _continuous(program)
         bounded |= status != "unbounded"
         if status == "infeasible":
-            return None
+            return rough
         if z is None or bound is None or status != "optimal":
             scale = scale.larger(box)
             continue
@@ -90,7 +90,11 @@ def _continuous(program: Program) -> Answer:
         return ConicForm(wider).solve()
     answer = Highs(program, _TIGHT).relax(math.inf)
     if answer.status == "unbounded":  # presolve cannot always tell that from infeasible
-        return Highs(program, _TIGHT | {"presolve": "off"}).relax(math.inf)
+        answer = Highs(program, _TIGHT | {"presolve": "off"}).relax(math.inf)
+    if answer.status not in ("optimal", "infeasible"):
+        # Under large prices, the simplex method fails, or takes round-off for a gain without end.
+        second = ConicForm(program).solve()
+        return second if second.status == "optimal" else answer
     return answer
 
 
