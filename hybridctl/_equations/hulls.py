@@ -5,14 +5,17 @@ What is left is stated by mode: as guards, and as matrices and prices for each m
 
 from __future__ import annotations
 
+import functools
 import itertools
+from typing import Any
 
 import numpy as np
 
 from hybridctl._equations import terms as t
 from hybridctl._equations.linear_model import Least, LinearModel, Row
-from hybridctl._equations.statement import Times
-from hybridctl._equations.tables import Data
+from hybridctl._equations.statement import Input, Times
+from hybridctl._equations.substitution import derived
+from hybridctl._equations.tables import Data, Table
 from hybridctl._equations.terms import Sum, Symbol, Term, show
 
 FEW_MODES = 256  # up to here a product is stated by mode, which adds no input to the problem
@@ -144,8 +147,11 @@ class Hulls:
         if limit is None or (value := t.as_number(limit)) is None:
             return None
         value = extreme(value, state.initial)
+        if symbol in model.added:
+            return t.number(value)
         model.assumed[symbol, upper] = value
-        return t.number(value)
+        widened = functools.partial(_widened, symbol.name, extreme, value)
+        return t.of_profile(derived(f"{extreme.__name__} of {symbol.name}", widened, {}))
 
     def _without_products(self, terms: Sum, keep: object = is_plain) -> Sum:
         """Above `FEW_MODES`, return a sum with an input for each product that is not to `keep`."""
@@ -232,6 +238,8 @@ class Hulls:
                 t.scale(_greatest([t.scale(x, -1.0) for x in corners]), -1.0),
                 _greatest(corners),
             )
+            if None not in map(t.as_number, self._ranges[own]):  # which tells a solver its size
+                model.inputs[own] = Input(*self._ranges[own])
         model.least.append(Least(own, ({term: 1.0},)))
         return own
 
@@ -253,6 +261,11 @@ def _clauses(row: Row) -> list[Row]:
             same = t.add(*(t.of_device(*pair) for pair in at.items()), t.number(1.0 - len(at)))
             rows.append(row._replace(terms=in_levels(same), equal=False, when=None))
     return rows if len(rows) <= 2 * _FEW_DEVICES else []
+
+
+def _widened(name: str, extreme: Any, limit: float, data: Data, _: Table) -> Table:
+    """Return a state's limit, moved out to the present state: only later ones have to keep it."""
+    return Table(np.array([[extreme(limit, data.state.get(name, limit))]]))
 
 
 def _no_device(term: Term) -> bool:

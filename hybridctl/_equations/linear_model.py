@@ -62,7 +62,7 @@ class LinearModel:
     phases: dict[str, list[tuple[Sum, float]]] = field(default_factory=dict)
     equals: dict[Symbol, Sum] = field(default_factory=dict)  # the added devices' levels
     added: set[Symbol] = field(default_factory=set)  # the added states
-    assumed: dict[tuple[Symbol, bool], float] = field(default_factory=dict)  # limits on x0
+    assumed: dict[tuple[Symbol, bool], float] = field(default_factory=dict)  # that rows rest on
 
     @property
     def n_modes(self) -> int:

@@ -13,9 +13,13 @@ from hybridctl._errors import TooLargeError, UnlimitedInput
 from hybridctl._problem.problem import Problem
 
 
-def lower(stated: Statement, steps: int = 0) -> Problem:
-    """Return a model's Problem. Series with time stamps are sampled for `steps` and more."""
+def lower(stated: Statement, steps: int = 0, state: dict[str, float] | None = None) -> Problem:
+    """Return a model's Problem. Series with time stamps are sampled for `steps` and more.
+
+    `state` has those entries of x0 that `View.outside` finds.
+    """
     data = data_of(stated, stated.profiles, stated.horizon, 0, steps)
+    data.state = state or {}
     model = rewritten(stated, data)
     try:
         return _problem(stated, model, data)

@@ -57,6 +57,7 @@ class Data:
         self._clock, self._reach = clock and clock._shifted(start), max(reach, 2 * horizon)
         self._profiles: dict[tuple[Symbol, bool], Table] = {}
         self.lasts = self.covers = math.inf
+        self.state: dict[str, float] = {}  # the present one, where it is outside its limits
         self.sampled: list[Source] = []
         self.ends: dict[str, float] = {}  # how many steps each profile has values for
 

@@ -130,7 +130,9 @@ class View:
             for name, (origin, values) in given["profiles"].items():
                 sources[name] = self._read(name, values, check_count("step", origin), sources)
             ahead, step = (check_count(key, given[key]) for key in ("ahead", "step"))
-            self._loaded = given, data_of(self.stated, sources, ahead, step)
+            data = data_of(self.stated, sources, ahead, step)
+            Arguments(self.model, data, self.stated.dt)  # by which it learns how long it lasts
+            self._loaded = given, data
         return self._loaded[1] if given else self._data
 
     def _read(self, name: str, values: Any, k: int, sources: Mapping[str, Source]) -> Source:
@@ -151,15 +153,14 @@ class View:
         data = self._under(given)
         return {name: data.start + int(known) for name, known in data.ends.items()}
 
-    def check_start(self, x0: Array) -> None:
-        """Refuse a start (n,) outside the limits that some rows were derived from."""
+    def outside(self, x: Array, given: Given) -> dict[str, float]:
+        """Return those of the states in `x` (n,) that are past a limit which some rows rest on."""
+        known, found = self._under(given).state, {}
         for (symbol, upper), limit in self.model.assumed.items():
-            value = x0[list(self.model.states).index(symbol)]
-            if value > limit if upper else value < limit:
-                raise ProblemError(
-                    f"x0 has {symbol.name!r} at {value:g}, past {limit:g}. This model was lowered "
-                    "for starts within that limit. Give the start as the state's initial."
-                )
+            value, sign = float(x[list(self.model.states).index(symbol)]), 1 if upper else -1
+            if sign * value > max(sign * limit, sign * known.get(symbol.name, limit)):
+                found[symbol.name] = value
+        return found
 
     def stale(self, k: int, ahead: int, given: Given) -> bool:
         """Whether a plan of `ahead` steps from step k reads past what was computed."""
@@ -167,14 +168,18 @@ class View:
         return k + ahead > data.start + data.lasts or k >= data.start + data.covers
 
     def profiles(
-        self, k: int, ahead: int, new: Mapping[str, Any], given: Given
+        self, k: int, ahead: int, new: Mapping[str, Any], given: Given, x: Array | None = None
     ) -> tuple[dict[str, Any], Given]:
-        """Return the Problem's profiles from step k on, and the model's, with some `new` ones."""
+        """Return the Problem's profiles from step k on, and the model's, with some `new` ones.
+
+        They are to hold for a plan from the state `x` (n,).
+        """
         stated, sources = self.stated, dict(self._under(given).sources)
         for name, values in new.items():
             sources[name] = self._read(name, values, k, sources)
             sources[name].check(stated.clock and stated.clock._shifted(k), ahead)
         data = data_of(stated, sources, ahead, k)
+        data.state = {} if x is None else self.outside(x, _Record(data, stated))
         return Arguments(self.model, data, stated.dt).profiles, _Record(data, stated)
 
     def _step(

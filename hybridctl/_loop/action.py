@@ -49,7 +49,10 @@ class OnlineAction(Action):
         return dict(zip(names, [*self.u.tolist(), *self.levels.tolist()], strict=False))
 
     def __repr__(self) -> str:
-        return repr(Action(*self))
+        if (view := view_of(self._context.problem)) is None:
+            return repr(Action(*self))
+        names = *self._named(), *(task.name for task in view.stated.tasks)
+        return f"Action({', '.join(f'{name}={self[name]:g}' for name in names)})"
 
 
 def action_of(stepper: Stepper, now: Moment) -> OnlineAction:

@@ -94,8 +94,7 @@ def read_start(name: str, value: Any, problem: Problem) -> Array:
     if isinstance(value, Sized) and np.iterable(value) and len(value) == len(view.x0):
         entries = Entries("state", problem.system.state_names)
     own = entries.read(name, value)
-    view.check_start(whole := np.append(own, view.x0[len(own) :]))
-    return frozen(whole)
+    return frozen(np.append(own, view.x0[len(own) :]))
 
 
 def read_prior(estimate: Any, problem: Problem, estimating: bool, default: Array) -> Array:

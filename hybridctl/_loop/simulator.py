@@ -130,9 +130,11 @@ class Simulator:
         steps = problem.horizon if steps is None else check_count("steps", steps, 1)
         check_support(controller, problem)
         check_length(problem, steps)
-        problem = _lasting(problem, steps)
+        problem = _lasting(problem, x0, steps)
         true = (
-            problem.system if self._plant is self.problem.system else _lasting(self._plant, steps)
+            problem.system
+            if self._plant is self.problem.system
+            else _lasting(self._plant, None, steps)
         )
         generator = _generator(rng) if self._random else None
         disturb = adder("disturbance", self._disturbance, self._states, steps, generator)
@@ -209,11 +211,12 @@ class Simulator:
             raise failure from cause
 
 
-def _lasting(problem: Any, steps: int) -> Any:
-    """Return a Model's Problem with its series sampled for a whole run; anything else as it is."""
+def _lasting(problem: Any, x0: Array | None, steps: int) -> Any:
+    """Return a Model's Problem as a whole run from `x0` needs it, and anything else as it is."""
     view = view_of(problem) if isinstance(problem, Problem) else None
-    if view is not None and not view.lasts(steps):
-        problem = lower(view.stated, steps)
+    outside = {} if view is None or x0 is None else view.outside(x0, {})
+    if view is not None and (outside or not view.lasts(steps)):
+        problem = lower(view.stated, steps, outside)
         problem._view.lasts(steps)  # only now does it know where its data ends
     return problem
 

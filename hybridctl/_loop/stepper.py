@@ -179,6 +179,9 @@ class Stepper:
             if told is not None and modes[: len(told)] != told and self._follows_rules(design):
                 design = self.design(prior, then, x)
             told = modes
+        if self._view is not None and design.replans and self._view.outside(x, given):
+            now = self._informed(now._replace(design=design), {}, x)
+            at, given, then = now.at, now.given, self._ahead(now, belief)[0]
         action = self._act(design, at, then, x, belief, reading)
         fields = at, prior, waiting, given, design, told, belief, action, (x, then.mode)
         return tuple.__new__(Moment, fields)
@@ -250,16 +253,19 @@ class Stepper:
             at = self.referee.after(at, modes[-1])
         return at, x, tuple(modes)
 
-    def _informed(self, now: Moment, profiles: Mapping[str, Any]) -> Moment:
-        """Return a Moment with new profiles, by the user's names, from its step on."""
+    def _informed(self, now: Moment, profiles: Mapping[str, Any], x: Array | None = None) -> Moment:
+        """Return a Moment with new profiles, by the user's names, from its step on.
+
+        A Model's are made anew for a state `x` that is outside its limits.
+        """
         assert now.design is not None
         k, given, view = now.at.k, now.given, self._view
         ahead = now.design.ahead(k + self.delay)
         if view is not None:
             profiles = {name: value for name, value in profiles.items() if value is not None}
-            if not (profiles or view.stale(k, ahead + self.delay, given)):
+            if not (profiles or x is not None or view.stale(k, ahead + self.delay, given)):
                 return now
-            profiles, given = view.profiles(k, ahead + self.delay, profiles, given)
+            profiles, given = view.profiles(k, ahead + self.delay, profiles, given, x)
         else:
             profiles = by_the_clock(self.problem, k, ahead + self.delay, profiles)
         return now._replace(at=self.override(now.at, profiles, ahead), given=given)

@@ -192,3 +192,32 @@ def test_a_run_reads_on_in_stamped_data_and_says_where_it_ends(caplog):
     for load in ([1, 2, 3], None, None, None):
         live.step([], load=load)
     assert "the rows of load end before step 33" in caplog.text
+
+
+def test_a_restarted_loop_still_knows_where_its_data_ends(tmp_path):
+    import pandas as pd
+
+    hours = pd.date_range("2026-03-28", periods=9, freq="h", tz="Europe/Berlin")
+    m = hc.Model(3, clock=CLOCK)
+    m.minimize(m.profile("price", 1) * m.device("pump") - m.task("wash", [2]))
+    live = hc.Online(m)
+    action = live.step([], at=hours[2], price=pd.Series(-1.0, hours))
+    assert repr(action) == "Action(pump=1, wash=2)"
+    hc.save(live, tmp_path / "state.json")
+    assert hc.load_online(tmp_path / "state.json").step([], at=hours[8])["pump"] == 1
+    with pytest.raises(hc.ProblemError, match="covers"):
+        hc.load_online(tmp_path / "state.json").step([], at=hours[8] + pd.Timedelta(hours=1))
+
+
+@pytest.mark.parametrize("delay", [0, 1])
+def test_many_valves_recover_a_state_that_is_outside_its_limits(delay):
+    m = hc.Model(2)
+    room = m.state("room", 20, min=19, max=23)
+    valves = [m.device(f"valve {j}") for j in range(9)]
+    m.next(room, room - 0.2 + sum(0.01 * valve * (45 - room) for valve in valves))
+    m.require(room >= 21, when=m.device("window"))
+    m.minimize(sum(valves))
+    # Each valve gives 0.27, and three of them leave the room just short of 19.
+    start = 18.39 + 0.2 * delay
+    assert sum(hc.Online(m, delay=delay).step({"room": start}).levels) == 4
+    assert sum(hc.solve(m, [18.39])[f"valve {j}"][0] for j in range(9)) == 4
