@@ -6,7 +6,7 @@ import functools
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -68,15 +68,6 @@ class Cycle:
         return excess / abs(self.cost) if self.cost else math.inf if excess else 0.0
 
 
-class _Best(NamedTuple):
-    """A schedule with its z (p, d) and mean cost, and the count of those left `undecided`."""
-
-    modes: IntArray
-    z: Array
-    cost: float
-    undecided: int
-
-
 def best_cycle(problem: Problem | Any, max_period: int = 12) -> Cycle:
     """Return the periodic run of least mean cost a step, among those of up to `max_period` steps.
 
@@ -103,10 +94,10 @@ def best_cycle(problem: Problem | Any, max_period: int = 12) -> Cycle:
     sizes = power_of_two(scales(problem, stage.reference[:n]))
     with np.errstate(all="ignore"):
         scaled, unit = stage.scaled(np.zeros(len(sizes)), sizes)
-        best = _cheapest(scaled, [(words, costs / unit) for words, costs in schedules])
-        run, cost = best.z[:, :-1] * sizes, best.cost * unit if abs(best.cost) > _ZERO else 0.0
+        modes, z, cost, undecided = _cheapest(scaled, [(x, costs / unit) for x, costs in schedules])
+        run, cost = z[:, :-1] * sizes, cost * unit if abs(cost) > _ZERO else 0.0
         bound = _lower_bound(problem, stage, graph, run, sizes, cost)
-        turn = functools.reduce(lambda M, i: stage.step[i, :, :n] @ M, best.modes, np.eye(n))
+        turn = functools.reduce(lambda M, i: stage.step[i, :, :n] @ M, modes, np.eye(n))
     if bound > cost + 1e-6 * (abs(cost) + unit):
         raise SolverError(f"The cycle's cost {cost:g} contradicts the lower bound {bound:g}.")
     notes = {
@@ -115,13 +106,13 @@ def best_cycle(problem: Problem | Any, max_period: int = 12) -> Cycle:
         "The states that the Model adds return to their start too, so a total cannot grow.": (
             own_sizes(problem)[0] < n
         ),
-        f"The QP solver left {best.undecided} schedules undecided.": best.undecided,
+        f"The QP solver left {undecided} schedules undecided.": undecided,
         "There is no lower bound: no storage function passed its check, or its program is too "
         "large. Bounds on both sides of each state and input help.": bound == -np.inf,
     }
     run = run + stage.reference
     return Cycle(
-        frozen(best.modes.astype(np.int64)),
+        frozen(modes.astype(np.int64)),
         frozen(np.vstack([run[:, :n], run[:1, :n]])),
         frozen(run[:, n:]),
         cost,
@@ -151,8 +142,13 @@ def _schedules(problem: Problem, graph: Edges, max_period: int) -> list[tuple[In
     return found
 
 
-def _cheapest(stage: Stage, schedules: list[tuple[IntArray, Array]]) -> _Best:
-    """Solve the schedules of each period in the order of their floors, while those may win."""
+def _cheapest(
+    stage: Stage, schedules: list[tuple[IntArray, Array]]
+) -> tuple[IntArray, Array, float, int]:
+    """Solve the schedules of each period in the order of their floors, while those may win.
+
+    Return the best one, its z (p, d) and its mean cost, and the count of those left undecided.
+    """
     (_, n, d), ranked = stage.step.shape, []
     for p, (words, switching) in enumerate(schedules, 1):
         chunk = max(2_000_000 // (p * d * (d + p * (d - n - 1)) + stage.limits[0].size), 1)
@@ -175,9 +171,9 @@ def _cheapest(stage: Stage, schedules: list[tuple[IntArray, Array]]) -> _Best:
                 )
             undecided += z is None and status != "PrimalInfeasible"
             if z is not None and (cost := float(total + switching[j]) / p) < cutoff:
-                best, cutoff = _Best(words[j], z, cost, 0), cost - _TIE * abs(cost) - _ZERO
+                best, cutoff = (words[j], z, cost), cost - _TIE * abs(cost) - _ZERO
     if best is not None:
-        return best._replace(undecided=undecided)
+        return *best, undecided
     if undecided:
         raise SolverError(f"No cycle was found, but the QP solver left {undecided} undecided.")
     cause = "limits" if any(len(words) for words, _ in schedules) else "switching rules"

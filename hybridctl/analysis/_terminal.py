@@ -76,7 +76,8 @@ def with_terminal(problem: Problem | Any) -> Problem:
     reason = "The proof adds a step in one mode to each plan, which they may forbid or charge."
     check_features("with_terminal", problem, TRACKING | {Feature.PER_STEP_BOUNDS}, reason)
     stage, laws, reasons = read_stage("with_terminal", problem, terminal=True), [], []
-    if view_of(problem) and (reference := _implied_reference(problem, stage)) is not None:
+    is_model = view_of(problem) is not None
+    if is_model and (reference := _implied_reference(problem, stage)) is not None:
         x_ref, u_ref = np.split(reference, [problem.system.n_states])
         problem = problem.replace(x_ref=x_ref, u_ref=u_ref if len(u_ref) else None)
         stage = read_stage("with_terminal", problem, terminal=True)
@@ -87,6 +88,7 @@ def with_terminal(problem: Problem | Any) -> Problem:
             reasons.append(f"In mode {problem.system.mode_names[mode]!r}, {unfit}.")
     if not laws:
         more = [f"({len(reasons) - _SHOWN} more modes fail too.)"] * (len(reasons) > _SHOWN)
+        more += ["A Model must be able to rest where every square is zero."] * is_model
         raise UnsupportedProblemError(
             " ".join(["No mode can hold the reference.", *reasons[:_SHOWN], *more])
         )
@@ -105,14 +107,12 @@ def _implied_reference(problem: Problem, stage: Stage) -> Array | None:
     weights = np.unique(np.vstack([*stage.root, final]), axis=0)
     for mode, (step, limits) in enumerate(zip(stage.step, stage.limits, strict=True)):
         M, z = np.vstack([step - np.eye(n, d), weights]), stage.equilibrium(mode)
-        if given := stage.holds(mode, z):
-            M = M[:0]
-        else:
+        if not (given := stage.holds(mode, z)):
             M /= np.abs(M[:, :-1]).max(axis=1, keepdims=True).clip(1e-150)
             for _ in range(2):
                 z[:-1] -= np.linalg.lstsq(M[:, :-1], M @ z)[0]
             z[:-1] *= np.abs(z[:-1]) > 1e-14 * np.abs(z[:-1]).max()
-        solved = (np.abs(M @ z) <= 1e-13 * np.abs(M) @ np.abs(z)).all()
+        solved = given or (np.abs(M @ z) <= 1e-13 * np.abs(M) @ np.abs(z)).all()
         if solved and (limits @ z <= stage.limit_noise(mode, z)).all():
             return None if given else stage.reference + z[:-1]
     return None

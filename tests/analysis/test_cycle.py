@@ -353,7 +353,7 @@ def test_rest_at_no_cost_has_no_gap(changes):
 
 
 def test_growth_that_swamps_the_identity_is_not_taken_for_an_integrator():
-    system = hc.SwitchedSystem([[5, 5], [5, 5]], c=[[1, -1], [-1, 1]])
+    system = hc.SwitchedSystem([[4, 4], [4, 4]], c=[[1, -1], [-1, 1]])
     rules = hc.Switching(min_dwell=10, max_dwell=10)
     assert best_cycle(hc.Problem(system, 3, Q=1, switching=rules), 20).cost == pytest.approx(1)
 

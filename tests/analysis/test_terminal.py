@@ -235,8 +235,18 @@ def test_a_models_final_target_is_not_moved():
     model.next(x, 0.5 * x + u)
     model.minimize(u**2)
     model.minimize((x - 1) ** 2, final=True)
-    with pytest.raises(hc.UnsupportedProblemError):
+    with pytest.raises(hc.UnsupportedProblemError, match="every square is zero"):
         with_terminal(model)
+
+
+def test_a_model_with_a_constant_in_a_square_of_two_states_converges():
+    model = hc.Model(horizon=5)
+    x, y, u = model.state("x", 3), model.state("y", 0), model.input("u", min=-1, max=1)
+    model.next(x, x + u)
+    model.next(y, 0.5 * y + 1)
+    model.minimize((x - y - 1) ** 2 + u**2)
+    run = hc.Simulator(with_terminal(model)).run("mpc", model.case().x0, steps=30)
+    assert run.states[-1, :2] == pytest.approx([3, 2], abs=1e-6)
 
 
 if __name__ == "__main__":
