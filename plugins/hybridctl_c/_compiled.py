@@ -16,7 +16,8 @@ import hybridctl as hc
 from hybridctl import Feature
 from hybridctl.kit import Sources, check_support, design_filter
 from hybridctl_c._build import library
-from hybridctl_c._profiles import Field, rows_at, timed_sources
+from hybridctl_c._data import rows_at, timed_sources
+from hybridctl_c._profiles import Field
 from hybridctl_c._wiring import fingerprint
 
 _OPTIMAL, _LIMIT, _INFEASIBLE, _BAD_INPUT = range(4)
@@ -132,8 +133,21 @@ class _Running(hc.Policy):
         return {"nodes": int(nodes.sum()), "step_nodes": nodes, "limited_steps": limited}
 
     def foresee(self, profiles: Mapping[str, hc.Array]) -> None:
-        self._export.check_varying(list(profiles))
+        self._export.check_varying(
+            [name for name in profiles if name not in self._own.coefficients]
+        )
         self._told = profiles
+
+    def _check_matrices(self, k: int) -> None:
+        """Refuse an A or a B but the problem's own, which a Model passes with any profile."""
+        count = self._export.sizes["HORIZON"] + self._export.sizes.get("DELAY", 0)
+        for name in self._told.keys() & self._own.coefficients.keys():
+            if not (self._rows(name, k, count) == rows_at(self._own, name, k, count)).all():
+                raise hc.UnsupportedProblemError(
+                    f"The export {self._export.prefix!r} cannot take a new {name}, as it has its "
+                    "own rows of that compiled in. In a Model, a profile that multiplies a "
+                    "state, an input or a task may be a part of it."
+                )
 
     def _profiles(self, k: int) -> hc.Array:
         parts = (self._rows(name, k, rows).ravel() for name, rows, _ in self._export.fields)
@@ -147,6 +161,7 @@ class _Running(hc.Policy):
     def act(self, step: hc.Step) -> hc.Action:
         if step.k not in self._before:
             raise hc.ProblemError(f"'compiled' got step {step.k} out of turn.")
+        self._check_matrices(step.k)
         state, out = self._before[step.k].copy(), np.zeros(2 + self._export.whole("INPUTS"))
         with np.errstate(over="ignore"):
             x, rows = (np.array(v, self._export.dtype) for v in (step.x, self._profiles(step.k)))
@@ -219,6 +234,7 @@ class Compiled(hc.Controller):
             Feature.STATE_BOUNDS,
             Feature.INPUT_BOUNDS,
             Feature.SINGULAR_R,
+            Feature.MOVING_COEFFICIENTS,
             Feature.FORECAST,
             Feature.PRICES,
             Feature.DEVICES,

@@ -76,7 +76,7 @@ def export_law(
     if problem.system.n_inputs:
         c.reals("gains", gains, "[member][input][state].")
     if c.flags["LOOP"]:
-        write_dynamics(c, problem.system)
+        write_dynamics(c, problem)
     head = '#include <stddef.h>\n\n#include "pfx.h"\n'
     records = records_text(c, problem, *record_law(c, problem, wiring, roots, gains, modes))
     files = ["numbers.c", *["plant.c"] * c.flags["LOOP"], "law.c"]

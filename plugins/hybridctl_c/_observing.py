@@ -6,7 +6,7 @@ import numpy as np
 
 import hybridctl as hc
 from hybridctl.kit import Wiring, idle_action
-from hybridctl_c._profiles import rows_at, timed_sources
+from hybridctl_c._data import rows_at, timed_sources
 
 
 class Loop:
@@ -59,15 +59,20 @@ class Loop:
         (mode, u), *self._waiting = *self._waiting, hc.Action(mode, u)
         self._x = self._following(len(self.taken), np.append(filtered["x"], self._x[n:]), mode, u)
         if self._wiring.filter:
-            A = self._problem.system.A[mode, :n, :n]
+            A = self._matrix("A", len(self.taken), mode)[:n, :n]
             offset = self._x[:n] - A @ filtered["x"]
             self._filtered = self._wiring.filter.predict(filtered, mode, A, offset)
         self.taken.append(mode)
 
+    def _matrix(self, name: str, k: int, mode: int) -> hc.Array:
+        moves = name in self._data.coefficients
+        stack = rows_at(self._data, name, k, 1)[0] if moves else getattr(self._problem.system, name)
+        return np.asarray(stack[mode % len(stack)])
+
     def _following(self, k: int, x: hc.Array, mode: int, u: hc.Array) -> hc.Array:
         system, w = self._problem.system, rows_at(self._data, "forecast", k, 1)[0]
-        pushed = system.B[mode] @ u + system.c[mode] + system.E[mode] @ w
-        return np.asarray(system.A[mode] @ x + pushed)
+        pushed = self._matrix("B", k, mode) @ u + system.c[mode] + system.E[mode] @ w
+        return np.asarray(self._matrix("A", k, mode) @ x + pushed)
 
     def _guarded(self, k: int, x: hc.Array, mode: int, u: hc.Array) -> int:
         """Return a mode if its guards hold, or else the first whose guards do."""

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 import hybridctl as hc
-from hybridctl.kit import Sources, sources
+from hybridctl.kit import Sources
+from hybridctl_c._data import rows_at
 from hybridctl_c._source import Source
 from hybridctl_c._tiers import Tiers
 
 _TERMS = ("x_ref", "u_ref", "forecast", "x_price", "u_price", "mode_price", "level_price")
+_STAGES = ("A_stage", "B_stage")
 
 
 class Field(NamedTuple):
@@ -20,24 +22,6 @@ class Field(NamedTuple):
     name: str
     rows: int
     width: int
-
-
-def timed_sources(problem: hc.Problem) -> Sources:
-    """Return a problem's profiles, which may repeat. Refuse coefficients that move."""
-    data = sources(problem, timed=True)
-    if data.coefficients:
-        raise hc.UnsupportedProblemError(
-            f"The export does not support coefficients that move: {', '.join(data.coefficients)}. "
-            "In C only profiles can change from step to step. Make them constant, or run the "
-            "controller by Online."
-        )
-    return data
-
-
-def rows_at(data: Sources, name: str, k: int, count: int) -> hc.Array:
-    """Return some of a profile's rows, from step k on."""
-    rows, steps = data.profiles[name], np.arange(k, k + count)
-    return rows.take(steps % data.periods[name] if name in data.periods else steps, 0, mode="clip")
 
 
 def says_something(data: Sources, name: str) -> bool:
@@ -59,6 +43,7 @@ def write_profiles(c: Source, data: Sources, lookahead: int) -> tuple[list[Field
     terms = [
         x for x in _TERMS if data.profiles[x].size and (x in always or says_something(data, x))
     ]
+    terms += [name for name in _STAGES if name in data.profiles]
     sides = list(dict.fromkeys(name for limit in data.limits for name in limit[:2]))
     c.flags["MOVING_LIMITS"] = any(len(data.profiles[name]) > 1 for name in sides)
     names = terms + sides * c.flags["MOVING_LIMITS"]
@@ -68,9 +53,9 @@ def write_profiles(c: Source, data: Sources, lookahead: int) -> tuple[list[Field
     fields, records, pool, start = [], [], [], 0
     for name in names:
         rows, side = data.profiles[name], {"_min": -1, "_max": 1}.get(name[-4:], 0)
-        given = (lookahead + (name in data.on_states)) * (len(rows) > 1)
+        given = (lookahead + (name in data.on_states)) * (len(rows) > 1 and name not in _STAGES)
         fields += [Field(name, given, rows.shape[1])] * bool(given)
-        if period := data.periods.get(name, 0) * bool(given):  # a look-ahead never wraps round
+        if period := data.periods.get(name, 0) * (len(rows) > 1):  # a look-ahead never wraps round
             rows = rows_at(data, name, 0, period + lookahead)
         else:
             rows = rows[: np.flatnonzero((rows != rows[-1]).any(axis=1)).max(initial=-1) + 2]
@@ -83,7 +68,10 @@ def write_profiles(c: Source, data: Sources, lookahead: int) -> tuple[list[Field
         c.macro(name.upper(), names.index(name) if name in terms else 0)
     longest = max(c.sizes["SPAN"], *(len(rows) for rows in data.profiles.values()))
     c.macro("LAST_TIME", max(longest, c.sizes["WEIGHT_STEPS"]))
-    c.sizes["PROFILES"], c.flags["VARYING"] = len(names), bool(fields)
+    c.sizes["PROFILES"], c.flags["VARYING"] = (
+        len(names),
+        any(len(data.profiles[x]) > 1 for x in names),
+    )
     c.records("pfx_source", "sources", records, f"The profiles: {', '.join(names)}.")
     c.reals("own_rows", np.concatenate(pool), "The problem's own rows of each.")
     return fields, names

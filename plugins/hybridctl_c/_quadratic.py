@@ -6,6 +6,7 @@ import numpy as np
 
 import hybridctl as hc
 from hybridctl.kit import Sources, scales
+from hybridctl_c._data import every
 from hybridctl_c._source import Source
 
 _FLIGHT = 16  # times its size: if a price could move an input further, it comes in parts
@@ -29,11 +30,14 @@ def input_sizes(problem: hc.Problem, data: Sources) -> hc.Array:
 
 def _slopes(problem: hc.Problem, data: Sources, steps: int) -> tuple[hc.Array, hc.Array]:
     """Return about the price (m,) and the curvature (m,) that a look-ahead gives each input."""
-    system = problem.system
-    A = system.A[0] / max(np.abs(np.linalg.eigvals(system.A[0])).max(), 1)
+    A = every(problem, "A")[0]
+    A = A / max(np.abs(np.linalg.eigvals(A)).max(), 1)
     weight = np.maximum(np.einsum("kqii->kqi", problem.Q).max(axis=(0, 1)), problem.Qf.diagonal())
     x_price = np.abs(data.profiles["x_price"]).max(axis=0) + np.abs(problem.final_price)
-    price, moved = np.abs(data.profiles["u_price"]).max(axis=0), np.abs(system.B).max(axis=0)
+    price, moved = (
+        np.abs(data.profiles["u_price"]).max(axis=0),
+        np.abs(every(problem, "B")).max(axis=0),
+    )
     curvature = np.einsum("kqii->kqi", problem.R).max(axis=(0, 1))
     for _ in range(steps):
         price, curvature = price + x_price @ np.abs(moved), curvature + weight @ moved**2
@@ -54,7 +58,7 @@ def strictly_convex(c: Source, problem: hc.Problem, data: Sources) -> hc.Problem
     if not effects.any():
         soft = data.rows.soft * (
             np.abs(data.rows.G) @ sizes
-            + np.abs(data.rows.H) @ np.abs(problem.system.B).max(axis=0) @ sizes
+            + np.abs(data.rows.H) @ np.abs(every(problem, "B")).max(axis=0) @ sizes
         )
         others = [soft, data.profiles["mode_price"], data.profiles["level_price"]]
         effects = np.abs(np.concatenate([*others, *(x.cost for x in problem.tracks)], axis=None))

@@ -12,8 +12,8 @@ import numpy as np
 
 import hybridctl as hc
 from hybridctl.kit import Windows, Wiring, replay, scales, with_drift
+from hybridctl_c._data import every, rows_at, timed_sources
 from hybridctl_c._observing import Loop
-from hybridctl_c._profiles import rows_at, timed_sources
 from hybridctl_c._quadratic import input_sizes
 from hybridctl_c._source import Source
 from hybridctl_c._tiers import Tiers
@@ -131,7 +131,7 @@ def _state(window: hc.Problem, radius: float, rng: np.random.Generator) -> hc.Ar
     spread = radius * np.minimum(np.where(size > 0, size, 1), (high - low) / 2)
     x = window.x_ref[0].clip(low + spread, high - spread)
     free = np.isinf(high - low) & ~window.Q[0].any(axis=(0, 1))
-    decay = np.eye(n) - system.A.mean(axis=0)
+    decay = np.eye(n) - every(window, "A").mean(axis=0)
     push = system.c.mean(axis=0) + window.terms.drift[0].mean(axis=0)
     while free.any() and np.linalg.svd(own := decay[free][:, free], compute_uv=False).min() > 1e-4:
         x[free] += np.linalg.solve(own, (push - decay @ x)[free])
@@ -270,7 +270,7 @@ def record_law(
     """Evaluate a law at states in all directions. The second result is the filter's prior."""
     units = np.linalg.norm(roots, axis=1).mean(axis=0)
     states = np.random.default_rng(0).normal(size=(STEPS, len(units))) / units
-    loop, records, every = Loop(problem, wiring, c.dtype), [], range(c.sizes["MODES"])
+    loop, records, legal = Loop(problem, wiring, c.dtype), [], range(c.sizes["MODES"])
     prior = loop.start(states[-1])
     for state in states:
         x, _, filtered = loop.ahead(reading := loop.reading(state))
@@ -278,7 +278,7 @@ def record_law(
         best = values.argmin()
         clear = (values <= values[best] * (1 + c.precision.margin / 100)).sum() == 1
         mode, u = int(modes[best]), (gains[best] @ x).astype(c.dtype).astype(float)
-        records.append(Record(x, "OPTIMAL", mode, clear, u, every, (), reading, filtered["x"]))
+        records.append(Record(x, "OPTIMAL", mode, clear, u, legal, (), reading, filtered["x"]))
         loop.act(reading, mode, u)
     return records, prior
 

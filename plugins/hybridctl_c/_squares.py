@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 import hybridctl as hc
-from hybridctl_c._profiles import timed_sources
+from hybridctl_c._data import timed_sources
 from hybridctl_c._rules import padded
 from hybridctl_c._source import Source
 

@@ -8,7 +8,8 @@ import numpy as np
 
 import hybridctl as hc
 from hybridctl.kit import Sources, Wiring
-from hybridctl_c._profiles import Field, says_something, timed_sources, write_limits, write_profiles
+from hybridctl_c._data import every, stages_of, timed_sources, with_stages
+from hybridctl_c._profiles import Field, says_something, write_limits, write_profiles
 from hybridctl_c._quadratic import needs_qp, step_rows, strictly_convex, write_qp
 from hybridctl_c._rules import Digits, clipped_changes, padded, write_rules
 from hybridctl_c._source import Source
@@ -38,7 +39,7 @@ def lay_out(c: Source, problem: hc.Problem, wiring: Wiring) -> Layout:
     _write_prices(c, problem, data, len(digits.sizes))
     convex = _convex(c, problem)
     scaled = Scaled.of(problem.system, digits.sizes, data.profiles["forecast"]) if convex else None
-    pushes, offset = _write_plant(c, problem.system, scaled)
+    pushes, offset = _write_plant(c, problem, scaled)
     places = scaled.places if scaled else None
     if convex and offset is not None and not scaled:
         places = Places.of(problem.system, pushes)
@@ -62,11 +63,11 @@ def lay_out(c: Source, problem: hc.Problem, wiring: Wiring) -> Layout:
     write_rules(c, problem, digits, changes, lookahead)
     if wiring.fallback is not None:
         write_fallback(c, problem, digits, wiring.fallback)
-    fields, names = write_profiles(c, data, lookahead + wiring.delay)
+    fields, names = write_profiles(c, with_stages(problem, data), lookahead + wiring.delay)
     write_limits(c, data, names, tiers)
     has = c.sizes
     if c.flags["QP"]:
-        alike = offset is not None and len(_compact(problem.system.B)) == 1
+        alike = offset is not None and stages_of(problem, "B")[0].shape[1] == 1
         alike = alike and all(x.shape[1] == 1 for x in _weights(problem))
         c.macro("SHARED", alike and not any(map(np.any, pushes)))
         write_qp(c, problem, data, tiers.dearest)
@@ -94,9 +95,9 @@ def _convex(c: Source, problem: hc.Problem) -> bool:
     """
     if problem.system.n_inputs or _weights(problem)[0].shape[:2] != (1, 1):
         return False
-    if len(_compact(problem.system.A)) > 1:
+    if len(A := every(problem, "A")) > 1:
         return False
-    growth = np.log(max(np.abs(np.linalg.eigvals(problem.system.A[0])).max(), 1))
+    growth = np.log(max(np.abs(np.linalg.eigvals(A[0])).max(), 1))
     return bool(growth * c.sizes["HORIZON"] <= -np.log(np.finfo(c.dtype).eps) / 4)
 
 
@@ -106,11 +107,17 @@ def _check_size(problem: hc.Problem, data: Sources, digits: Digits, lookahead: i
     parts = {
         "profiles": sum(rows.size for rows in data.profiles.values()),
         "switching rules": sum(track.cost.size for track in problem.tracks),
-        "matrices": sum(_compact(x).size for x in (system.A, system.B, *problem.factors[:3])),
+        "matrices": sum(
+            _compact(x).size
+            for x in (every(problem, "A"), every(problem, "B"), *problem.factors[:3])
+        ),
         "look-ahead": lookahead * (4 * choices + 3 * side**2),
     }
     if needs_qp(data):
-        count, length = lookahead * system.n_inputs, (lookahead + 1) * sum(system.B.shape[1:])
+        count, length = (
+            lookahead * system.n_inputs,
+            (lookahead + 1) * (system.n_states + system.n_inputs),
+        )
         each = (count + 1) * (length + count) + lookahead * step_rows(data) // 4
         parts["QPs of the look-ahead"] = (lookahead + 1) * each
     if (total := sum(parts.values())) > MOST_ENTRIES:
@@ -145,18 +152,23 @@ def _write_prices(c: Source, problem: hc.Problem, data: Sources, digits: int) ->
         c.reals("final_price", problem.final_price, "On the last state of the look-ahead.")
 
 
-def write_dynamics(c: Source, system: hc.SwitchedSystem) -> None:
+def write_dynamics(c: Source, problem: hc.Problem) -> None:
     """Add A and B."""
-    c.reals("A", _compact(system.A).mT, "[mode][column][row].")
-    if system.n_inputs:
-        c.reals("B", _compact(system.B).mT, "[mode][input][state].")
+    for name in "AB":
+        stages = stages_of(problem, name)[0].mT
+        c.flags[f"{name}_MOVES"] = moves = len(stages) > 1
+        if stages.size:
+            c.reals(
+                name, stages if moves else stages[0], "[stage]" * moves + "[mode][column][row]."
+            )
 
 
 def _write_plant(
-    c: Source, system: hc.SwitchedSystem, scaled: Scaled | None
+    c: Source, problem: hc.Problem, scaled: Scaled | None
 ) -> tuple[list[hc.Array], hc.Array | None]:
     """Return what each digit's choices add to the state, and the offset if all else is shared."""
-    A, E = _compact(system.A), _compact(system.E)
+    system = problem.system
+    A, E = stages_of(problem, "A")[0][0], _compact(system.E)
     if system.devices:
         pushes = [np.outer(device.levels, device.effect) for device in system.devices]
         effects = np.array([device.effect for device in system.devices])
@@ -171,7 +183,7 @@ def _write_plant(
     c.flags["SCALED"] = scaled is not None
     if scaled:
         pushes, offset, E = [x[:, -1] for x in scaled.pushes], scaled.offset[None], scaled.E[None]
-    write_dynamics(c, system)
+    write_dynamics(c, problem)
     if E.size:
         c.reals("E", E.mT, "[mode][forecast][state].")
     c.reals("offset", offset, "[mode][state]: c, less the pushes.")

@@ -10,6 +10,7 @@ import numpy as np
 
 import hybridctl as hc
 from hybridctl.kit import Sources, scales
+from hybridctl_c._data import every
 from hybridctl_c._quadratic import needs_qp
 from hybridctl_c._source import Source
 
@@ -147,9 +148,9 @@ def _moves(problem: hc.Problem, data: Sources, reach: hc.Array) -> hc.Array:
     A state's own reference makes no round-off, and the C sees how large the state itself is.
     """
     system, n = problem.system, problem.system.n_states
-    others = np.abs(system.A).max(axis=0) * (1 - np.eye(n))
+    others = np.abs(every(problem, "A")).max(axis=0) * (1 - np.eye(n))
     forecast = np.abs(system.E).max(axis=0) @ np.abs(data.profiles["forecast"]).max(axis=0)
-    pushes = np.abs(system.c).max(axis=0) + np.abs(system.B).max(axis=0) @ reach[n:]
+    pushes = np.abs(system.c).max(axis=0) + np.abs(every(problem, "B")).max(axis=0) @ reach[n:]
     return np.append(others @ reach[:n] + pushes + forecast, reach[n:])
 
 
@@ -158,12 +159,13 @@ def _tracking(problem: hc.Problem, data: Sources, reach: hc.Array, steps: int) -
     system, n = problem.system, problem.system.n_states
     forecast = np.abs(data.profiles["forecast"]).max(axis=0)
     push = np.ptp(system.c, axis=0) + np.ptp(system.E, axis=0) @ forecast
-    push += np.ptp(system.A, axis=0) @ reach[:n] + np.ptp(system.B, axis=0) @ reach[n:]
-    A = system.A[0] / max(np.abs(np.linalg.eigvals(system.A[0])).max(), 1)
+    A, B = every(problem, "A"), every(problem, "B")
+    push += np.ptp(A, axis=0) @ reach[:n] + np.ptp(B, axis=0) @ reach[n:]
+    A = A[0] / max(np.abs(np.linalg.eigvals(A[0])).max(), 1)
     weight = np.maximum(np.einsum("kqii->kqi", problem.Q).max(axis=(0, 1)), problem.Qf.diagonal())
     price = np.abs(data.profiles["x_price"]).max(axis=0) + np.abs(problem.final_price)
     x, cost, u = np.zeros(n), 0.0, reach[n:] * needs_qp(data)
-    push += np.abs(system.B).max(axis=0) @ u
+    push += np.abs(every(problem, "B")).max(axis=0) @ u
     cost += steps * np.abs(data.profiles["u_price"]).max(axis=0) @ u
     cost += steps * np.einsum("kqii->kqi", problem.R).max(axis=(0, 1)) @ u**2 / 2
     with np.errstate(all="ignore"):

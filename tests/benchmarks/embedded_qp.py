@@ -181,7 +181,8 @@ def beside_daqp(count=30, horizons=(5, 10)):
     """Limited inputs in float64 at -O3, from cold, beside DAQP's branch and bound.
 
     DAQP's time is that of its search on the condensed problem, without its set-up. It is stopped
-    after half a second.
+    after half a second. The last columns count those states, and those at which it gave up or
+    ended on a dearer plan.
     """
     rows = []
     for name in PLANTS:
@@ -192,13 +193,15 @@ def beside_daqp(count=30, horizons=(5, 10)):
             quick = seconds < PATIENCE / 50
             for _ in range(2 * quick.any()):
                 seconds[quick] = np.minimum(seconds[quick], program.solve(states[quick])[1])
-            for i in np.flatnonzero((costs < np.inf) & (seconds < PATIENCE)):
-                own = batches.plan_cost(problem, states[i], run.modes[i], run.inputs[i])[0]
-                assert np.isclose(own, costs[i], rtol=1e-3), (name, N, own, costs[i])
+            plans = zip(states, run.modes, run.inputs, strict=True)
+            own = np.array([batches.plan_cost(problem, *plan)[0] for plan in plans])
+            own[run.status != 0] = np.inf
+            assert (own <= 1.001 * costs).all(), (name, N, own, costs)
+            stopped, dearer = seconds >= PATIENCE, costs > 1.001 * own
             times = [f"{1e6 * f(x):,.0f}" for x in (run.seconds, seconds) for f in (np.median, max)]
             work = (f"{np.median(x):,.0f}" for x in (run.nodes, run.iterations))
-            rows.append([f"`{name}`", N, *work, *times, (seconds >= PATIENCE).sum()])
-    times = ["Median (µs)", "Most (µs)", "DAQP's median", "DAQP's most", "DAQP stopped"]
+            rows.append([f"`{name}`", N, *work, *times, stopped.sum(), (dearer & ~stopped).sum()])
+    times = ["Median (µs)", "Most (µs)", "DAQP's median", "DAQP's most", "Stopped", "Failed"]
     return table(["Plant", "N", "Median nodes", "Median iterations", *times], rows)
 
 

@@ -277,7 +277,7 @@ class Exporting(hc.Controller):
     """Export each problem for "compiled", which runs one problem's export."""
 
     name = "exporting"
-    supports = hc.make_controller("compiled").supports
+    supports = hc.make_controller("compiled").supports - {hc.Feature.MOVING_COEFFICIENTS}
 
     def design(self, problem, x0):
         with tempfile.TemporaryDirectory() as folder:

@@ -235,6 +235,32 @@ def test_a_models_history_is_carried_in_the_c(wiring, tmp_path):
     assert "against the optimum" in program(tmp_path, "a.c", "a_selftest.c")
 
 
+@pytest.mark.parametrize("bounds", [None, hc.Bounds(u_min=-0.5, u_max=0.5)])
+def test_matrices_that_move(bounds, tmp_path):
+    rng = np.random.default_rng(0)
+    A, B = rng.normal(0, 0.6, (3, 2, 2, 2)), rng.normal(size=(7, 2, 2, 1))
+    system = hc.SwitchedSystem(hc.periodic(A), hc.per_step(B), C=[[1, 0.5]])
+    problem = hc.Problem(system, 4, 1, 0.1, x_ref=[1, 2], x_price=[0.3, -0.2], bounds=bounds)
+    python, c = both(
+        problem, EXACT, [1, -1], 12, tmp_path, estimator="kalman", delay=1, noise=patchy(1, 0.1)
+    )
+    assert c.states == pytest.approx(python.states)
+    assert "against the optimum" in program(tmp_path, "a.c", "a_selftest.c")
+
+
+def test_a_task_runs_at_the_exported_prices(tmp_path):
+    m = hc.Model(horizon=6)
+    price = m.profile("price", np.linspace(2, 1, 12))
+    dishes, room = m.task("dishes", [2, 1], during=np.arange(12) < 5), m.state("room", initial=19)
+    m.next(room, 0.9 * room + dishes)
+    m.minimize(price * dishes)
+    python, c = both(m, EXACT, None, 6, tmp_path)
+    assert c["dishes"].tolist() == python["dishes"].tolist() == [0, 0, 0, 2, 1, 0]
+    live = hc.Online(m, {"name": "compiled", "folder": tmp_path})
+    with pytest.raises(hc.UnsupportedProblemError, match="new A"):
+        live.step({"room": 19}, price=np.linspace(1, 2, 12))
+
+
 def test_a_peak_is_refused(tmp_path):
     m = hc.Model(horizon=3)
     x, u = m.state("x", initial=0), m.input("u", min=0, max=1)

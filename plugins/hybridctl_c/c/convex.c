@@ -107,7 +107,7 @@ static void pfx_follow(pfx_state *s)
         pfx_drift(s, k, 0, next);
         PFX_FOR(j, PFX_COORDINATES)
             PFX_FOR(i, PFX_STATES) next[i] += pfx_basis[j][i] * s->v[k + 1][j];
-        pfx_add_motion(0, s->x[k], next);
+        pfx_add_motion(pfx_A[0], s->x[k], next);
         PFX_FOR(i, PFX_STATES) s->x[k + 1][i] = next[i];
     }
 }

@@ -20,7 +20,7 @@ static void pfx_prior_errors(const pfx_state *s, pfx_real (*error)[PFX_CAUSES])
 #endif
         for (int j = 0; j < PFX_ESTIMATED && i < PFX_OWN_STATES; j++) {
             pfx_real sum = 0;
-            PFX_FOR(e, PFX_OWN_STATES) sum += PFX_OF(pfx_A, s->applied)[e][i] * s->root[e][j];
+            PFX_FOR(e, PFX_OWN_STATES) sum += PFX_A_AT(s->stage[0], s->applied)[e][i] * s->root[e][j];
 #if PFX_DRIFTS
             PFX_FOR(e, PFX_DRIFTS) sum += pfx_drift_effect[e][i] * s->root[PFX_OWN_STATES + e][j];
 #endif

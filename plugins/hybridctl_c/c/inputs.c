@@ -82,11 +82,12 @@ static void pfx_open_inputs(const pfx_state *s, int k, int mode, pfx_reach *r)
 }
 
 /* Replace the x in z by A x + B u. */
-static void pfx_move(int k, int mode, pfx_real *z)
+static void pfx_carry(const pfx_state *s, int k, int mode, pfx_real *z)
 {
     pfx_real next[PFX_STATES] = {0};
-    pfx_add_motion(mode, z, next);
-    pfx_add_input(mode, z + PFX_STATES, next);
+    (void)s;
+    pfx_add_motion(PFX_A_OF(s, k, mode), z, next);
+    pfx_add_input(PFX_B_OF(s, k, mode), z + PFX_STATES, next);
     if (k == 0) PFX_FOR(a, PFX_INPUTS) z[PFX_COLUMNS + a] = z[PFX_STATES + a];
     PFX_FOR(i, PFX_STATES) z[i] = next[i];
 }
@@ -131,11 +132,11 @@ static pfx_real pfx_advance(pfx_state *s, int k, int mode)
 #if PFX_PRICED
     cost += pfx_charge(&wide, PFX_COLUMNS, PFX_STATES, PFX_INPUTS, pfx_row(s, PFX_U_PRICE, k));
 #endif
-    pfx_move(k, mode, wide.mean);
+    pfx_carry(s, k, mode, wide.mean);
     pfx_drift(s, k, mode, b);
     pfx_add_pushes(s, k, b);
     PFX_FOR(i, PFX_STATES) wide.mean[i] += b[i];
-    for (int j = 0; j < PFX_COLUMNS; j++) pfx_move(k, mode, wide.column[j]);
+    for (int j = 0; j < PFX_COLUMNS; j++) pfx_carry(s, k, mode, wide.column[j]);
     pfx_compress(&wide, r);
     if (k + 1 == PFX_HORIZON) cost += pfx_track(r, reference, pfx_final_root);
 #if PFX_WEIGHT_MODES == 1

@@ -65,12 +65,13 @@ static void pfx_lay_rows(pfx_state *s, pfx_qp *q, int k, int mode, int own)
 }
 
 /* Set the state after z = (x, u) to A x + B u + b, and the input after that to zero. */
-static inline void pfx_extend(int mode, const pfx_real *b, pfx_real *z)
+static inline void pfx_extend(const pfx_state *s, int k, int mode, const pfx_real *b, pfx_real *z)
 {
     pfx_real next[PFX_STATES];
+    (void)s, (void)k;
     PFX_FOR(i, PFX_STATES) next[i] = b[i];
-    pfx_add_motion(mode, z, next);
-    pfx_add_input(mode, z + PFX_STATES, next);
+    pfx_add_motion(PFX_A_OF(s, k, mode), z, next);
+    pfx_add_input(PFX_B_OF(s, k, mode), z + PFX_STATES, next);
     PFX_FOR(i, PFX_STATES) z[PFX_SIDE + i] = next[i];
     PFX_FOR(a, PFX_INPUTS) z[PFX_SIDE + PFX_STATES + a] = 0;
 }
@@ -81,7 +82,7 @@ static void pfx_open_step(const pfx_state *s, pfx_qp *q, int mode, const pfx_rea
     const pfx_real none[PFX_STATES] = {0};
     int k = q->steps++, at = k * PFX_SIDE;
     pfx_idle_input(s, k, mode, q->z + at, q->z + at + PFX_STATES);
-    pfx_extend(mode, b, q->z + at);
+    pfx_extend(s, k, mode, b, q->z + at);
     for (int j = 0; j < PFX_COUNT(q); j++) {
         pfx_real *x = q->column[j] + at, *u = x + PFX_STATES;
         if (j < k * PFX_INPUTS) {
@@ -93,7 +94,7 @@ static void pfx_open_step(const pfx_state *s, pfx_qp *q, int mode, const pfx_rea
             for (int e = 0; e < at + PFX_STATES; e++) q->column[j][e] = 0;
             PFX_FOR(a, PFX_INPUTS) u[a] = PFX_OF(PFX_NOW(pfx_Uw, s, k), mode)[j % PFX_INPUTS][a];
         }
-        pfx_extend(mode, none, x);
+        pfx_extend(s, k, mode, none, x);
     }
 }
 
@@ -118,9 +119,10 @@ static int pfx_charge(pfx_state *s, pfx_qp *q, int mode, const pfx_real *b)
     pfx_real later[PFX_STATES], a[PFX_SIDE], cutoff = s->cutoff;
     pfx_state_price(s, k + 1, later);
     PFX_FOR(i, PFX_STATES) later[i] += s->middle[k + 1][i];
-    PFX_FOR(i, PFX_STATES) a[i] = pfx_dot(later, PFX_OF(pfx_A, mode)[i]) - s->middle[k][i];
+    PFX_FOR(i, PFX_STATES) a[i] = pfx_dot(later, PFX_A_OF(s, k, mode)[i]) - s->middle[k][i];
     PFX_FOR(i, PFX_INPUTS)
-        a[PFX_STATES + i] = pfx_dot(later, PFX_OF(pfx_B, mode)[i]) + pfx_row(s, PFX_U_PRICE, k)[i];
+        a[PFX_STATES + i] = pfx_dot(later, PFX_B_OF(s, k, mode)[i])
+                          + pfx_row(s, PFX_U_PRICE, k)[i];
     q->value += pfx_dot(later, b);
     s->cutoff = PFX_BARRED; /* a price can lower the value */
 #if PFX_STAGED

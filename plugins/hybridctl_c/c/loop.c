@@ -1,10 +1,11 @@
 /* ---- From a reading to the state that the next action starts from ---- */
 
-/* Move x on by a step, under the forecast w. */
-static void pfx_transition(const pfx_state *s, const pfx_real *w, const pfx_move *move, pfx_real *x)
+/* Move x on by a step, under the forecast w, and at the stages of A and B if those move. */
+static void pfx_transition(const pfx_state *s, const pfx_real *w, const pfx_real *stage,
+                           const pfx_move *move, pfx_real *x)
 {
     pfx_real next[PFX_STATES] = {0};
-    (void)s, (void)w;
+    (void)s, (void)w, (void)stage;
 #if !PFX_LAW
     pfx_offset_by(s, w, move->mode, next);
     PFX_FOR(d, PFX_DIGITS) {
@@ -17,12 +18,25 @@ static void pfx_transition(const pfx_state *s, const pfx_real *w, const pfx_move
 #elif PFX_DRIFTS
     pfx_add_drift(s, next);
 #endif
-    pfx_add_motion(move->mode, x, next);
+    pfx_add_motion(PFX_A_AT(stage[0], move->mode), x, next);
 #if PFX_INPUTS
-    pfx_add_input(move->mode, move->u, next);
+    pfx_add_input(PFX_B_AT(stage[1], move->mode), move->u, next);
 #endif
     PFX_FOR(i, PFX_STATES) x[i] = next[i];
 }
+
+#if PFX_A_MOVES || PFX_B_MOVES
+/* Set the stages of A and of B, at k steps from the present. */
+static void pfx_stages(const pfx_state *s, int k, pfx_real *stage)
+{
+#if PFX_A_MOVES
+    stage[0] = *pfx_row(s, PFX_A_STAGE, k);
+#endif
+#if PFX_B_MOVES
+    stage[1] = *pfx_row(s, PFX_B_STAGE, k);
+#endif
+}
+#endif
 
 #if PFX_DELAY && PFX_GUARDS
 /* Whether a mode's guards hold at the state x, k steps from the present. */
@@ -92,7 +106,13 @@ static void pfx_look_past_delay(pfx_state *s, pfx_real *x)
 #if PFX_CAPS
         for (int c = 0; c < PFX_CAPS; c++) s->present.past[k][c] = s->past[s->oldest][c];
 #endif
-        pfx_transition(s, pfx_row(s, PFX_FORECAST, k), &move, x);
+#if PFX_A_MOVES || PFX_B_MOVES
+        pfx_real stage[2];
+        pfx_stages(s, k, stage);
+        pfx_transition(s, pfx_row(s, PFX_FORECAST, k), stage, &move, x);
+#else
+        pfx_transition(s, pfx_row(s, PFX_FORECAST, k), NULL, &move, x);
+#endif
         pfx_pass(s, move.mode);
     }
 #if PFX_VARYING
@@ -108,10 +128,15 @@ static void pfx_look_past_delay(pfx_state *s, pfx_real *x)
 static void pfx_catch_up(pfx_state *s)
 {
     s->waiting[0].mode = s->applied;
-#if PFX_CARRIES && PFX_FORECASTS
-    pfx_transition(s, s->forecast, &s->waiting[0], s->estimate);
-#elif PFX_CARRIES
-    pfx_transition(s, NULL, &s->waiting[0], s->estimate);
+#if PFX_CARRIES
+    const pfx_real *w = NULL, *stage = NULL;
+#if PFX_FORECASTS
+    w = s->forecast;
+#endif
+#if PFX_A_MOVES || PFX_B_MOVES
+    stage = s->stage;
+#endif
+    pfx_transition(s, w, stage, &s->waiting[0], s->estimate);
 #endif
 #if PFX_DELAY
     for (int k = 0; k < PFX_DELAY; k++) s->waiting[k] = s->waiting[k + 1];
@@ -177,12 +202,15 @@ int pfx_step(pfx_state *s, const pfx_real *reading, const pfx_profiles *profiles
 #endif
 #if PFX_LAW
 #if PFX_DELAY
-    for (int k = 0; k < PFX_DELAY; k++) pfx_transition(s, NULL, &s->waiting[k], x);
+    for (int k = 0; k < PFX_DELAY; k++) pfx_transition(s, NULL, NULL, &s->waiting[k], x);
     s->applied = s->waiting[PFX_DELAY - 1].mode; /* it goes on while the input is bad */
 #endif
 #else
 #if PFX_CARRIES && PFX_FORECASTS
     PFX_FOR(j, PFX_FORECASTS) s->forecast[j] = pfx_row(s, PFX_FORECAST, 0)[j];
+#endif
+#if PFX_CARRIES && (PFX_A_MOVES || PFX_B_MOVES)
+    pfx_stages(s, 0, s->stage);
 #endif
 #if PFX_DELAY
     pfx_look_past_delay(s, x);

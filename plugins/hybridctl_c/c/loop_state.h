@@ -5,6 +5,9 @@
 #if PFX_CARRIES && PFX_FORECASTS
     pfx_real forecast[PFX_FORECASTS]; /* the present one */
 #endif
+#if PFX_CARRIES && (PFX_A_MOVES || PFX_B_MOVES)
+    pfx_real stage[2]; /* the present ones of A and B */
+#endif
 #if PFX_OUTPUTS
     pfx_real root[PFX_ESTIMATED][PFX_ESTIMATED], spread[PFX_ESTIMATED]; /* of the covariance */
 #if PFX_DRIFTS

@@ -21,7 +21,7 @@ static void pfx_range(const pfx_state *s, int k, int mode, const pfx_real *middl
     (void)mode, (void)u;
 #if PFX_INPUTS
     PFX_FOR(a, PFX_INPUTS) direct += pfx_row(s, PFX_U_PRICE, k)[a] * u[a];
-    pfx_add_input(mode, u, z);
+    pfx_add_input(PFX_B_OF(s, k, mode), u, z);
 #endif
     range[0] = direct + pfx_lowest(middle, s->radius[k + 1], z);
     range[1] = 2 * (direct + pfx_dot(middle, z)) - range[0];
@@ -92,7 +92,7 @@ static void pfx_lay_prices(pfx_state *s)
             pfx_real low = 0, high = 0;
             for (int mode = 0; mode < PFX_MODES; mode++) {
                 pfx_real z[PFX_STATES], u[PFX_INPUTS + 1] = {0}, range[2];
-                PFX_FOR(i, PFX_STATES) z[i] = PFX_OF(pfx_A, mode)[j][i];
+                PFX_FOR(i, PFX_STATES) z[i] = PFX_A_OF(s, k, mode)[j][i];
 #if PFX_INPUTS && PFX_CROSSED
                 PFX_FOR(a, PFX_INPUTS) u[a] = PFX_OF(PFX_NOW(pfx_Ue, s, k), mode)[a][j];
 #endif

@@ -12,7 +12,7 @@ static inline pfx_real pfx_advance(pfx_state *s, int k, int mode)
 {
     pfx_real cost = 0, next[PFX_STATES];
     pfx_drift(s, k, mode, next);
-    pfx_add_motion(mode, s->x[k], next);
+    pfx_add_motion(PFX_A_OF(s, k, mode), s->x[k], next);
     pfx_add_pushes(s, k, next);
     PFX_FOR(i, PFX_STATES) s->x[k + 1][i] = next[i];
 #if !PFX_CONVEX
