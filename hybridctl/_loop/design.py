@@ -75,7 +75,10 @@ def design_from(controller: Controller, problem: Problem, at: LoopState, x: Arra
     """
     if not at.k:
         return Design(design_policy(controller, problem, x, 1), problem, x, at)
-    at, N = at._replace(history=_detached(at.history), overrides={}), problem.horizon
+    history = _detached(at.history)
+    if at.mode is not None and history.mode != at.mode:  # with no rules, the referee keeps none
+        history = history.after(at.mode)
+    at, N = at._replace(history=history, overrides={}), problem.horizon
     refusal: Exception = UnsupportedProblemError(
         f"{name_of(controller)!r} plans for a horizon of {N} steps, and its first action would be "
         f"for step {at.k}. To run past the horizon, use the controller 'mpc', without shrinking."

@@ -129,3 +129,10 @@ def test_a_delay_past_a_plan_or_the_limit_is_refused():
     with pytest.raises(hc.TooLargeError, match="limit is 10,000"):
         hc.Online(moving(), delay=10**9)
     assert hc.Simulator(moving(), delay=N + 1).run("mpc", X0).modes.tolist() == [1] * N
+
+
+@pytest.mark.parametrize("controller", ["mpc", "branch-and-bound", "miqp"])
+def test_the_first_plan_pays_for_leaving_the_mode_that_waits(controller):
+    system = hc.SwitchedSystem(0, c=[[0], [0]])
+    problem = hc.Problem(system, 4, mode_price=[1, 0], switch_cost=10)
+    assert hc.Simulator(problem, delay=1).run(controller, [0]).modes.tolist() == [0] * 4
