@@ -2,6 +2,7 @@
 
 import csv
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -202,3 +203,15 @@ def test_a_printed_result_shows_what_soft_limits_and_starts_cost():
 def test_a_task_may_share_a_panel_with_an_input(result):
     (ax,) = hc.plot(result, signals=[["car", "dishes"]])
     assert ax.lines[1].get_ydata()[:-1].tolist() == result["dishes"].tolist()
+
+
+def test_a_models_files_of_format_3_still_open():
+    """Results and states hold the lowered problem, so a new lowering needs a migration."""
+    folder = Path(__file__).parents[1] / "formats" / "3" / "model"
+    assert hc.solve(hc.load(folder / "model.toml").model).cost == pytest.approx(34.634275, rel=1e-5)
+    for name in ("result.json", "result.csv"):
+        assert hc.load_result(folder / name)["energy"] == pytest.approx(26)
+    live = hc.load_online(folder / "state.json")
+    live.step({"sensor": 48})
+    assert live.estimate == pytest.approx([47.688029])
+    assert live.result.cost == pytest.approx(30.802319, rel=1e-4)

@@ -230,7 +230,7 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, kreiss, monkeypatch):
 
 @pytest.mark.parametrize(
     "file",
-    sorted((Path(__file__).parents[1] / "formats").glob("*/*")),
+    sorted((Path(__file__).parents[1] / "formats").glob("*/*.*")),
     ids=lambda f: f"{f.parent.name}/{f.name}",
 )
 def test_files_of_every_format_version_still_open(file):
