@@ -245,22 +245,36 @@ class Hulls:
 
 
 def _clauses(row: Row) -> list[Row]:
-    """Return a hard row on a few on/off devices alone as a row for each setting that it forbids."""
+    """Return a hard row on on/off devices alone as a row for each setting that it forbids.
+
+    There are none if that takes more than a few.
+    """
     terms = t.add(row.terms, row.when or {})
     devices = sorted({device for term in terms for device, _ in term.devices})
-    logical = row.when is not None or not all(map(is_plain, in_levels(terms)))
-    if not logical or row.soft is not None or any(term.profiles or term.variable for term in terms):
+    products = [term for term in terms if len(term.devices) > 1]
+    if row.soft is not None or any(term.profiles or term.variable for term in terms):
         return []
-    if len(devices) > _FEW_DEVICES or any(len(device.value) != 2 for device in devices):
+    if not (products or row.when is not None) or any(len(x.value) != 2 for x in devices):
+        return []
+    rest = {term: a for term, a in row.terms.items() if term not in products}
+    alone = row.when is None and len(products) == 1 and terms[products[0]] > 0
+    if alone and not in_levels(rest) and all(sorted(x.value) == [0, 1] for x in devices):
+        return [_forbidding(row, dict(products[0].devices))]  # as a | b | c is, of any length
+    if len(devices) > _FEW_DEVICES:
         return []
     rows = []
     for setting in itertools.product((0, 1), repeat=len(devices)):
         at = dict(zip(devices, setting, strict=True))
         value, applies = t.value_at(row.terms, at), row.when is None or t.value_at(row.when, at)
         if applies and (value > 0 or (row.equal and value < 0)):
-            same = t.add(*(t.of_device(*pair) for pair in at.items()), t.number(1.0 - len(at)))
-            rows.append(row._replace(terms=in_levels(same), equal=False, when=None))
+            rows.append(_forbidding(row, at))
     return rows if len(rows) <= 2 * _FEW_DEVICES else []
+
+
+def _forbidding(row: Row, setting: dict[Symbol, int]) -> Row:
+    """Return the row under which at least one of some devices is not as in a setting."""
+    same = t.add(*(t.of_device(*pair) for pair in setting.items()), t.number(1.0 - len(setting)))
+    return row._replace(terms=in_levels(same), equal=False, when=None)
 
 
 def _widened(name: str, extreme: Any, limit: float, data: Data, _: Table) -> Table:

@@ -1,5 +1,8 @@
 """Models at the edges of what the lowering does."""
 
+import functools
+import operator
+
 import pytest
 
 import hybridctl as hc
@@ -62,3 +65,13 @@ def test_a_state_that_has_all_but_died_away_is_no_conflict():
     m.next(s, s + 0.06 * u)
     m.minimize(0.341 * hc.peak(u) + 0.235 * s**2)
     assert hc.solve(m).cost == pytest.approx(0.47e-18, rel=1e-5, abs=0)
+
+
+def test_any_and_not_all_of_many_devices_are_one_row_each():
+    m = hc.Model(2)
+    pumps = [m.device(f"pump {j}") for j in range(20)]
+    m.require(functools.reduce(operator.or_, pumps))
+    m.require(~functools.reduce(operator.and_, pumps))
+    m.minimize(np.array([1, -1]) * sum(pumps))
+    assert len(m.case().problem.constraints) == 2
+    assert hc.solve(m).cost == 1 - 19
