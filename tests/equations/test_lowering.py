@@ -3,6 +3,7 @@
 import functools
 import operator
 
+import numpy as np
 import pytest
 
 import hybridctl as hc
