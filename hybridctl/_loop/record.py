@@ -66,6 +66,9 @@ class Record:
     def finish(self, nominal: bool) -> Result:
         """Return the whole run. On the `nominal` plant, a broken limit is a fault."""
         broken = self._broken(self.done)
+        if nominal and broken.any() and self._problem._view:
+            self._make_exact()
+            broken = self._broken(self.done)
         kept = not (broken.size and broken.any())
         if nominal and not (kept or self.policy.relaxed):
             raise self._fault(*np.argwhere(broken)[0].tolist())
@@ -75,6 +78,13 @@ class Record:
         if not math.isfinite(result.cost):
             raise overflow_error("the cost")
         return result
+
+    def _make_exact(self) -> None:
+        """Set what a Model's lowering added to its true values, which a plan has to round-off."""
+        carry = self._problem._view.carry
+        for k, mode in enumerate(self.modes.tolist() if carry else ()):
+            x, u = self.states[k], self.inputs[k]
+            self.inputs[k], self.states[k + 1] = carry(k, x, mode, u, self.states[k + 1], {})
 
     def _fault(self, k: int, j: int) -> SolverError:
         rows, who = self._problem.rows, f"the controller {self._name!r}"
