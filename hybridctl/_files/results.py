@@ -41,7 +41,11 @@ _SUMMARY = ("cost", "lower_bound", "gap", "status", "stats", "violations", "cont
 
 def fields_of(result: Result) -> dict[str, Any]:
     """Return a result's fields, less the problem, with the devices' levels if it has any."""
-    return _trajectory(result) | _named(result) | {name: getattr(result, name) for name in _SUMMARY}
+    return (
+        _trajectory(result)
+        | _named(result)
+        | {name: getattr(result, name) for name in (*_SUMMARY, *_SENSED)}
+    )
 
 
 def _named(result: Result) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from hybridctl._arrays import Array, check_count, frozen
 from hybridctl._equations.view import Given
-from hybridctl._errors import TooLargeError, UnsupportedProblemError
+from hybridctl._errors import SolverError, TooLargeError, UnsupportedProblemError
 from hybridctl._loop.design import Design, check_horizon, design_from, drifting, with_drift
 from hybridctl._loop.observer import Belief, Observer
 from hybridctl._loop.plant import Guards
@@ -182,12 +182,19 @@ class Stepper:
         if self._view is not None and design.replans and self._view.outside(x, given):
             now = self._informed(now._replace(design=design), {}, x)
             at, given, then = now.at, now.given, self._ahead(now, belief)[0]
-        action = self._act(design, at, then, x, belief, reading)
+        action = self._act(design, at, then, x, belief, reading, given)
         fields = at, prior, waiting, given, design, told, belief, action, (x, then.mode)
         return tuple.__new__(Moment, fields)
 
     def _act(
-        self, design: Design, at: LoopState, then: LoopState, x: Array, belief: Belief, y: Array
+        self,
+        design: Design,
+        at: LoopState,
+        then: LoopState,
+        x: Array,
+        belief: Belief,
+        y: Array,
+        given: Given,
     ) -> tuple[int, Array]:
         """Ask the policy at the step `at` for the action of the step `then`, and check it."""
         policy, referee, overrides = design.policy, self.referee, then.overrides
@@ -202,7 +209,19 @@ class Stepper:
         if overrides or self._overridden:
             self._overridden = True
             policy.foresee(overrides)
-        return referee.check(then, policy.act(tuple.__new__(Step, step)), allowed, (design.x0, x))
+        action = policy.act(tuple.__new__(Step, step))
+        try:
+            return referee.check(then, action, allowed, (design.x0, x))
+        except SolverError as error:
+            if self._view is None or not self._view.carry:
+                raise
+            try:  # an added input that rests on zero has no size to measure its round-off by
+                exact = self._view.completed(then.k, x, *action, given)[1]
+            except (LookupError, TypeError, ValueError):
+                raise error from None
+            return referee.check(
+                then, Action(action[0], np.maximum(action[1], exact)), allowed, (design.x0, x)
+            )
 
     def after(self, now: Moment, mode: int | None = None) -> Moment:
         """Return the next Moment, once the plant has taken the action due, in that `mode`."""

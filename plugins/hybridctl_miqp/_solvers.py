@@ -100,6 +100,8 @@ class _Scip:
         self._settings, self._verbose = settings, verbose
 
     def __call__(self, program: Program, request: Request) -> Answer:
+        if not np.abs(program.cost).max(initial=0) < 1e20:  # which SCIP takes for infinite
+            return Answer("badly scaled", None, None, 0.0)
         answer = self._solve(program, request, {})
         if answer.status in ("infeasible", "unbounded"):  # most wrong verdicts arise in presolve
             # SCIP's search for symmetries can crash the process on a program that is not presolved.

@@ -60,7 +60,8 @@ def best_inputs(data: ProblemData) -> Inputs | None:
         y[np.abs(y) < 0.1 * tolerances.FEASIBLE * box.units] = (
             0  # what rests on zero does so exactly
         )
-        run, status = _run_of(data, y), "badly scaled"
+        sized = data._replace(sizes=np.where(data.sizes > 0, data.sizes, box.sizes))
+        run, status = _run_of(sized, y), "badly scaled"
         doubt = run.cost - bound * program.unit
         if run.cost < least:
             rough, least = Inputs(y, math.inf), run.cost
