@@ -51,7 +51,8 @@ def papers_tables(count=100):
     ]
     return (
         f"The percentage of {count} systems of the family `paper` within each relative excess over "
-        "the proven optimum. [Methods](methods.md#what-reproduces) has the published rows.\n\n"
+        "the proven optimum. [Methods](internals/methods.md#what-reproduces) has the published "
+        "rows.\n\n"
         + table(["(n, q, N)", "controller", "1e-2", "1e-5", "1e-7", "1e-8", "1e-10"], rows)
         + f"\n\nOn `kreiss`, `four-stage` is {costs[0] / costs[2] - 1:.1e} above the optimum, and "
         f"polished {costs[1] / costs[2] - 1:.1e}."

@@ -8,10 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from benchmarks.common import table, timed
-from benchmarks.versions import FIRST, ROOT, Process, checkout, environment
+from benchmarks.versions import ROOT, Process, checkout, environment
 
-QUICK = ("heat_pump", "kreiss", "wall", "drugs", "network")
-SLOW = ("converter", "actuators")
+EXAMPLES = ("heat_pump", "kreiss", "wall", "drugs", "network", "converter", "actuators")
 
 
 def _median_solve(pairs, gap):
@@ -55,18 +54,11 @@ def _in_turns(measures, release, turns):
     return table(["problem", "this version", release, "ratio"], rows)
 
 
-def beside_last(release, measures=PAPER | OTHERS, turns=3):
+def beside(release, measures=PAPER | OTHERS, turns=3):
     return (
         f"The whole call with compiled code loaded, as the median of {turns} turns of two "
         "processes. The gap is 1e-4 for the pumps and the houses, and otherwise 1e-6. A row of "
         f"several problems has their median.\n\n{_in_turns(measures, release, turns)}"
-    )
-
-
-def beside_first(release=FIRST, turns=9):
-    return (
-        f"The median over 100 systems, in {turns} turns with the first release, which solved only "
-        f"such problems.\n\n{_in_turns(PAPER, release, turns)}"
     )
 
 
@@ -78,8 +70,8 @@ def _cold(folder, *arguments):
         return timed(subprocess.run, [sys.executable, *arguments], **options)[0]
 
 
-def start_up(names=QUICK, release=None):
-    folders = {"this version": ROOT} | ({release: checkout(release)} if release else {})
+def start_up(release=None, names=EXAMPLES):
+    folders = {"time": ROOT} | ({release: checkout(release)} if release else {})
     commands = {"`import hybridctl`": ["-c", "import hybridctl"]}
     commands |= {f"`hybridctl solve {x}`": ["-m", "hybridctl", "solve", x] for x in names}
     for folder in folders.values():  # Python's own cache of bytecode

@@ -37,7 +37,6 @@ from benchmarks import (
 )
 from benchmarks.cases import everyday
 from benchmarks.common import machine, prepare
-from benchmarks.versions import LAST
 
 PAGE = TESTS.parent / "docs" / "performance.md"
 HEAD = """# Performance
@@ -48,10 +47,7 @@ This command measures these figures from the repository alone, on two cores in a
 python tests/benchmarks/run.py
 ```
 
-- Words from the titles run only those sections. The last one, `"empty caches"`, compiles the
-  release seven times, so it runs only when it is named.
-- `--release` takes the commit, or the folder of a checkout, to compare with. The default is the
-  last release, from git.
+- Words from the titles run only those sections.
 - `--cases FOLDER` runs the everyday section on a folder's problem files. Its `expected.json` has an
   entry for each `NAME.json`, which may hold a known `cost`, and as `big` the peers' two bounds on
   abs(x) and abs(u).
@@ -61,14 +57,14 @@ python tests/benchmarks/run.py
 The plants are in `tests/benchmarks/cases/`, with their sources. SCIP and Gurobi are timed only
 where `pyscipopt` and `gurobipy` are installed, Gurobi under its size-limited licence. Times on a
 shared virtual machine vary by up to a factor of two from minute to minute, so each section runs
-its peers, or the release, in turns with us.
+its peers in turns with us.
 
 Machine: {}.
 """
-EVERYDAY, ON_REQUEST = "Everyday problems", "Empty caches, beside the last release"
+EVERYDAY = "Everyday problems"
 
 
-def sections(cases, release, peers):
+def sections(cases, peers):
     """Return, by title, the functions that each measure a part of a section and describe it."""
     return {
         EVERYDAY: [lambda: portfolio.problems(cases, peers)],
@@ -85,7 +81,7 @@ def sections(cases, release, peers):
         "In a service": [service.loop],
         "Coefficients that move": [coefficients.beside_highs],
         "From sensors": [sensors.cost, sensors.wrong_model, sensors.service],
-        "The paper's problems": [speed.beside_peers, releases.beside_first],
+        "The paper's problems": [speed.beside_peers],
         "Large problems": [speed.large, speed.horizons],
         "Published and finely sampled plants": [hard.cases, hard.sampled],
         "What each stage gains": [stages.gains],
@@ -94,9 +90,7 @@ def sections(cases, release, peers):
         "Accuracy of the heuristics": [loops.papers_tables],
         "Studies": [loops.studies],
         "Loading tables": [tables.loading],
-        "Warm solves, beside the last release": [lambda: releases.beside_last(release)],
         "Start-up": [releases.start_up],
-        ON_REQUEST: [lambda: releases.start_up(releases.QUICK + releases.SLOW, release)],
     }
 
 
@@ -123,14 +117,18 @@ def measure(parts):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help="words from the titles of the sections to run")
-    parser.add_argument("--release", default=LAST, help="a commit, or the folder of a checkout")
+    parser.add_argument("--release", help="only print times beside a commit or a checkout")
     parser.add_argument("--cases", help="a folder of problem files, with an expected.json")
     parser.add_argument("--alone", action="store_true", help="the everyday section, with no peers")
     parser.add_argument("--print", action="store_true", help="leave the page as it is")
     arguments, begun, failed = parser.parse_args(), time.perf_counter(), []
-    measures = sections(arguments.cases, arguments.release, not arguments.alone)
+    if arguments.release:
+        print(releases.beside(arguments.release), end="\n\n", flush=True)
+        print(releases.start_up(arguments.release))
+        return
+    measures = sections(arguments.cases, not arguments.alone)
     special = arguments.cases or arguments.alone
-    chosen = [EVERYDAY] if special else [title for title in measures if title != ON_REQUEST]
+    chosen = [EVERYDAY] if special else list(measures)
     if arguments.sections:
         found = {x: [t for t in measures if x.lower() in t.lower()] for x in arguments.sections}
         if unknown := [word for word, titles in found.items() if not titles]:

@@ -15,7 +15,7 @@ SETTINGS = {"name": "mpc", "horizon": AHEAD, "inner": {"gap": 1e-4}}
 
 
 def season():
-    """The house of the modelling page, under weather and a tariff that varies by day."""
+    """The house of the README, under weather and a tariff that varies by day."""
     rng, hour = np.random.default_rng(0), np.arange((DAYS + 1) * 96 + 1) / 4
     days, clock = np.arange(DAYS + 2) * 24, hour % 24
     outdoor = np.interp(hour, days, rng.normal(4, 2, len(days))) - 3 * np.cos(
@@ -93,7 +93,7 @@ def house():
     )
     median, tail = 1e3 * np.percentile(seconds, [50, 99])
     return (
-        f"The house of the modelling page runs in `hc.Online` for {DAYS} days of quarter hours, "
+        f"The house of the README runs in `hc.Online` for {DAYS} days of quarter hours, "
         f"with a look-ahead of {AHEAD}, a gap of 1e-4, a soft band, a new noisy forecast at every "
         f"step and a saved restart each day. The median step takes {median:.1f} ms, and the 99th "
         f"percentile {tail:.0f} ms. {short} dwell times are broken, and {changed} actions differ "

@@ -12,7 +12,6 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-LAST, FIRST = "0244a00", "b5959dd"
 _SERVER = """
 import json, sys, time
 from statistics import median

@@ -29,7 +29,7 @@ def test_the_table_of_controllers_matches_the_code():
             for key, x in options_of(cls).items()
         )
         assert f"| `{name}` | {refused} | {options} |".replace("  ", " ") in text
-    text += (ROOT / "docs" / "loops.md").read_text(encoding="utf-8")  # for the estimators
+    text += (ROOT / "docs" / "sensors.md").read_text(encoding="utf-8")  # for the estimators
     assert all(f"`{name}`" in text for names in hc.available().values() for name in names)
 
 

@@ -14,7 +14,7 @@ import typer
 from hybridctl._cli import app
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted([*ROOT.glob("docs/*.md"), *ROOT.glob("docs/internals/*.md")])]
 MODULES = ["hybridctl", *(f"hybridctl.{name}" for name in ("kit", "families", "study", "testing"))]
 MODULES += sorted(path.name for path in (ROOT / "plugins").glob("hybridctl_*"))
 MODULES += ["hybridctl.analysis", "hybridctl_search.parts"]
