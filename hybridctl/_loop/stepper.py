@@ -216,12 +216,10 @@ class Stepper:
             if self._view is None or not self._view.carry:
                 raise
             try:  # an added input that rests on zero has no size to measure its round-off by
-                exact = self._view.completed(then.k, x, *action, given)[1]
-            except (LookupError, TypeError, ValueError):
+                mode, u = action.mode, self._view.completed(then.k, x, *action, given)[1]
+            except (AttributeError, LookupError, TypeError, ValueError):
                 raise error from None
-            return referee.check(
-                then, Action(action[0], np.maximum(action[1], exact)), allowed, (design.x0, x)
-            )
+            return referee.check(then, Action(mode, u), allowed, (design.x0, x))
 
     def after(self, now: Moment, mode: int | None = None) -> Moment:
         """Return the next Moment, once the plant has taken the action due, in that `mode`."""
