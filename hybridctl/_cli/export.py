@@ -50,7 +50,7 @@ def export(
     given = {"horizon": horizon, "Q": Q, "R": R, "S": S, "Qf": Qf, "dt": dt}
     case = opt.load_case(source, names, encoding=encoding, continuous=continuous, **given)
     own = str(case.controller["name"])
-    name = controller or ("mpc" if own == DEFAULT_CONTROLLER else own)
+    name = controller or ("mpc" if own in (DEFAULT_CONTROLLER, "miqp") else own)
     (spec,) = opt.controller_specs([name], settings, case)
     loop: dict[str, Any] = {"delay": delay}
     if estimator is not None:

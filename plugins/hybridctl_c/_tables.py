@@ -10,7 +10,14 @@ import hybridctl as hc
 from hybridctl.kit import Sources, Wiring
 from hybridctl_c._data import every, stages_of, timed_sources, with_stages
 from hybridctl_c._profiles import Field, says_something, write_limits, write_profiles
-from hybridctl_c._quadratic import needs_qp, step_rows, strictly_convex, write_qp
+from hybridctl_c._quadratic import (
+    for_sizes,
+    input_sizes,
+    needs_qp,
+    step_rows,
+    strictly_convex,
+    write_qp,
+)
 from hybridctl_c._rules import Digits, clipped_changes, padded, write_rules
 from hybridctl_c._source import Source
 from hybridctl_c._squares import Places, Pushed, Scaled, split, write_squares
@@ -34,8 +41,9 @@ def lay_out(c: Source, problem: hc.Problem, wiring: Wiring) -> Layout:
     data, digits, lookahead = timed_sources(problem), Digits.of(problem), c.sizes["HORIZON"]
     c.flags["QP"] = needs_qp(data)
     _check_size(problem, data, digits, lookahead)
+    sized = for_sizes(problem, data)  # before any slight weight, which makes an input seem huge
     if c.flags["QP"]:
-        problem = strictly_convex(c, problem, data)
+        problem = strictly_convex(c, problem, data, input_sizes(sized, data))
     _write_prices(c, problem, data, len(digits.sizes))
     convex = _convex(c, problem)
     scaled = Scaled.of(problem.system, digits.sizes, data.profiles["forecast"]) if convex else None
@@ -43,7 +51,7 @@ def lay_out(c: Source, problem: hc.Problem, wiring: Wiring) -> Layout:
     places = scaled.places if scaled else None
     if convex and offset is not None and not scaled:
         places = Places.of(problem.system, pushes)
-    tiers = Tiers.of(c, problem, data)
+    tiers = Tiers.of(c, sized, data)
     tiers.write(c, data)
     changes = clipped_changes(c, digits, tiers.clip)
     c.sizes |= {"CONVEX": places is not None, "WEIGHT_STEPS": len(_weights(problem)[0])}
@@ -70,7 +78,7 @@ def lay_out(c: Source, problem: hc.Problem, wiring: Wiring) -> Layout:
         alike = offset is not None and stages_of(problem, "B")[0].shape[1] == 1
         alike = alike and all(x.shape[1] == 1 for x in _weights(problem))
         c.macro("SHARED", alike and not any(map(np.any, pushes)))
-        write_qp(c, problem, data, tiers.dearest)
+        write_qp(c, problem, data, input_sizes(sized, data), tiers.dearest)
     c.flags["PATHS"] = bool(has["CONVEX"] or c.flags["LEVEL_PRICED"] or c.flags["CHOICE_PRICED"])
     charges = has["ROWS"] or has["TIERS"] or has["MODE_PRICED"] or has["TRACKS"] > has["DIGITS"]
     has["CHARGED"] = bool(charges or not has["CONVEX"])

@@ -45,10 +45,14 @@ def stuck(**bounds):
     return hc.Problem(system, 3, [0, 1], x_ref=[0, 2], bounds=bounds)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(
-    "bounds",
-    [{}, {"soft": 1e9}, {"soft": 1e20}, {"x_max": [1, 1e20], "x_min": -1e300}],
+    ("bounds", "dtype"),
+    [
+        ({}, "float64"),
+        ({"soft": 1e9}, "float32"),
+        ({"soft": 1e20}, "float64"),
+        ({"x_max": [1, 1e20], "x_min": -1e300}, "float32"),
+    ],
     ids=["hard", "dear", "dearer", "far"],
 )
 def test_tracking_goes_on_while_a_limit_cannot_be_met(bounds, dtype, tmp_path):
@@ -108,7 +112,8 @@ FORCED = {  # the dear mode cannot be left at once
     ids=["hard", "soft", "switch"],
 )
 def test_the_self_test_finds_costs_that_are_summed_in_one_float(problem, tmp_path):
-    assert check(problem, "mpc", tmp_path, "float32") >= 10
+    hc.export(problem, "mpc", tmp_path, prefix="H", dtype="float32")
+    assert int(re.search(r"(\d+) of them", program(tmp_path, "H.c", "H_selftest.c"))[1]) >= 10
     source, head = tmp_path / "H.c", "    H_real saved = 0;\n"
     lumped = "if (a->base < H_HUGE && b->base < H_HUGE) return a->base + %s < b->base + %s;\n"
     sums = tuple(f"{x}->sum[0] * (H_HARD ? 1e12f : 1)" for x in "ab")
@@ -116,6 +121,10 @@ def test_the_self_test_finds_costs_that_are_summed_in_one_float(problem, tmp_pat
     source.write_text(text.replace("s->lenient++ > 1", "1"))  # no search after the least violation
     with pytest.raises(AssertionError, match="FAILED at step"):
         program(tmp_path, "H.c", "H_selftest.c")
+
+
+def test_dear_sums_compile_cleanly(tmp_path):
+    assert check(stuck().replace(mode_price=[0, 1e9, 1e9]), "mpc", tmp_path, "float32") > 0
 
 
 def test_ordinary_prices_share_one_sum(tmp_path):

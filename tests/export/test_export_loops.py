@@ -3,7 +3,6 @@
 For a longer sweep: python tests/support/sweep.py test_export_loops COUNT FIRST
 """
 
-import subprocess
 import sys
 import tempfile
 import warnings
@@ -11,12 +10,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import cortex
 import enumerator
 import hybridctl as hc
 import mixtures
 from exports import OBSERVER, STRICT, check, converter, inverter, program
+from hybridctl._cli import app
 
 EXACT = {"name": "mpc", "inner": {"gap": 1e-9}}
 
@@ -270,11 +271,24 @@ def test_a_peak_is_refused(tmp_path):
         hc.export(m, "mpc", tmp_path)
 
 
+def test_the_command_exports_mpc_where_only_miqp_could_solve(tmp_path):
+    plant = hc.SwitchedSystem([[[1.0]]], [[[1.0]]])
+    problem = hc.Problem(plant, 2, u_price=1, bounds=hc.Bounds(x_min=0, u_min=0, u_max=1))
+    hc.save(problem, tmp_path / "a.toml")
+    assert hc.load(tmp_path / "a.toml").controller["name"] == "miqp"
+    assert command("export", tmp_path / "a.toml", "--out", tmp_path) == 0
+    assert (tmp_path / "controller.c").exists()
+
+
+def command(*words):
+    return CliRunner().invoke(app, [*map(str, words)]).exit_code
+
+
 def test_the_flags(tmp_path):
     hc.save(inverter(period=20, N=2)[0], tmp_path / "a.toml")
-    command = [sys.executable, "-m", "hybridctl", "export", tmp_path / "a.toml", "--out", tmp_path]
     flags = ["--estimator", "kalman:sensor_cov=[1,1,2,2],process_cov=1e-4", "--delay", "2"]
-    subprocess.run([*command, *flags, "--fallback", "phase a=0,phase b=0,phase c=0"], check=True)
+    flags += ["--fallback", "phase a=0,phase b=0,phase c=0"]
+    assert command("export", tmp_path / "a.toml", "--out", tmp_path, *flags) == 0
     header = (tmp_path / "controller.h").read_text()
     assert all(x in header for x in ("OUTPUTS 4\n", "DELAY 2\n", "FALLBACK_MODE 13\n"))
 

@@ -5,7 +5,6 @@ For a longer sweep: python tests/support/sweep.py test_export_qp COUNT FIRST [fl
 
 import math
 import sys
-import warnings
 
 import numpy as np
 import pytest
@@ -42,8 +41,7 @@ def check(seed, dtype="float64"):
         return 0
     if not needs_qp(sources(problem)) or not len(enumerator.sequences(d)):
         return 0
-    with warnings.catch_warnings(action="ignore"):  # no state of the self-test may be feasible
-        step = batches.exported(problem, dtype)
+    step = batches.exported(problem, dtype)
     states = np.vstack([x0, np.random.default_rng(seed).normal(size=(7, d.n))]).astype(np.float32)
     run, feasible = step(states), 0
     for i, x in enumerate(states.astype(float)):
@@ -115,6 +113,58 @@ def test_a_battery_with_prices_and_no_weights(dtype):
         cost, outside = batches.plan_cost(problem, x, *plan)
         assert cost == pytest.approx(embedded_qp.least_cost(problem, x), rel=CLOSE[dtype])
         assert outside < 10 * OUTSIDE[dtype]
+
+
+def store(R=None, **bounds):
+    """Two inputs, a cheap and a dear one, fill a store that must not be empty."""
+    limits = hc.Bounds(x_min=0, u_min=0, **bounds)
+    plant = hc.SwitchedSystem([[[1.0]]], [[[1.0, 1.0]]])
+    return hc.Problem(plant, 3, 0, R, u_price=[1, 2], bounds=limits)
+
+
+@pytest.mark.parametrize("R", [[0, 1e6], [1e-6, 1e6]])
+def test_a_very_dear_input_is_used_when_the_cheap_one_runs_out(R):
+    run = batches.exported(store(R, u_max=1), "float32")([[-0.5], [-1.5], [-3]])
+    assert run.status.tolist() == [0, 0, 2]
+    assert run.u[:2].ravel() == pytest.approx([0.5, 0, 1, 0.5], abs=1e-3)
+
+
+@pytest.mark.parametrize("R", [0, 1e-5])
+def test_a_slight_weight_does_not_loosen_the_limits(R):
+    run = batches.exported(store(R), "float32")([[-0.1], [-5]])
+    assert run.status.tolist() == [0, 0]
+    assert run.inputs.sum(axis=1).ravel() == pytest.approx([0.1, 0, 5, 0], abs=1e-5)
+
+
+def test_a_plan_that_the_added_weight_has_shaped_is_not_called_optimal():
+    run = batches.exported(store(0), "float32")([[-50], [-1e6]])
+    assert run.status.tolist() == [0, 1]
+    assert run.u.sum(axis=1) == pytest.approx([50, 1e6])
+
+
+CROSSED = """
+#include <stdio.h>
+#include "a.h"
+
+int main(void)
+{
+    static a_state s;
+    const a_profiles crossed = {{{0}, {2}, {0}}};
+    const a_real x[1] = {0};
+    a_action a;
+    a_reset(&s);
+    printf("%d\\n", a_step(&s, x, &crossed, &a));
+    return 0;
+}
+"""
+
+
+def test_limits_that_cross_at_run_time_are_infeasible(tmp_path):
+    bounds = hc.Bounds(x_min=[[0], [0.1], [0.2]], x_max=1)
+    problem = hc.Problem(hc.SwitchedSystem([[[1.0]]], [[[1.0]]]), 2, 1, 1, bounds=bounds)
+    hc.export(problem, "mpc", tmp_path, prefix="a")
+    (tmp_path / "main.c").write_text(CROSSED)
+    assert exports.program(tmp_path, "main.c", "a.c") == "2\n"
 
 
 def test_a_dear_soft_limit_that_every_plan_passes_hides_no_cost():

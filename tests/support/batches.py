@@ -3,12 +3,15 @@
 import ctypes
 import subprocess
 import tempfile
+import warnings
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
 import hybridctl as hc
+from hybridctl_c import _records
 from hybridctl_c._build import compiler
 
 DRIVER = """
@@ -56,11 +59,15 @@ class Batch(NamedTuple):
     inputs: np.ndarray
 
 
-def exported(problem, dtype, optimise="-O1", **options):
+def exported(problem, dtype, optimise="-O0", **options):
     """Export `mpc` for a plant with inputs and limits. Return a function from states to a Batch."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        hc.export(problem, {"name": "mpc", **options}, folder, prefix="a", dtype=dtype)
+        with (  # the self-test is not run, and solving its steps is most of an export's time
+            mock.patch.multiple(_records, STEPS=1, _OUTSIDE=0, _TRIES=1),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            hc.export(problem, {"name": "mpc", **options}, folder, prefix="a", dtype=dtype)
         (folder / "batch.c").write_text(DRIVER)
         flags = ["-std=c99", optimise, "-shared", "-fPIC", "-o", folder / "batch.so"]
         subprocess.run([*compiler(), *flags, folder / "batch.c"], check=True)

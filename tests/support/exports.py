@@ -25,7 +25,12 @@ def program(folder, *sources):
     """Build and run, under the sanitizers that the compiler has."""
     checks = "undefined" if compiler() == ZIG else "address,undefined"
     flags = ["-std=c99", *STRICT, f"-fsanitize={checks}", "-fno-sanitize-recover=all"]
-    run(*compiler(), *flags, *(folder / x for x in sources), "-o", folder / "program")
+    headers = [x.read_text() for x in sorted(folder.glob("*.h"))]
+    objects = [folder / f"{hash((*headers, (folder / x).read_text()))}.o" for x in sources]
+    for source, built in zip(sources, objects, strict=True):
+        if not built.exists():
+            run(*compiler(), *flags, "-c", folder / source, "-o", built)
+    run(*compiler(), *flags, *objects, "-o", folder / "program")
     return run(folder / "program")
 
 

@@ -245,6 +245,17 @@ static inline void pfx_allot(pfx_state *s, pfx_real cutoff)
     s->cutoff = cutoff;
 }
 
+#if PFX_LOOSE
+/* Whether the weight that was added to the inputs is too slight to have shaped the plan. */
+static int pfx_undistorted(const pfx_state *s)
+{
+    for (int k = 0; k < PFX_HORIZON; k++)
+        PFX_FOR(a, PFX_INPUTS)
+            if (PFX_ABS(s->u[k][a] - pfx_row(s, PFX_U_REF, k)[a]) > pfx_trusted[a]) return 0;
+    return 1;
+}
+#endif
+
 static void pfx_start_at(pfx_state *s, const pfx_real *x)
 {
     PFX_FOR(i, PFX_STATES) s->qp[0].z[i] = x[i];

@@ -32,6 +32,41 @@ static inline void pfx_shift_by(pfx_qp *q, pfx_real amount, const pfx_real *way)
     PFX_ALONG(e, q) q->z[e] -= amount * way[e];
 }
 
+#if PFX_UNEVEN
+/* The most that a column moves an input, in units in which the inputs have like effects. */
+static pfx_real pfx_extent(const pfx_qp *q, int j)
+{
+    pfx_real most = 0;
+    for (int k = 0; k < q->steps; k++)
+        PFX_FOR(a, PFX_INPUTS) {
+            pfx_real move = PFX_ABS(q->column[j][k * PFX_SIDE + PFX_STATES + a]);
+            if (move > most * pfx_input_unit[a]) most = move / pfx_input_unit[a];
+        }
+    return most;
+}
+
+/* Beside a cheap input, a dear one yields less than `noise`, and may still be the only way to keep
+ * a limit. So a part of a row is round-off only if it is also faint whatever the weights. Clears
+ * those parts, and returns the yield that is left. */
+static pfx_real pfx_sift(const pfx_qp *q, pfx_real *seen, pfx_real *fall, pfx_real yield,
+                         pfx_real noise)
+{
+    pfx_real largest = -1, left = 0;
+    for (int j = 0; j < (yield > noise ? q->active : PFX_COUNT(q)); j++) {
+        pfx_real *part = j < q->active ? &fall[j] : &seen[j];
+        if (*part == 0 || q->weight[j] * *part * *part > noise) continue;
+        if (largest < 0)
+            for (int i = 0; i < PFX_COUNT(q); i++) {
+                pfx_real share = seen[i] == 0 ? 0 : PFX_ABS(seen[i]) / pfx_extent(q, i);
+                largest = share > largest ? share : largest;
+            }
+        if (PFX_ABS(*part) <= PFX_FAINT * largest * pfx_extent(q, j)) *part = 0;
+        else if (j >= q->active) left += q->weight[j] * *part * *part;
+    }
+    return yield > noise ? yield : left;
+}
+#endif
+
 /* Set `seen` to what the row a at z[at] sees of each column, and `fall` to how each multiplier
  * falls under a unit force on that row. Returns how far the row yields to it: 0 if it depends on
  * the active rows. */
@@ -50,9 +85,13 @@ static pfx_real pfx_respond(const pfx_qp *q, const pfx_real *a, int at, pfx_real
         fall[j] = rest;
     }
     pfx_real noise = PFX_DEPENDENT * (held + yield);
+#if PFX_UNEVEN
+    return pfx_sift(q, seen, fall, yield, noise);
+#else
     for (int j = 0; j < q->active; j++)
         if (q->weight[j] * fall[j] * fall[j] <= noise) fall[j] = 0;
     return yield > noise ? yield : 0;
+#endif
 }
 
 /* One column of Bierman's update. Returns `spread` with that column's part. */
@@ -262,6 +301,9 @@ static int pfx_optimise(pfx_state *s, pfx_qp *q, int chosen)
 {
     for (int i; (i = pfx_worst_row(s, q, chosen)) >= 0;) {
         pfx_laid *row = &s->laid[i];
+#if PFX_MOVING_LIMITS
+        if (!pfx_sound(row->cap) && row->low - row->high > pfx_slack(q, row)) return 0;
+#endif
         pfx_real value = pfx_inner(row->a, q->z + row->at), force = row->cap;
         int paid = q->side[i] != 0, high = paid ? q->side[i] > 0 : value > row->high;
         pfx_real side = high ? 1 : -1, sign = paid ? -side : side;

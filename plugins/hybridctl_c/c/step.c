@@ -126,6 +126,9 @@ static int pfx_plan(pfx_state *s, const pfx_real *x)
     int ended = pfx_solve(s, limit, reserve);
 #if PFX_QP
     ended = ended && !s->cut_short;
+#if PFX_LOOSE
+    if (s->found) ended = ended && pfx_undistorted(s);
+#endif
 #endif
     if (s->found) return ended ? PFX_OPTIMAL : PFX_LIMIT;
     int status = s->overflow ? PFX_BAD_INPUT : ended ? PFX_INFEASIBLE : PFX_LIMIT;
