@@ -185,7 +185,7 @@ def check(seed, controller=None):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("seed", [*range(30), 68, 85, 145, 232, 511, 841])
+@pytest.mark.parametrize("seed", [*range(30), 68, 85, 145, 232, 511, 841, 1269, 1642])
 def test_a_random_model_means_what_its_equations_say(seed):
     assert check(seed) in ("passed", "infeasible", "unproven")
 

@@ -249,6 +249,11 @@ class Formulation:
                 if big.any():
                     tables = self._tightened(tables, M[:N], limit, big[rest])
                 unit = _sized(M, box.units) + np.where(M.any(axis=2), 0, size[:, rest])
+                # A row that every run passes by far needs a slack of about that size.
+                ends = box.hull[:, :, None] + box.centre[:, None, None]
+                least = (M[:, None] * ends).min(axis=1).sum(axis=2) - limit
+                least[:N] += sum(x.min(axis=1) for x in tables)
+                unit = np.maximum(unit, least / MODERATE)
                 slack = self._slack(rows.soft[rest], limit < np.inf, unit)
                 values = self.y.mapped(M) + self.choice.select(tables)[steps] - slack
                 self.builder.require(values, high=limit, size=size[:, rest])

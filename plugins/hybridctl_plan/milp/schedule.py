@@ -24,6 +24,7 @@ from hybridctl_plan.programs.interior_point import ConicForm
 _ON_PLAN = 1e-10  # a state this near the planned one, as a share of its size, needs no new inputs
 _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 _DEAR = 1e4  # the price of passing a limit by its whole size, over that of any entry of y
+_STEEPEST = 1e9  # a price in a program past which a solver fails: the cost's size was too low
 _ATTEMPTS = 10  # each at a scale of its own
 
 
@@ -54,7 +55,10 @@ def best_inputs(data: ProblemData) -> Inputs | None:
         if status == "infeasible":
             return rough
         if z is None or bound is None or status != "optimal":
-            scale = scale.larger(box)
+            steep = np.abs(program.cost).max(initial=0) / _STEEPEST
+            scale = (
+                scale._replace(floor=MODERATE * steep * size) if steep > 1 else scale.larger(box)
+            )
             continue
         y = form.y.value(program.variables(z))
         y[np.abs(y) < 0.1 * tolerances.FEASIBLE * box.units] = (
@@ -88,7 +92,9 @@ def _continuous(program: Program) -> Answer:
             return answer
         room = _TIGHT["primal_feasibility_tolerance"]  # Clarabel refutes rows by round-off alone
         wider = program._replace(row_low=program.row_low - room, row_high=program.row_high + room)
-        return ConicForm(wider).solve()
+        if (answer := ConicForm(wider).solve()).status != "infeasible":
+            return answer
+        return _if_feasible(program)
     answer = Highs(program, _TIGHT).relax(math.inf)
     if answer.status == "unbounded":  # presolve cannot always tell that from infeasible
         answer = Highs(program, _TIGHT | {"presolve": "off"}).relax(math.inf)
@@ -97,6 +103,16 @@ def _continuous(program: Program) -> Answer:
         second = ConicForm(program).solve()
         return second if second.status == "optimal" else answer
     return answer
+
+
+def _if_feasible(program: Program) -> Answer:
+    """Solve a program with squares again, if HiGHS finds a point in its rows."""
+    squares = program.squares._replace(F=program.squares.F[:0], f=program.squares.f[:0])
+    found = Highs(program._replace(cost=0 * program.cost, squares=squares), _TIGHT).relax(math.inf)
+    if found.status != "optimal" or found.z is None:
+        return found
+    answer = ConicForm(program).solve(feasible=True)
+    return answer if answer.status == "optimal" else found._replace(bound=-math.inf)
 
 
 def _unbounded(data: ProblemData) -> hc.ProblemError:

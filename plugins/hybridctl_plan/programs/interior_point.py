@@ -41,10 +41,20 @@ class ConicForm:
         cones = [clarabel.ZeroConeT(self._equations), inequalities]
         return clarabel.DefaultSolver(*data, cones, settings).solve()
 
-    def solve(self) -> Answer:
-        """Solve to about twelve digits. The bound is the dual value, less its residual's part."""
+    def solve(self, feasible: bool = False) -> Answer:
+        """Solve to about twelve digits. The bound is the dual value, less its residual's part.
+
+        If the program is known to be `feasible`, Clarabel's test for the opposite is left out.
+        """
         started, fine = time.perf_counter(), dict.fromkeys(("tol_gap_abs", "tol_gap_rel"), 1e-12)
         fine |= {f"reduced_tol_{name}": 1e-8 for name in ("gap_abs", "gap_rel", "feas")}
+        tests = (
+            "tol_infeas_abs",
+            "tol_infeas_rel",
+            "reduced_tol_infeas_abs",
+            "reduced_tol_infeas_rel",
+        )
+        fine |= dict.fromkeys(tests if feasible else (), 0.0)
         # Clarabel gives up once a residual rises past a hundred times its tolerance.
         for tolerance in (1e-12, 1e-9):
             solution = self._solution(tol_feas=tolerance, **fine)
