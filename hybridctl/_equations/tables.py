@@ -56,6 +56,7 @@ class Data:
         self.sources, self.horizon, self.start = sources, horizon, start
         self._clock, self._reach = clock and clock._shifted(start), max(reach, 2 * horizon)
         self._profiles: dict[tuple[Symbol, bool], Table] = {}
+        self.whole = horizon  # the model's own, for which its profiles were given
         self.lasts = self.covers = math.inf
         self.state: dict[str, float] = {}  # the present one, where it is outside its limits
         self.sampled: list[Source] = []
@@ -71,7 +72,9 @@ class Data:
         if symbol.kind in ("profile", "array"):
             source: Source = symbol.value or self.sources[symbol.name]
             if source.series is None or self._clock is None:
-                values, known = source.rows(self.start, self.horizon)
+                values, known = source.rows(
+                    self.start, self.horizon if source.origin else self.whole
+                )
             else:  # in a loop, the last value goes on to the end of a look-ahead
                 needed = 1 if self.start else self.horizon
                 values, known = source.sampled(self._clock, needed, self._reach, instants)

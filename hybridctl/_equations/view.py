@@ -52,6 +52,7 @@ def data_of(stated: Statement, sources: Any, horizon: int, start: int, steps: in
     """Return the profiles from a step on, if the model is convex under them."""
     longest = max((len(task.shape) for task in stated.tasks.values()), default=0)
     data = Data(sources, horizon, stated.clock, start, steps + 2 * horizon + longest)
+    data.whole = stated.horizon
     check_costs(stated.costs, data)
     for limit in stated.requirements:
         check_convex(limit.excess, limit.times, data, f"The limit {limit.name}")

@@ -221,3 +221,10 @@ def test_many_valves_recover_a_state_that_is_outside_its_limits(delay):
     start = 18.39 + 0.2 * delay
     assert sum(hc.Online(m, delay=delay).step({"room": start}).levels) == 4
     assert sum(hc.solve(m, [18.39])[f"valve {j}"][0] for j in range(9)) == 4
+
+
+def test_new_profiles_do_not_move_a_tasks_deadline():
+    m = hc.Model(5)
+    m.minimize(m.profile("price", 1) * m.task("wash", [1, 1], during=[True] * 6))
+    live = hc.Online(m, {"name": "mpc", "horizon": 3})
+    assert [live.step([], price=[3, 2, 1])["wash"] for _ in range(6)] == [0, 0, 0, 1, 1, 0]
