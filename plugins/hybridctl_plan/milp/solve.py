@@ -8,6 +8,7 @@ scale of the best run, with tangents at each run so far, and with what was tried
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import time
 from typing import NamedTuple, Protocol
@@ -104,6 +105,7 @@ class MixedIntegerSolve:
     ) -> None:
         self.problem, self.data = problem, ProblemData.of(problem, x0)
         self._posed = with_whole_steps(self.data)
+        self._steady = functools.cache(functools.partial(errors_stay_small, self.data))
         self.best: Run | None = None
         self.bound, self.status, self.seconds = -math.inf, "infeasible", 0.0
         self.solver_bound: float | None = None
@@ -298,9 +300,6 @@ class MixedIntegerSolve:
         """Whether a solver's tolerances are small beside the best run, in a box's units."""
         in_proportion = self.best is None or self._scale.fits(box, self.best)
         return in_proportion and self._steady(False)
-
-    def _steady(self, every_state: bool) -> bool:
-        return errors_stay_small(self.data, self.best and self.best.modes, every_state)
 
 
 class _Relay(Listener):
