@@ -78,6 +78,6 @@ def outside(
     largest = term_sizes(data, states, inputs, modes)
     terms = rows.sizes_by_time(np.maximum.accumulate(largest))
     terms[:-1] += np.abs(rows.shift_along(modes))
-    resting = rows.sizes(resting_sizes(data.structure.system, rows, largest.max(axis=0)))
+    resting = rows.sizes_by_time(resting_sizes(data.structure.system, rows, largest.max(axis=0)))
     limits = np.where(below > 0, rows.low, rows.high)
     return np.where(excess > allowance(share, terms, limits, resting), excess, 0.0)

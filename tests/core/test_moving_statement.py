@@ -9,6 +9,7 @@ from scipy.linalg import expm
 import hybridctl as hc
 import moving
 from hybridctl._problem.problem import arguments_of
+from hybridctl._problem.roundoff import outside
 from hybridctl.kit import Windows, device_form, explain_infeasible, sources
 
 MOVING = hc.Feature.MOVING_COEFFICIENTS
@@ -191,3 +192,10 @@ def test_a_plot_repeats_a_period():
     (ax,) = hc.plot(hc.Simulator(problem).run("mpc", [0], steps=6), signals=["price of heater"])
     assert ax.lines[0].get_ydata()[:6].tolist() == [1, 2] * 3
     pyplot.close("all")
+
+
+def test_a_large_coefficient_at_one_step_excuses_no_other():
+    row = hc.Constraint(x=hc.per_step([1, 1, 1, 1e9]), max=0)
+    problem = hc.Problem(hc.SwitchedSystem([[0.0]], c=[[1], [-1]]), 3, constraints=[row])
+    run = np.array([[-1.0], [1], [1], [-1]]), np.zeros((3, 0)), np.array([0, 0, 1])
+    assert outside(problem._data, *run, 1e-7).ravel().tolist() == [0, 1, 1, 0]
