@@ -61,6 +61,7 @@ class LinearModel:
     stands_for: dict[Symbol, Sum] = field(default_factory=dict)
     phases: dict[str, list[tuple[Sum, float]]] = field(default_factory=dict)
     equals: dict[Symbol, Sum] = field(default_factory=dict)  # the added devices' levels
+    late: dict[str, Sum] = field(default_factory=dict)  # 1 if a task has not begun in time
     added: set[Symbol] = field(default_factory=set)  # the added states
     assumed: dict[tuple[Symbol, bool], float] = field(default_factory=dict)  # that rows rest on
 

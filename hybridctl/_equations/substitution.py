@@ -42,6 +42,7 @@ class Substitution:
         due = t.subtract(inside, spare)
         for lesser, greater in ((start, room), (by_now, t.number(1.0)), (due, by_now)):
             model.rows.append(Row(f"the {name}", t.subtract(lesser, greater), Times.STEPS))
+        model.late[symbol.name] = t.subtract(due, by_now)
         model.phases[symbol.name] = list(zip(phases, shape, strict=True))
 
     def _device(self, symbol: Symbol) -> Symbol:

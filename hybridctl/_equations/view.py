@@ -199,6 +199,11 @@ class View:
         )
         return int(self._numbering.number(list(kept))) if self.model.equals else mode
 
+    def overdue(self, k: int, x: Array, mode: int, u: Array, given: Given) -> set[str]:
+        """Return the names of the tasks that a step leaves no time for in their stretch."""
+        step = self._step(k, x, mode, u, x, given)
+        return {name for name, late in self.model.late.items() if step.of(late, False)[0] > 0.5}
+
     def completed(self, k: int, x: Array, mode: int, u: Array, given: Given) -> tuple[int, Array]:
         """Return an action with the added devices and inputs at the values that the others give.
 

@@ -21,7 +21,7 @@ from hybridctl._loop.result import Result
 from hybridctl._loop.simulator import replay
 from hybridctl._loop.stepper import Moment, Stepper, read_delay
 from hybridctl._loop.view import check_problem, own_sizes, view_of
-from hybridctl._model.labels import Labels
+from hybridctl._model.labels import Labels, warn
 from hybridctl._problem.problem import Problem
 from hybridctl._strategy.estimation import Estimator
 from hybridctl._strategy.interfaces import Controller, check_support
@@ -196,12 +196,15 @@ class Online:
 
         Under a delay, `taken` is the mode of the last of those steps only.
         """
-        stepper, now = self._stepper, last
+        stepper, now, view, lost = self._stepper, last, view_of(self.problem), set[str]()
         assert last.action is not None
         for _ in range(k - self.steps):
             now = stepper.missed(stepper.after(now, None if stepper.delay else taken), last.action)
-            if taken is not None and (view := view_of(self.problem)) and not stepper.delay:
-                taken = view.standing(taken)
+            if view is not None and now.belief is not None:
+                lost |= view.overdue(now.at.k, now.belief.x, *now.due, now.given)
+                taken = taken if taken is None or stepper.delay else view.standing(taken)
+        for name in sorted(lost):
+            warn(f"The task {name!r} did not run, as its last start fell into the steps missed.")
         return stepper.after(now, taken)
 
     def _read_applied(self, applied: Any) -> int:

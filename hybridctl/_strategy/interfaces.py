@@ -206,6 +206,8 @@ def check_support(controller: Controller, problem: Problem) -> None:
         raise UnsupportedProblemError(
             f"{name_of(controller)!r} does not support {', '.join(sorted(missing))}. "
             "Remove them from the problem, or use a controller that does ('hybridctl list')."
+            + " A Model has a singular R if an input has no square in the cost, or with hc.peak."
+            * (Feature.SINGULAR_R in missing and problem._view is not None)
         )
 
 

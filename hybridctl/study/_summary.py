@@ -20,6 +20,7 @@ from hybridctl.study._rows import BROKE, SEED, Row, write_rows
 
 THRESHOLDS = (1e-2, 1e-5, 1e-7, 1e-8, 1e-10, 0.0)  # the paper's
 _ROUND_OFF = 1e-15  # an excess up to this counts as 0
+_LEAST_SHOWN = 1e-4  # excess in the picture of a study of loops, where less is noise
 _WIDTH = 80
 
 
@@ -175,6 +176,7 @@ class Study:
         caveat = f" ({unproven} of {len(rows)} not proven)" if unproven else ""
         over = "the best run on the same draws" if self.loops else f"the optimum{caveat}"
         ax.set(xscale="log", xlabel=f"relative excess over {over}", ylim=(0, 102))
+        ax.set_xlim(left=_LEAST_SHOWN if self.loops else None)
         ax.set_ylabel(f"{'runs' if self.loops else 'problems'} within it (%)")
         ax.grid(alpha=0.25)
         legend_beside(ax, entries)

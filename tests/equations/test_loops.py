@@ -228,3 +228,12 @@ def test_new_profiles_do_not_move_a_tasks_deadline():
     m.minimize(m.profile("price", 1) * m.task("wash", [1, 1], during=[True] * 6))
     live = hc.Online(m, {"name": "mpc", "horizon": 3})
     assert [live.step([], price=[3, 2, 1])["wash"] for _ in range(6)] == [0, 0, 0, 1, 1, 0]
+
+
+def test_a_task_that_an_outage_skips_is_reported():
+    m = hc.Model(3, clock=CLOCK)
+    m.minimize(np.array([3, 2, 1]) * m.task("defrost", [1], during=hc.periodic([1, 1, 1, 0])))
+    live = hc.Online(m)
+    assert live.step([], at="2026-03-28 00:00")["defrost"] == 0
+    with pytest.warns(UserWarning, match="The task 'defrost' did not run"):
+        live.step([], at="2026-03-28 04:00")
