@@ -45,7 +45,9 @@ def absorb(form: Squares, terms: Terms, x_ref: Array, moving: bool) -> tuple[Arr
     potential[N] = on_x[N]
     if on_z[..., :-1].any() or potential[N, :-1].any():
         seen = form.A[: N if moving else 1, :, :-1, :-1]
-        mild = np.abs(np.linalg.eigvals(seen[:, 0])).max() ** N <= _GROWTH
+        # The eigenvalues of single steps do not bound a product of different ones. These do.
+        A = np.abs(seen[:, 0]).max(axis=0) if moving else seen[0, 0]
+        mild = np.abs(np.linalg.eigvals(A)).max() ** N <= _GROWTH
         if not (mild and (seen == seen[:, :1]).all()):
             potential[N] = _complete(form.Gf, potential[N])
         for k in reversed(range(N)):

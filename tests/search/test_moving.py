@@ -113,5 +113,18 @@ def test_a_long_run_is_stepped_and_priced_by_the_rows_of_its_own_times(seed):
         assert run.cost == pytest.approx(cost, abs=1e-8 * size + 1e-9)
 
 
+@pytest.mark.parametrize(("gain", "N"), [(5, 24), (10, 12), (10, 20), (30, 10)])
+def test_a_price_keeps_its_digits_where_stable_steps_make_an_unstable_product(gain, N):
+    A = hc.periodic([[[0, gain], [0, 0]], [[0, 0], [gain, 0]]])
+    system = hc.SwitchedSystem(A, [np.eye(2)] * 2, [[0, 0], [0.3, -0.2]])
+    plain = hc.Problem(system, horizon=N, Q=np.eye(2), R=np.eye(2))
+    price, x0 = np.array([1, -0.5]), np.ones(2)
+    tracking = hc.solve(plain.replace(x_ref=-price), x0)  # the same cost, but for a constant
+    best = tracking.cost - (N + 1) * (price @ price) / 2 - price @ x0
+    result = hc.solve(plain.replace(x_price=price), x0)
+    assert result.status == "optimal"
+    assert result.cost == pytest.approx(best, rel=1e-5)
+
+
 if __name__ == "__main__":
     sweep(check, __doc__)
