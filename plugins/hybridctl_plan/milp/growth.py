@@ -24,7 +24,8 @@ def _paths(links: NDArray[np.bool_]) -> NDArray[np.bool_]:
 def _driven(data: ProblemData) -> NDArray[np.bool_]:
     """Mark the states (1 or N, n) that the inputs of each step move, then or later."""
     n, links = len(data.x0), np.asarray(sum(x.AB.any(axis=1) for x in data.groups)) > 0
-    return np.asarray(links[..., n:].any(axis=2) @ _paths(links[..., :n].any(axis=0)).T)
+    paths = _paths(np.asarray(links[..., :n].any(axis=0)))
+    return np.asarray(links[..., n:].any(axis=2) @ paths.T)
 
 
 def _balanced(A: hc.Array) -> hc.Array:
