@@ -104,7 +104,6 @@ class _Scip:
             return Answer("badly scaled", None, None, 0.0)
         answer = self._solve(program, request, {})
         if answer.status in ("infeasible", "unbounded"):  # most wrong verdicts arise in presolve
-            # SCIP's search for symmetries can crash the process on a program that is not presolved.
             plain = {"presolving/maxrounds": 0, "misc/usesymmetry": 0}
             request = request._replace(seconds=request.seconds - answer.seconds)
             second = self._solve(program, request, plain)
@@ -123,6 +122,10 @@ class _Scip:
             "constraints/nonlinear/tightenlpfeastol": False,
             # Probing in presolve cuts off the optimum of about one small hull in two hundred.
             "propagating/probing/maxprerounds": 0,
+            # The presolve of linear rows does so about as often, and on plain devices too.
+            "constraints/linear/maxprerounds": 0,
+            # The search for symmetries can crash the process on a program that is not presolved.
+            "misc/usesymmetry": 0,
         }
         if len(program.squares.f):  # these two take most of the time, and seldom help with squares
             settings |= {"heuristics/mpec/freq": -1, "separating/aggregation/freq": -1}

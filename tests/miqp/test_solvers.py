@@ -86,3 +86,12 @@ def test_a_battery_that_runs_out_names_the_step(controller):
     )
     with pytest.raises(hc.InfeasibleError, match=r"'x\[0\]' \(0 at step 6\).*constraints\[0\]"):
         hc.solve(problem, 5, controller)
+
+
+@needs_scip
+def test_the_presolve_of_scip_keeps_the_best_schedule_of_two_devices():
+    devices = [hc.Device("a", [1, 0]), hc.Device("b", [0, 0.8])]
+    system = hc.SwitchedSystem([[0.9, 0.05], [0.05, 0.9]], devices=devices)
+    problem = hc.Problem(system, 12, Q=1, x_ref=[4, 3], switch_cost=0.3)
+    result, best = hc.solve(problem, [0, 0], "miqp", solver="SCIP"), hc.solve(problem, [0, 0])
+    assert (result.status, result.cost) == ("optimal", pytest.approx(best.cost, rel=1e-4))
