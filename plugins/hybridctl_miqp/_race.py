@@ -13,7 +13,7 @@ from hybridctl_plan.milp.outer_approximation import OuterApproximation
 from hybridctl_plan.milp.solve import MixedIntegerSolve
 from hybridctl_plan.structure import is_quadratic
 
-_HEAD_START = 0.02  # seconds; what ends sooner than this gets no second run
+_HEAD_START = 0.08  # seconds with no second run, whose set-up in Python would hold the first up
 _POLL = 0.003
 _LATE = 0.1  # past the time limit, a run is no longer waited for: HiGHS can overrun in its set-up
 _GRACE = 0.05  # for the other run to end too, at the time limit
