@@ -41,7 +41,7 @@ from benchmarks.common import machine, prepare
 PAGE = TESTS.parent / "docs" / "performance.md"
 HEAD = """# Performance
 
-This command measures these figures from the repository alone, on two cores in about 10 minutes:
+This command measures these figures from the repository alone, on two cores in about 20 minutes:
 
 ```text
 python tests/benchmarks/run.py
