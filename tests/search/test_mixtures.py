@@ -9,33 +9,14 @@ import pytest
 
 import enumerator
 import hybridctl as hc
-from exact import EXACT, compare, exact_controller, needs_scip
+from exact import needs_scip, outcome
 from mixtures import ROWS, build, draw
 from sweep import sweep
-
-LIMITS = {hc.Feature.STATE_BOUNDS, hc.Feature.INPUT_BOUNDS, hc.Feature.CONSTRAINTS}
-LIMITS |= {hc.Feature.TERMINAL, hc.Feature.GUARDS}
 
 
 def check(seed, name=None, **recipe):
     d = draw(seed, **recipe)
-    problem, x0 = build(d)
-    best, controller = enumerator.optimum(d), exact_controller(problem, name)
-    if not problem.features <= controller.supports:
-        return "refused"
-    try:
-        result = hc.solve(problem, x0, controller)
-    except hc.InfeasibleError as error:
-        if best < math.inf:
-            raise AssertionError(f"the optimum is {best}, but: {error}") from error
-        return "infeasible"
-    except hc.SolverError as error:
-        excused = controller.name not in EXACT or (controller.name == "miqp" and best == math.inf)
-        if excused and problem.features & LIMITS and "found no" in str(error):
-            return "gave up"
-        raise
-    compare(d, result, best)
-    return "passed"
+    return outcome(d, *build(d), name)
 
 
 @needs_scip

@@ -10,7 +10,7 @@ import pytest
 
 import enumerator
 import hybridctl as hc
-from exact import EXACT, compare, exact_controller, needs_scip
+from exact import needs_scip, outcome
 from moving import build, draw, later, profiles
 from sweep import sweep
 
@@ -19,22 +19,7 @@ STEPS = 5
 
 def solved(seed, name=None, **recipe):
     d = draw(seed, **recipe)
-    problem, x0 = build(d)
-    best, controller = enumerator.optimum(d), exact_controller(problem, name)
-    if not problem.features <= controller.supports:
-        return "refused"
-    try:
-        result = hc.solve(problem, x0, controller)
-    except hc.InfeasibleError:
-        assert best == math.inf
-        return "infeasible"
-    except hc.SolverError as error:
-        excused = controller.name not in EXACT or (controller.name == "miqp" and best == math.inf)
-        if excused and "found no" in str(error):
-            return "gave up"
-        raise
-    compare(d, result, best)
-    return "passed"
+    return outcome(d, *build(d), name)
 
 
 def looped(seed, told, folder=None):

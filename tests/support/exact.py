@@ -15,6 +15,8 @@ EXACT = {
     "exact-dp": {},
     "pruned-dp": {"loss": 1e-9},
 }
+LIMITS = {hc.Feature.STATE_BOUNDS, hc.Feature.INPUT_BOUNDS, hc.Feature.CONSTRAINTS}
+LIMITS |= {hc.Feature.TERMINAL, hc.Feature.GUARDS}
 
 
 def exact_controller(problem, name=None):
@@ -42,6 +44,26 @@ def compare(d, result, best):
         # A price can be the small difference of two large squares, which costs a bound digits.
         proven = proven or (hc.Feature.PRICES in result.problem.features and result.gap < 1e-6)
         assert proven, f"{name} ends as {result.status}, at the gap {result.gap}"
+
+
+def outcome(d, problem, x0, name=None):
+    """Solve the problem of a draw, hold the answer to the enumerator, and say how it ended."""
+    best, controller = enumerator.optimum(d), exact_controller(problem, name)
+    if not problem.features <= controller.supports:
+        return "refused"
+    try:
+        result = hc.solve(problem, x0, controller)
+    except hc.InfeasibleError as error:
+        if best < math.inf:
+            raise AssertionError(f"the optimum is {best}, but: {error}") from error
+        return "infeasible"
+    except hc.SolverError as error:
+        excused = controller.name not in EXACT or (controller.name == "miqp" and best == math.inf)
+        if excused and problem.features & LIMITS and "found no" in str(error):
+            return "gave up"
+        raise
+    compare(d, result, best)
+    return "passed"
 
 
 needs_scip = pytest.mark.skipif(not importlib.util.find_spec("pyscipopt"), reason="needs SCIP")
