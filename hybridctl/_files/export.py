@@ -69,7 +69,7 @@ def export(
         The mode to go to, as soon as the rules allow, while the input is bad: its number, its
         name, or levels by the devices' names. A device that is left out takes its first level.
     """
-    if not (isinstance(problem, Problem) or hasattr(problem, "case")):
+    if not isinstance(problem, Problem | Model):
         raise ProblemError(f"export needs a Problem or a Model, got {reprlib.repr(problem)}.")
     problem = check_problem(problem)
     target, prefix, dtype = as_path(folder), _checked_prefix(prefix), _checked_dtype(dtype)

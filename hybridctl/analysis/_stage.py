@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybridctl._arrays import Array, BoolArray
+from hybridctl._equations.model import Model
 from hybridctl._errors import ProblemError, TooLargeError, UnsupportedProblemError
 from hybridctl._files import Case
 from hybridctl._loop.view import view_of
@@ -40,7 +41,7 @@ STATIONARY = TRACKING | SWITCHING | {Feature.PRICES}
 
 def problem_of(given: Any, wanted: str = "problem must be a Problem or a Model") -> Problem:
     """Return a Problem, or that of a Case or a Model."""
-    case = given.case() if callable(getattr(given, "case", None)) else given
+    case = given.case() if isinstance(given, Model) else given
     problem = case.problem if isinstance(case, Case) else case
     if not isinstance(problem, Problem):
         raise ProblemError(f"{wanted}, got {type(given).__name__}.")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from hybridctl import families
 from hybridctl._arrays import Array, check_count
+from hybridctl._equations.model import Model
 from hybridctl._errors import ProblemError, suggest
 from hybridctl._files import Case, example_names, load
 from hybridctl._files.documents import document_of
@@ -88,7 +89,7 @@ def digest_of(text: str) -> str:
 
 def tasks_of(problems: Iterable[Any] | Mapping[str, Any]) -> list[Task]:
     """Check and label what the user gave."""
-    if isinstance(problems, str | os.PathLike | Case) or hasattr(problems, "case"):
+    if isinstance(problems, str | os.PathLike | Case | Model):
         problems = [problems]
     if not isinstance(problems, Mapping):
         problems = {
@@ -106,7 +107,7 @@ def _task(label: str, item: Any) -> Task:
         hint = f"Give study.family({item!r}) for that family." if item in SIZES else hint
         raise ProblemError(f"{item!r} is no file and no example. {hint}")
     item = load(item) if isinstance(item, str | os.PathLike) else item
-    item = item.case() if hasattr(item, "case") else item
+    item = item.case() if isinstance(item, Model) else item
     pair = (item.problem, item.x0) if isinstance(item, Case) else item
     if not (isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], Problem)):
         raise ProblemError(f"{label} must be a file, a Case, a Model or a pair (problem, x0).")
